@@ -1,0 +1,1 @@
+"""Case files, logger files and result files."""

@@ -1,0 +1,1 @@
+"""From a problem and a log to estimates, one file a method."""

@@ -1,0 +1,1 @@
+"""Plots, the text summary and the HTML page."""
