@@ -1,0 +1,1 @@
+"""Scripts that redo the published studies and measure diffheat."""
