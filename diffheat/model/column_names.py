@@ -1,0 +1,148 @@
+"""The names of a log's columns, and the units that people write into them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+TEMPERATURE_UNITS = ("C", "K", "F")
+
+_SPELLINGS = {
+    "ns": "ns nsec nanosecond nanoseconds",
+    "us": "us μs usec μsec microsecond microseconds micros",
+    "ms": "ms msec msecs millisecond milliseconds millis millisec",
+    "s": "s sec secs second seconds sek sekunden seg segundos secondes",
+    "min": "min mins minute minutes minuten minutos",
+    "h": "h hr hrs hour hours std stunden horas heures",
+    "d": "d day days tage",
+    "C": "c celsius celcius centigrade",
+    "K": "k kelvin kelvins",
+    "F": "f fahrenheit",
+}
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+# Besides the degree sign: what is typed for it, and what a wrong code page makes of it.
+_DEGREE = r"(?:[â¬]?[°º˚∞¡ø\ufffd?*]+|degrees?|deg\.?|grad)[ _]?"
+_SCALE = re.compile(rf"(?:{_DEGREE}|o)(c|k|f|celsius|kelvin|fahrenheit)", re.IGNORECASE)
+_SUFFIX = re.compile(
+    rf"(.*?)[ _-]*((?:{_DEGREE})[ckf]|[℃℉]|(?<=[ _])(?:{_DEGREE})?(?:celsius|kelvin|fahrenheit))",
+    re.IGNORECASE,
+)
+_BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]{}<>]*)[)\]}>]\s*(.*)")
+_SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in )\s*([^/,]+)")
+_LETTER = re.compile(r"(.+)[ _-]([A-Za-z])")
+_LONGEST = 200  # The patterns above take quadratic time, and no name with a unit is this long.
+
+
+def plain(name: object) -> str:
+    """`name` without the differences that a reader does not see or mean: padding, case, form."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def known_unit(text: str) -> str | None:
+    """The unit of time or temperature that `text` spells, such as "C" for "[deg C]"."""
+    bare = text.strip().strip("()[]{}<>").strip().replace("º", "°").replace("˚", "°")
+    word = plain(bare).rstrip(".").removeprefix("in ")
+    scale = _SCALE.fullmatch(word)
+    return _UNITS.get(scale[1] if scale else word)
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """The stem and the unit of a name such as "T1 (°C)", "t/ms" or "Flux [W/m2]"."""
+    if len(name) > _LONGEST:
+        return name, None
+    bracketed = _BRACKETED.fullmatch(name)
+    if bracketed and bracketed[1]:
+        stem, inside, rest = bracketed.groups()
+        if unit := known_unit(inside):
+            return f"{stem} {rest}".strip(), unit
+        # "Temp, °F (serial 12)" and "101 <wall> (C)" have a remark in the brackets.
+        for part in (stem, name[: bracketed.start(3)] if not rest else f"{stem} {rest}"):
+            if part != name and (found := split_unit(part))[1] in _SPELLINGS:
+                return found
+        if ", " in stem and ":" in inside:
+            return stem.rpartition(", ")[0], stem.rpartition(", ")[2]
+        if not rest:
+            return stem, inside.strip() or None
+    separated = _SEPARATED.fullmatch(name)
+    if separated and (unit := known_unit(separated[2])):
+        return separated[1], unit
+    suffix = _SUFFIX.fullmatch(name)
+    if suffix and suffix[1] and (unit := known_unit(suffix[2])):
+        return suffix[1], unit
+    return name, None
+
+
+def split_time_unit(name: str) -> tuple[str, str | None]:
+    """Like `split_unit`, for a column known to hold time, where "t_min" can only mean minutes."""
+    stem, unit = split_unit(name)
+    if unit is not None:
+        return stem, unit
+    words = re.split(r"[ _.-]+|(?<=[a-z])(?=[A-Z])", name)
+    if known_unit(words[-1]) in SECONDS:
+        return name.removesuffix(words[-1]).rstrip(" _.-") or name, known_unit(words[-1])
+    return name, None
+
+
+def lettered(names: Iterable[str]) -> dict[str, str]:
+    """The names that end in a lone C, K or F, unless they count probes as T_A, T_B, T_C do."""
+    found = [match for name in names if (match := _LETTER.fullmatch(name))]
+    counted = {match[1] for match in found if match[2].upper() not in TEMPERATURE_UNITS}
+    return {
+        match[0]: match[2].upper()
+        for match in found
+        if match[2].upper() in TEMPERATURE_UNITS and match[1] not in counted
+    }
+
+
+def stated_units(names: Iterable[str], time: str = "") -> dict[str, str]:
+    """The units that `names` state, beside a time column called `time`.
+
+    The F of "T_F" may stand for the fluid, so a lone letter counts only where the header shows
+    the habit: after the word temperature, on several columns, or beside a name like "time_s".
+    """
+    names = list(names)
+    units = {name: unit for name in names if (unit := split_unit(name)[1])}
+    letters = lettered(name for name in names if name not in units)
+    counts = Counter(letters.values())
+    habit = split_unit(time)[1] is None and split_time_unit(time)[1] is not None
+    for name, letter in letters.items():
+        if habit or counts[letter] > 1 or "temp" in name.lower():
+            units[name] = letter
+    return units
+
+
+def _stems(name: str) -> set[str]:
+    letter = _LETTER.fullmatch(name)
+    stems = {name, split_unit(name)[0], split_time_unit(name)[0], re.split(r", | \(", name)[0]}
+    if letter and letter[2].upper() in TEMPERATURE_UNITS:
+        stems.add(letter[1])
+    return stems
+
+
+def matches(wanted: str, names: Iterable[str]) -> list[str]:
+    """The names that fit `wanted` best: exactly, or but for padding, a unit or letter case."""
+    names = list(names)
+    if wanted in names:
+        return [wanted]
+    wanted = wanted.strip()
+    stem, unit = split_unit(wanted)
+
+    def joined(name: str) -> str:
+        return re.sub(r"[ _]", "", plain(name))
+
+    tests = (
+        lambda name: name.strip() == wanted,
+        lambda name: wanted in _stems(name),
+        lambda name: plain(name) == plain(wanted),
+        lambda name: joined(wanted) in map(joined, _stems(name)),
+        lambda name: (
+            unit in _SPELLINGS
+            and joined(stem) == joined(split_unit(name)[0])
+            and split_unit(name)[1] in (unit, None)
+        ),
+    )
+    for test in tests:
+        if found := [name for name in names if test(name)]:
+            return found
+    return []

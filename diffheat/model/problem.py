@@ -1,0 +1,127 @@
+"""A whole problem, and the sensors that watch it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from diffheat.errors import InputError, suggest
+from diffheat.model.bodies import Body
+from diffheat.model.boundaries import Condition, Temperature
+from diffheat.model.formulas import CONSTANTS
+from diffheat.model.laws import Fourier, Law
+from diffheat.model.values import VARIABLES, Scope, Value, as_value, quantity
+
+KELVIN = {"K": 0.0, "C": 273.15}
+
+
+def _boundaries(given: Mapping[str, Any]) -> dict[str, tuple[Condition, ...]]:
+    if not isinstance(given, Mapping):
+        raise InputError('The boundaries are given by face, as {"front": Flux(1000)}.')
+    faces = {}
+    for name, terms in given.items():
+        terms = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
+        if not all(isinstance(term, Condition) for term in terms):
+            raise InputError(
+                f"The boundary {name!r} must be a Temperature, Flux, Convection or Radiation."
+            )
+        if len(terms) > 1 and any(isinstance(term, Temperature) for term in terms):
+            raise InputError(
+                f"The boundary {name!r} has a temperature and another condition, which conflict. "
+                "Give either a temperature, or any of flux, convection and radiation."
+            )
+        if terms:
+            faces[name] = terms
+    return dict(sorted(faces.items()))
+
+
+def _parameters(given: Mapping[str, Any]) -> dict[str, Value]:
+    for name in given:
+        if name in VARIABLES or name in CONSTANTS or not str(name).isidentifier():
+            raise InputError(
+                f"A parameter cannot be called {name!r}. Use letters, digits and underscores, and "
+                f"none of {', '.join(sorted(VARIABLES | CONSTANTS.keys()))}."
+            )
+    return {name: as_value(given[name]) for name in sorted(given)}
+
+
+class Problem(eqx.Module):
+    """A body, its boundaries, its initial temperature and its law, in SI units: a JAX pytree.
+
+    A face that `boundaries` does not name is insulated. `parameters` are names for formulas and
+    callables. `temperature_unit`, "K" or "C", is the unit of every temperature in and out.
+    """
+
+    body: Body
+    boundaries: Mapping[str, Any] = eqx.field(converter=_boundaries, default_factory=dict)
+    initial_temperature: Value = quantity("T", "space", default=None)
+    law: Law = eqx.field(default_factory=Fourier, kw_only=True)
+    parameters: Mapping[str, Value] = quantity(
+        "", "t T space", converter=_parameters, default_factory=dict, kw_only=True
+    )
+    temperature_unit: str = eqx.field(static=True, default="K", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.body, Body):
+            raise InputError("The body must be a Slab, Cylinder, Sphere or Plate.")
+        if not isinstance(self.law, Law):
+            raise InputError("The law must be Fourier(), Cattaneo, DualPhaseLag or Fractional.")
+        if self.temperature_unit not in list(KELVIN):
+            raise InputError(f'temperature_unit is {self.temperature_unit!r}. Use "C" or "K".')
+        for name in self.boundaries:
+            if name not in self.body.faces:
+                hint = suggest(str(name), self.body.faces)
+                raise InputError(f"This body has no face called {name!r}. {hint}")
+
+    @property
+    def kelvin(self) -> float:
+        """What makes this problem's temperatures absolute when added."""
+        return KELVIN[self.temperature_unit]
+
+    def scope(self, xp: Any) -> Scope:
+        return Scope(self.parameters, xp)
+
+    def fixed_temperature(self, face: str) -> Value:
+        """The temperature prescribed on a face, or None."""
+        terms = self.boundaries.get(face, ())
+        return terms[0].value if terms and isinstance(terms[0], Temperature) else None
+
+    def inflow(self, face: str, scope: Scope) -> Any:
+        """The heat flux (W/m²) into a face that has no prescribed temperature."""
+        terms = self.boundaries.get(face, ())
+        return sum((term.inflow(scope, self.kelvin) for term in terms), scope(0.0))
+
+
+def _position(given: Any) -> Value:
+    if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1:
+        return tuple(as_value(component) for component in given)
+    return as_value(given)
+
+
+class Sensor(eqx.Module):
+    """A thermometer at `position` (m): x, r, (r, z) or (x, y).
+
+    It reads the log's column `column`, or else `name`. With `fit=False` it only checks a fit. It
+    reads y + `offset`, where `time_constant` * dy/dt + y is the temperature at its position.
+    """
+
+    name: str = eqx.field(static=True)
+    position: Value = quantity("m", converter=_position)
+    column: str | int | None = eqx.field(static=True, default=None, kw_only=True)
+    fit: bool = eqx.field(static=True, default=True, kw_only=True)
+    time_constant: Value = quantity("s", lower=0.0, default=None, kw_only=True)
+    offset: Value = quantity("K", default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError('A sensor needs a name first, as in Sensor("TC1", position=0.004).')
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    def location(self, scope: Scope) -> Any:
+        """The position, with shape (dimensions,)."""
+        parts = self.position if isinstance(self.position, tuple) else (self.position,)
+        return scope.xp.stack([scope(part) for part in parts]) if parts else np.zeros(0)

@@ -1,0 +1,92 @@
+"""The places in a problem that hold values, each with the path that names it to users."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from diffheat.model.values import VARIABLES, Quantity, Value
+
+
+class Slot(NamedTuple):
+    """A value, its path such as "outer.convection.coefficient", and what its place accepts."""
+
+    path: str
+    value: Value
+    quantity: Quantity
+
+
+PARAMETER = Quantity("", VARIABLES)
+# Fields that add nothing to a path.
+_SILENT = {"body", "boundaries", "material", "parameters", "value"}
+
+
+def replace(node: Any, **changes: Any) -> Any:
+    """A copy of a module with other fields, made without conversions or checks."""
+    changed = copy.copy(node)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def transform(node: Any, change: Callable[[Slot], Value]) -> Any:
+    """A copy of a problem or sensor, or a tuple of them, with `change` applied to each slot.
+
+    A value's own parts, such as a grading's exponent, are slots too, and come before it.
+    """
+    return _walk(node, change, "", None)
+
+
+def slots(node: Any) -> list[Slot]:
+    """Every slot, in the order that `transform` visits them."""
+    found = []
+
+    def keep(slot: Slot) -> Value:
+        found.append(slot)
+        return slot.value
+
+    transform(node, keep)
+    return found
+
+
+def _join(path: str, name: str) -> str:
+    return f"{path}.{name}" if path and name else path or name
+
+
+def _walk(node: Any, change: Callable[[Slot], Value], path: str, kind: Quantity | None) -> Any:
+    if isinstance(node, dict):
+        return {key: _walk(item, change, _join(path, key), kind) for key, item in node.items()}
+    if isinstance(node, tuple):
+        paths = _item_paths(node, path)
+        return tuple(_walk(item, change, at, kind) for item, at in zip(node, paths, strict=True))
+    if isinstance(node, eqx.Module):
+        changes = {}
+        for field in dataclasses.fields(node):
+            child = getattr(node, field.name)
+            inner = field.metadata.get("quantity")
+            if child is None or not (inner or isinstance(child, eqx.Module | tuple | dict)):
+                continue
+            if inner and inner.unit is None:
+                outer = kind or PARAMETER
+                inner = dataclasses.replace(outer, variables=inner.variables)
+            if not field.metadata.get("static"):
+                at = path if field.name in _SILENT else _join(path, field.name)
+                changes[field.name] = _walk(child, change, at, inner)
+        node = replace(node, **changes) if changes else node
+    return node if kind is None or node is None else change(Slot(path, node, kind))
+
+
+def _item_paths(items: tuple[Any, ...], path: str) -> list[str]:
+    """Items with a `label` go by it; others are counted from 1, as layer1, layer2."""
+    paths: list[str] = []
+    for number, item in enumerate(items, 1):
+        if hasattr(item, "label"):
+            named = _join(path, item.label)
+            paths.append(named if named not in paths else f"{named}{number}")
+        elif path[-1:].isdigit():
+            paths.append(f"{path}.{number}")
+        else:
+            paths.append(f"{path.removesuffix('s')}{number}" if path else "")
+    return paths

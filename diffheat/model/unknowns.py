@@ -1,0 +1,145 @@
+"""Values that a log supplies or that a fit finds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from diffheat.errors import InputError, suggest
+from diffheat.model.tables import AXES
+from diffheat.model.values import Scope, Varying
+
+Bounds = tuple[float, float]
+
+
+def _number(name: str, given: Any, infinite: bool = False) -> float:
+    numeric = isinstance(given, int | float | np.number) or getattr(given, "shape", None) == ()
+    if numeric and not isinstance(given, bool) and (abs(given) < 1e308 or infinite):
+        number = float(given) if abs(given) < 1e308 else np.inf if given > 0 else -np.inf
+        if given == given:
+            return number
+    raise InputError(f"The {name} must be a finite number, not {given!r}.")
+
+
+def _bounds(given: Any, guess: float | None) -> Bounds | None:
+    if given is None:
+        return None
+    if isinstance(given, str) or np.shape(given) != (2,):
+        raise InputError("The bounds must be two numbers, [lower, upper]; either may be infinite.")
+    lower, upper = (_number("bound", bound, infinite=True) for bound in given)
+    if not lower < upper:
+        raise InputError(f"The bounds [{lower:g}, {upper:g}] are empty. Put the lower one first.")
+    if guess is not None and not lower <= guess <= upper:
+        raise InputError(
+            f"The guess {guess:g} is outside its bounds [{lower:g}, {upper:g}]. Move one of them."
+        )
+    return lower, upper
+
+
+class Column(Varying):
+    """A column of the log: a history, or its first reading where one number is needed."""
+
+    name: str | int = eqx.field(static=True)
+
+    def evaluate(self, scope: Scope) -> Any:
+        raise InputError(f"The column {self.name!r} needs a log. Give the data, or a table.")
+
+
+class Unknown(Varying):
+    """A number for `fit` to find. Without `bounds` it keeps to its physical range."""
+
+    guess: float
+    bounds: Bounds | None = eqx.field(static=True)
+
+    def __init__(self, guess: float, bounds: Sequence[float] | None = None) -> None:
+        self.guess = _number("guess", guess)
+        self.bounds = _bounds(bounds, self.guess)
+
+    def evaluate(self, scope: Scope) -> Any:
+        return scope(self.guess)
+
+
+class Uncertain(Varying):
+    """A known number with a standard deviation, which `fit` carries into every error bar."""
+
+    value: float
+    std: float
+
+    def __init__(self, value: float, std: float) -> None:
+        self.value = _number("value", value)
+        self.std = _number("std", std)
+        if self.std < 0:
+            raise InputError(f"The std is {self.std:g}. A standard deviation cannot be negative.")
+
+    def evaluate(self, scope: Scope) -> Any:
+        return scope(self.value)
+
+
+class UnknownFunction(Varying):
+    """A function for `fit` to find, of "time", "temperature", "position" or time and position.
+
+    The estimate is piecewise linear. In time it has a point at each sample. In temperature or
+    position, `points` gives the points or their number. `guess` is a constant to start from, and
+    `sharp` keeps jumps sharp.
+    """
+
+    of: tuple[str, ...] = eqx.field(static=True)
+    guess: float | None
+    bounds: Bounds | None = eqx.field(static=True)
+    sharp: bool = eqx.field(static=True)
+    points: int | tuple[float, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        of: str | Sequence[str],
+        *,
+        guess: float | None = None,
+        bounds: Sequence[float] | None = None,
+        sharp: bool = False,
+        points: int | Sequence[float] | None = None,
+    ) -> None:
+        axes = list(of) if isinstance(of, list | tuple) else [of]
+        for axis in axes:
+            if not isinstance(axis, str) or axis not in AXES:
+                raise InputError(f"Nothing is a function of {axis!r}. {suggest(str(axis), AXES)}")
+        self.of = tuple(axis for axis in AXES if axis in axes)
+        if len(self.of) != 1 and self.of != ("time", "position"):
+            raise InputError("An unknown function has one variable, or the two time and position.")
+        if not isinstance(sharp, bool):
+            raise InputError(f"sharp must be true or false, not {sharp!r}.")
+        self.guess = None if guess is None else _number("guess", guess)
+        self.bounds = _bounds(bounds, self.guess)
+        self.sharp = sharp
+        self.points = _points(points)
+        if points is not None and self.of == ("time",):
+            raise InputError("An unknown history has a point at every sample. Remove `points`.")
+
+    def evaluate(self, scope: Scope) -> Any:
+        return scope(np.nan if self.guess is None else self.guess)
+
+    def names(self) -> frozenset[str]:
+        return frozenset(AXES[axis] for axis in self.of)
+
+
+class UnknownHistory(UnknownFunction):
+    """A function of time for `fit` to find: `UnknownFunction("time")`."""
+
+    def __init__(
+        self,
+        *,
+        guess: float | None = None,
+        bounds: Sequence[float] | None = None,
+        sharp: bool = False,
+    ) -> None:
+        super().__init__("time", guess=guess, bounds=bounds, sharp=sharp)
+
+
+def _points(given: Any) -> int | tuple[float, ...] | None:
+    if given is None or (isinstance(given, int) and 2 <= given <= 1000):
+        return given
+    if np.ndim(given) == 1 and 2 <= len(given) <= 1000:
+        points = tuple(_number("point", point) for point in given)
+        if np.all(np.diff(points) > 0):
+            return points
+    raise InputError("`points` must be a count from 2 to 1000, or that many rising numbers.")

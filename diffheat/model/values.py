@@ -1,0 +1,195 @@
+"""What can stand where a problem needs a number, and how it is evaluated.
+
+A value is a number or a `Varying`. Numbers are the leaves of a problem's pytree; formulas and
+callables are static. A `Scope` evaluates either kind, with NumPy on the host or with JAX.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffheat.errors import InputError
+
+Value = Any
+"""A number, a formula, a callable, a table, a grading, a pulse, a column or an unknown."""
+
+SPACE = frozenset({"x", "y", "r", "z", "position"})
+VARIABLES = SPACE | {"t", "T"}
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """What a place in a problem accepts: its unit, what it may vary with, and its range.
+
+    The unit "T" stands for the problem's temperature unit, and None for the unit of the value
+    that this one is a part of.
+    """
+
+    unit: str | None = None
+    variables: frozenset[str] = frozenset()
+    lower: float = -np.inf
+    upper: float = np.inf
+    positive: bool = False
+
+
+def quantity(unit: str | None = None, varies: str = "", **options: Any) -> Any:
+    """A field that holds a value. `varies` is a choice of the words "t", "T" and "space"."""
+    words = set(varies.split())
+    variables = frozenset(words - {"space"}) | (SPACE if "space" in words else frozenset())
+    limits = {key: options.pop(key) for key in ("lower", "upper", "positive") if key in options}
+    if limits.get("positive"):
+        limits["lower"] = 0.0
+    options.setdefault("converter", as_value)
+    return eqx.field(metadata={"quantity": Quantity(unit, variables, **limits)}, **options)
+
+
+class Varying(eqx.Module):
+    """A value that is more than a number."""
+
+    def evaluate(self, scope: "Scope") -> Any:
+        raise NotImplementedError
+
+    def names(self) -> frozenset[str]:
+        """The variables and parameters that it reads itself, its parts aside."""
+        return frozenset()
+
+    def breakpoints(self, variable: str, scope: "Scope") -> list[Any]:
+        """Where along `variable` it has a jump, a kink or a feature that a grid must not miss."""
+        return []
+
+    def parts(self) -> list[Value]:
+        """The values that it is made of."""
+        fields = [field for field in dataclasses.fields(self) if "quantity" in field.metadata]
+        return [getattr(self, field.name) for field in fields]
+
+    def is_affine(self, name: str, scope: "Scope") -> bool:
+        """Whether it is a + b * name, with b constant in time. Asked only if it reads `name`."""
+        return False
+
+
+class Function(Varying):
+    """A Python callable, written with `jax.numpy`. Its arguments are passed by name."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    arguments: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        arguments = inspect.signature(function).parameters.values()
+        self.function = function
+        self.arguments = tuple(
+            each.name for each in arguments if each.default is each.empty or each.name in VARIABLES
+        )
+
+    def evaluate(self, scope: "Scope") -> Any:
+        inputs = {name: scope[name] for name in self.arguments}
+        if scope.xp is np:
+            with jax.ensure_compile_time_eval():
+                return np.asarray(self.function(**inputs), float)
+        try:
+            return jnp.asarray(self.function(**inputs), float)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise InputError(
+                f"The function of ({', '.join(self.arguments)}) cannot be traced by JAX. Write it "
+                "with jax.numpy, with jnp.where in place of `if`, or give a formula or a Table."
+            ) from error
+
+    def names(self) -> frozenset[str]:
+        return frozenset(self.arguments)
+
+
+def as_value(given: Any) -> Value:
+    """The stored form of what a user gives for a value."""
+    from diffheat.model.formulas import Formula
+
+    if given is None or isinstance(given, Varying):
+        return given
+    if isinstance(given, str):
+        return Formula(given)
+    if isinstance(given, jax.Array) and given.ndim == 0:
+        return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
+    if callable(given):
+        return Function(given)
+    if not isinstance(given, bool | complex | list | tuple | dict) and np.ndim(given) == 0:
+        try:
+            return float(given)
+        except (TypeError, OverflowError):
+            pass
+    raise InputError(
+        f"A {type(given).__name__} cannot be used as a value. Give one number, a formula, a "
+        "function, or for many numbers a table such as Table(time=..., value=...)."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """The parameters and variables that values are evaluated with.
+
+    `variables` holds arrays that broadcast together: t, T, the body's coordinates, and
+    "position", the coordinate across the layers or along a face. `extent` gives the two ends of
+    the present layer in each coordinate.
+    """
+
+    parameters: Mapping[str, Value]
+    xp: Any = jnp
+    variables: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    extent: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+
+    def at(self, extent: Mapping[str, tuple[Any, Any]] | None = None, **variables: Any) -> "Scope":
+        extent = self.extent if extent is None else extent
+        return Scope(self.parameters, self.xp, {**self.variables, **variables}, extent)
+
+    def __call__(self, value: Value) -> Any:
+        if not isinstance(value, Varying):
+            return self.xp.asarray(value, float)
+        with np.errstate(all="ignore"):
+            return value.evaluate(self)
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.variables:
+            return self.xp.asarray(self.variables[name], float)
+        return self(self.parameters[name])
+
+    def reached(self, *values: Value) -> Iterator[Varying]:
+        """The values, their parts and the parameters that they read, each once."""
+        waiting, seen = list(values), set[str]()
+        while waiting:
+            value = waiting.pop()
+            if isinstance(value, Varying):
+                yield value
+                fresh = (value.names() & self.parameters.keys()) - seen
+                seen |= fresh
+                waiting += [*value.parts(), *(self.parameters[name] for name in sorted(fresh))]
+
+    def reads(self, *values: Value) -> frozenset[str]:
+        """Every variable and parameter that the values depend on."""
+        return frozenset().union(*(value.names() for value in self.reached(*values)))
+
+    def breakpoints(self, variables: set[str], *values: Value) -> Any:
+        """The breakpoints of the values along any of `variables`, as one unsorted array."""
+        found = [
+            self.xp.ravel(points)
+            for value in self.reached(*values)
+            for variable in sorted(variables)
+            for points in value.breakpoints(variable, self)
+        ]
+        return self.xp.concatenate(found) if found else np.zeros(0)
+
+    def is_affine(self, value: Value, name: str) -> bool:
+        """Whether the value is a + b * name, with b constant in time."""
+        return name not in self.reads(value) or value.is_affine(name, self)
+
+
+def if_concrete(compute: Callable[[], Result]) -> Result | None:
+    """The result of a computation on the host, or None if it meets a traced number."""
+    try:
+        with np.errstate(all="ignore"):
+            return compute()
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        return None

@@ -1,0 +1,80 @@
+"""Newton's method, differentiated through the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Residual = Callable[[jax.Array], jax.Array]
+
+
+def _tangent_solve(linear: Residual, right: jax.Array) -> jax.Array:
+    return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+
+def _size(vector: jax.Array) -> jax.Array:
+    return jnp.max(jnp.abs(vector))
+
+
+def newton(residual: Residual, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A root from a poor guess, and whether it was found. Steps are halved until they help."""
+
+    def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def improve(carry: Any) -> Any:
+            x, _, count = carry
+            factors = jax.scipy.linalg.lu_factor(jax.jacfwd(function)(x))
+
+            def correction(at: jax.Array) -> jax.Array:
+                return jax.scipy.linalg.lu_solve(factors, function(at))
+
+            step = correction(x)
+            error = _size(step) / (_size(x) + _size(step) + 1e-30)
+            share = jax.lax.while_loop(
+                lambda share: (
+                    ~(_size(correction(x - share * step)) <= (1 - share / 4) * _size(step))
+                    & (share > 1e-9)
+                    & (error > 1e-7)
+                ),
+                lambda share: share / 2,
+                1.0,
+            )
+            return x - share * step, error, count + 1
+
+        root, error, _ = jax.lax.while_loop(
+            lambda carry: (carry[1] > 1e-8) & (carry[2] < 100), improve, (start, jnp.inf, 0)
+        )
+        return root, error
+
+    root, error = jax.lax.custom_root(residual, guess, iterate, _tangent_solve, has_aux=True)
+    return root, error <= 1e-7
+
+
+def chord(
+    residual: Residual, guess: jax.Array, inverse: jax.Array, stale: Any, tolerance: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A root from a good guess, the inverse Jacobian last used, and whether it converged.
+
+    The given `inverse` is reused unless it is `stale` or convergence is slow.
+    """
+
+    def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, Any]:
+        def improve(carry: Any) -> Any:
+            x, inverse, refresh, last, _, count = carry
+            inverse = jax.lax.cond(
+                refresh, lambda: jnp.linalg.inv(jax.jacfwd(function)(x)), lambda: inverse
+            )
+            step = inverse @ function(x)
+            rate = jnp.where(count > 0, _size(step) / last, 1.0)
+            left = _size(step) * jnp.minimum(1.0, 2 * rate)
+            return x - step, inverse, (count > 0) & (rate > 0.1), _size(step), left, count + 1
+
+        root, used, _, _, left, _ = jax.lax.while_loop(
+            lambda carry: (carry[4] > tolerance) & (carry[5] < 12),
+            improve,
+            (start, inverse, jnp.asarray(stale), jnp.inf, jnp.inf, 0),
+        )
+        return root, (used, left)
+
+    root, (used, left) = jax.lax.custom_root(residual, guess, iterate, _tangent_solve, has_aux=True)
+    return root, jax.lax.stop_gradient(used), left <= tolerance

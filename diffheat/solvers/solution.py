@@ -1,0 +1,45 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from diffheat.errors import InputError, suggest
+
+
+class Solution(eqx.Module):
+    """Temperatures and heat fluxes: a JAX pytree. A steady solution has no axis of time.
+
+    Attributes:
+        temperature: at the sensors, shape (times, sensors), with their lag and offset.
+            `solution[name]` is one sensor's column.
+        heat_flux: W/m² toward rising x or r, same shape; in two dimensions with a last axis of 2.
+        surface_temperature: each face's mean temperature, shape (times,).
+        net_flux: each face's mean heat flux into the body in W/m², shape (times,).
+        ok: whether the solver converged. If not, the temperatures are NaN.
+        times: in s, or None if steady.
+        positions: in m, shape (sensors,) or (sensors, 2).
+        heat_balance: a plate's net heat flow over its total heat flow, which should be near 0.
+        discretisation_error: the distance in K from a finer solve, if `check` was asked for.
+        warnings: doubts about the problem or the result. Empty under `jit`, `grad` and `vmap`.
+    """
+
+    temperature: Any
+    heat_flux: Any
+    surface_temperature: Mapping[str, Any]
+    net_flux: Mapping[str, Any]
+    ok: Any = True
+    times: Any = None
+    positions: Any = None
+    heat_balance: Any = None
+    discretisation_error: Any = None
+    # The lowest and highest temperature of each layer and face, from solvers of nonlinear problems.
+    ranges: Mapping[str, Any] = eqx.field(default_factory=dict)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise InputError(f"No sensor is called {name!r}. {suggest(str(name), self.names)}")
+        return self.temperature[..., self.names.index(name)]

@@ -1,0 +1,188 @@
+"""The forward problem: temperatures from a description."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffheat.errors import InputError, SolverError
+from diffheat.model import checks
+from diffheat.model.problem import Problem, Sensor
+from diffheat.model.slots import replace, slots
+from diffheat.model.unknowns import Column, Unknown, UnknownFunction
+from diffheat.model.values import if_concrete
+from diffheat.solvers.choice import choose_method
+from diffheat.solvers.method import Method, Solver, simulate
+from diffheat.solvers.solution import Solution
+
+MAX_TIMES = 10_000_000
+MAX_OUTPUTS = 200_000_000
+# The discretisation error that a check accepts, as a share of the range of temperature.
+ACCEPTED_ERROR = 1e-4
+
+
+def solve(
+    problem: Problem,
+    times: Any = None,
+    sensors: Sequence[Sensor] | Any = None,
+    *,
+    start: float = 0.0,
+    method: Method | str | None = None,
+    check: bool = False,
+) -> Solution:
+    """Solve a problem that has no unknowns. Pure, and usable under jit, grad, jacfwd and vmap.
+
+    Args:
+        problem: what to solve.
+        times: rising output times in s, evenly spaced or not; None for the steady state.
+        sensors: `Sensor`s or plain positions in m; None for a grid over the whole body.
+        start: the time at which the body has its initial temperature.
+        method: a solver from `diffheat.methods`, or its name. The default suits the problem.
+        check: compare with finer solves, refine or warn, and report `discretisation_error`.
+            It needs concrete numbers.
+
+    Raises:
+        InputError: the problem cannot be solved as given.
+        SolverError: the solver failed. Under a JAX transform it gives NaN and `ok=False` instead.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve needs a Problem first, not a {type(problem).__name__}.")
+    times, sensors = _with_start(times, start), _as_sensors(problem, sensors)
+    named = sensors if isinstance(sensors, tuple) else ()
+    _refuse_placeholders((problem, named))
+    checks.check(problem, times, named)
+    if sensors is not None and times is not None and len(times) * len(sensors) > MAX_OUTPUTS:
+        raise InputError(f"That is over {MAX_OUTPUTS:,} temperatures. Ask for fewer times.")
+    lagged = any(sensor.time_constant is not None for sensor in named)
+
+    def run(method: Method) -> Solution:
+        return _compiled(method.prepare(problem, times, lagged), problem, times, sensors)
+
+    method = choose_method(problem, times is None, method)
+    solution = run(method)
+    if isinstance(solution.temperature, jax.core.Tracer):
+        if check:
+            raise InputError("check=True cannot be traced. Check once outside jit, grad and vmap.")
+        return solution
+    require_ok(solution)
+    if check:
+        solution = _checked(run, method, solution)
+    doubts = checks.unit_warnings(problem, times)
+    doubts += checks.range_warnings(problem, times, solution.ranges)
+    return replace(solution, warnings=(*doubts, *solution.warnings))
+
+
+@jax.jit
+def _compiled(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solution:
+    solution = simulate(solver, problem, times, sensors)
+    if times is None:
+        return solution
+    series = ("times", "temperature", "heat_flux", "surface_temperature", "net_flux")
+    rows = {name: jax.tree.map(lambda x: x[1:], getattr(solution, name)) for name in series}
+    return replace(solution, **rows)
+
+
+def require_ok(solution: Solution) -> None:
+    if not solution.ok:
+        raise SolverError(
+            "The solver did not converge. Look for a property that becomes negative or undefined "
+            "at the temperatures reached, a source that runs away, or a steady problem in which "
+            "the heat has no way out."
+        )
+
+
+def temperature_span(solution: Solution) -> float:
+    """The range of every temperature in a solution, but no less than its rounding error."""
+    parts = [solution.temperature, *solution.surface_temperature.values()]
+    values = np.concatenate([np.ravel(part) for part in parts])
+    return float(max(np.ptp(values), 1e-4 * np.max(np.abs(values)), 1e-12))
+
+
+def distance(one: Solution, other: Solution) -> float:
+    return float(np.max(np.abs(np.asarray(one.temperature) - np.asarray(other.temperature))))
+
+
+def _checked(run: Callable[[Method], Solution], method: Method, solution: Solution) -> Solution:
+    """Refine until two solves agree. The last distance is the error of the coarser of them."""
+    error = np.nan
+    for _ in range(3 if method.is_automatic else 1):
+        method = method.refined()
+        try:
+            finer = run(method)
+            require_ok(finer)
+        except (InputError, SolverError):  # the finer solve is too large, or failed
+            break
+        error = distance(solution, finer)
+        solution = finer if method.is_automatic else solution
+        if error <= ACCEPTED_ERROR * temperature_span(finer):
+            return replace(solution, discretisation_error=error)
+    if np.isnan(error):
+        doubt = "The result could not be checked against a finer solve."
+        return replace(solution, warnings=(*solution.warnings, doubt))
+    doubt = (
+        f"Two resolutions differ by up to {error:.2g} K, so trust the temperatures no further. "
+        "The usual cause is a sensor at a jump or a front, or a resolution that was set too low."
+    )
+    return replace(solution, discretisation_error=error, warnings=(*solution.warnings, doubt))
+
+
+def _is_traced(given: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
+
+
+def _with_start(times: Any, start: Any) -> Any:
+    if times is None:
+        return None
+    xp: Any = jnp if _is_traced((times, start)) else np
+    try:
+        given = xp.atleast_1d(xp.asarray(times, float))
+    except (TypeError, ValueError):
+        raise InputError("The times must be numbers, in seconds. Sensors come third.") from None
+    if given.ndim != 1 or not 1 <= given.size <= MAX_TIMES:
+        raise InputError(f"The times must be a flat list of 1 to {MAX_TIMES:,} numbers.")
+    joined = xp.concatenate([xp.reshape(xp.asarray(start, float), 1), given])
+    if xp is np:
+        if not np.all(np.isfinite(joined)):
+            raise InputError("The times hold NaN or infinity. Remove those entries.")
+        if given[0] < start or joined[-1] == start:
+            raise InputError(f"The times must go on from start = {start:g}. Set `start` earlier.")
+        if np.any(back := np.diff(given) < 0):
+            raise InputError(f"The times go back after {given[np.argmax(back)]:g} s. Sort them.")
+    return joined
+
+
+def _as_sensors(problem: Problem, sensors: Any) -> Any:
+    if sensors is None:
+        return None
+    given = [sensors] if isinstance(sensors, Sensor) else sensors
+    if isinstance(given, list | tuple) and given and all(isinstance(s, Sensor) for s in given):
+        return tuple(given)
+    dimensions, scope = len(problem.body.coordinates), problem.scope(np)
+    try:
+        positions = (jnp if _is_traced(given) else np).asarray(given, float)
+    except (TypeError, ValueError):
+        raise InputError("The sensors must be all Sensor objects or all positions.") from None
+    if positions.size == 0 or (dimensions > 1 and positions.shape[-1:] != (dimensions,)):
+        raise InputError(f"Give positions as a list of ({', '.join(problem.body.coordinates)}).")
+    positions = positions.reshape(-1, dimensions)
+
+    def check_inside() -> None:
+        rows = np.asarray(positions)
+        problem.body.check(scope, {f"Position {i + 1}": row for i, row in enumerate(rows)}, True)
+
+    _refuse_placeholders(problem)
+    checks.check_names(problem, slots(problem), False)
+    if_concrete(check_inside)
+    return positions
+
+
+def _refuse_placeholders(node: Any) -> None:
+    for path, value, _ in slots(node):
+        if isinstance(value, Unknown | UnknownFunction):
+            raise InputError(
+                f"{path} is unknown, so it cannot be solved. Give a value, or use fit."
+            )
+        if isinstance(value, Column):
+            raise InputError(f"{path} reads the column {value.name!r}, but there is no log.")

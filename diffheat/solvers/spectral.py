@@ -1,0 +1,84 @@
+"""The default method for layered bodies: spectral elements, with time handled to suit."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.model.bodies import Layered
+from diffheat.model.laws import Fourier, Fractional
+from diffheat.model.problem import Problem
+from diffheat.model.values import if_concrete
+from diffheat.numerics.memory import exponentials_needed
+from diffheat.solvers.line_mesh import plan_line
+from diffheat.solvers.method import Method, Solver, require_count
+from diffheat.solvers.modal import Modal
+from diffheat.solvers.space import Mesh
+from diffheat.solvers.steady import Steady
+from diffheat.solvers.stepper import Stepper
+from diffheat.solvers.structure import is_linear
+from diffheat.solvers.timeline import plan_stops, shortest_interval
+
+
+class Spectral(Method):
+    """Spectral elements. Linear problems are exact in time, and others take adaptive steps.
+
+    Args:
+        degree: of the polynomials in each element.
+        elements: in each layer. Setting it fixes every array size, and skips the choice.
+        tolerance: the error of a time step, as a share of the change in temperature.
+        max_steps: how many steps a derivative may take, beyond two for each output.
+        parallel: use a scan that is parallel in time. By default it is used off the CPU.
+    """
+
+    name: ClassVar[str] = "spectral"
+    degree: int | None = eqx.field(static=True, default=None, kw_only=True)
+    elements: int | None = eqx.field(static=True, default=None, kw_only=True)
+    tolerance: float = eqx.field(static=True, default=2e-5, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=4000, kw_only=True)
+    parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("degree", self.degree, 1, 16)
+        require_count("elements", self.elements, 1, 1000)
+        require_count("max_steps", self.max_steps, 1, 10_000_000)
+        if not isinstance(self.tolerance, float) or not 1e-11 <= self.tolerance <= 0.1:
+            raise InputError(f"tolerance must be from 1e-11 to 0.1, not {self.tolerance!r}.")
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.degree is None and self.elements is None
+
+    def refusal(self, problem: Problem, steady: bool) -> str | None:
+        return None if isinstance(problem.body, Layered) else "the body is not made of layers"
+
+    def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
+        if len(problem.body.coordinates) == 2:
+            from diffheat.solvers.cylinder import prepare_cylinder
+
+            return prepare_cylinder(self, problem, times)
+        # A wave crosses the whole body, which a mesh graded toward the faces does not suit.
+        waves = times is not None and not isinstance(problem.law, Fourier)
+        refinement = self.refinement + (waves and self.elements is None)
+        mesh = plan_line(problem, times, self.degree or 12, self.elements, refinement)
+        return self.on_mesh(mesh, problem, times)
+
+    def on_mesh(self, mesh: Mesh, problem: Problem, times: Any) -> Solver:
+        """The solver that suits the problem, on any mesh."""
+        if times is None:
+            return Steady(mesh)
+        finer = 4.0**-self.refinement
+        if isinstance(problem.law, Fourier) and is_linear(problem):
+            parallel = jax.default_backend() != "cpu" if self.parallel is None else self.parallel
+            return Modal(mesh, plan_stops(problem, times, self.tolerance / 10 * finer), parallel)
+        terms = 0
+        if isinstance(problem.law, Fractional):
+            shortest = shortest_interval(problem, times)
+            steps = if_concrete(lambda: float(np.ptp(np.asarray(times)) / np.asarray(shortest)))
+            terms = exponentials_needed(steps or 100.0 * len(times))
+        # The steps find their own way, once the stops keep them from passing over a pulse.
+        stops = plan_stops(problem, times, 0.03 * finer)
+        tolerance = self.tolerance * 8.0**-self.refinement
+        return Stepper(mesh, stops, tolerance, terms, self.max_steps << self.refinement)
