@@ -1,0 +1,97 @@
+"""The `diffheat` command. JAX is imported only once there is something to compute."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from diffheat import __version__
+from diffheat.cli import process
+from diffheat.errors import InputError, SolverError
+
+DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Given `argv`, it leaves the process as it is."""
+    options = vars(_parser().parse_args(argv))
+    module, name = options.pop("run").split(".")
+    try:
+        with process.configured(argv is None):
+            converged = getattr(importlib.import_module(f"{__name__}.{module}"), name)(**options)
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except SolverError as error:
+        return _fail(str(error), NOT_CONVERGED)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer times, sensors or logs at once.", NOT_CONVERGED)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", INTERRUPTED)
+    return DONE if converged else NOT_CONVERGED
+
+
+def _fail(message: str, status: int) -> int:
+    shown = "".join(character if character.isprintable() else " " for character in message)
+    print(f"diffheat: {shown}", file=sys.stderr)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="diffheat",
+        description="Heat conduction, forward and inverse: from a thermocouple log to surface "
+        "heat flux or material properties, with error bars.",
+        epilog="Start with: diffheat example wall. Exit status: 0 done, 1 no convergence, "
+        "2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"diffheat {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: str, text: str, on_case: bool = True) -> argparse.ArgumentParser:
+        one = commands.add_parser(run.split(".")[1], help=text, description=text.capitalize() + ".")
+        one.set_defaults(run=run)
+        if on_case:
+            one.add_argument("path", type=Path, metavar="CASE", help="the case file, in TOML")
+            one.add_argument(
+                "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
+            )
+        return one
+
+    command("forward.solve", "compute the temperatures of a case that has no unknowns")
+
+    fit = command("fitting.fit", "find a case's unknowns from a log")
+    fit.add_argument(
+        "--data",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="LOG",
+        help="logs to fit in place of the case's, each on its own",
+    )
+    fit.add_argument("--together", action="store_true", help="fit the logs with shared unknowns")
+    fit.add_argument("--method", metavar="NAME", help="the inverse method, such as tikhonov")
+
+    compare = command("fitting.compare", "fit one log under several laws, or by several methods")
+    compare.add_argument("--data", type=Path, metavar="LOG", help="a log in place of the case's")
+    kinds = compare.add_mutually_exclusive_group()
+    for kind in ("laws", "methods"):
+        kinds.add_argument(f"--{kind}", nargs="*", metavar="NAME", help=f"these {kind}, or all")
+
+    command("forward.sensitivity", "show how well a planned test would determine its unknowns")
+
+    inspect = command("starting.inspect", "show what is understood of a log", on_case=False)
+    inspect.add_argument("log", type=Path, metavar="LOG", help="a text file or a workbook")
+    inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
+    inspect.add_argument(
+        "--set",
+        dest="settings",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a key of a case's [data], such as date_order=dmy; may be repeated",
+    )
+
+    example = command("starting.example", "list the examples, or copy one here and run it", False)
+    example.add_argument("name", nargs="?", metavar="NAME", help="such as wall")
+    return parser

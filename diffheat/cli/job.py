@@ -1,0 +1,92 @@
+"""What the commands on a case share: its inputs, and the writing of its results."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from diffheat.errors import InputError, SolverError
+from diffheat.files import results
+from diffheat.files.case import Case
+from diffheat.files.output import OutputFolder
+from diffheat.inverse.result import Run
+from diffheat.model.bodies import Cylinder
+from diffheat.model.log import Log
+from diffheat.report.description import describe
+from diffheat.report.tables import Listing
+
+REPORT = "report.html"
+
+
+class Job:
+    """A case, the logs that it is run on, and the folder that gets the files named `tables`."""
+
+    def __init__(self, case: Case, logs: Sequence[Path], out: Path, *tables: str) -> None:
+        self.case = case
+        expected = [REPORT, *(f"{name}.csv" for name in tables)]
+        self.folder = OutputFolder(out, [case.path, *filter(None, [*logs, case.data])], expected)
+        self.fingerprints: dict[Path, dict[str, str]] = {}
+
+    @contextlib.contextmanager
+    def blaming(self) -> Iterator[None]:
+        """Start each error's message with the case's path."""
+        try:
+            yield
+        except (InputError, SolverError) as error:
+            raise type(error)(f"{self.case.path}: {error}") from None
+
+    def read(self, path: Path | None = None) -> Log:
+        log = self.case.read_log(path)
+        source = path or self.case.data
+        assert source is not None
+        self.fingerprints[source] = results.fingerprint(source)
+        return log
+
+    def record(self, content: Mapping[str, Any], log: Path | None = None) -> dict[str, Any]:
+        """What result.json holds: `content` after its inputs, which are all logs or just `log`."""
+        logs = [self.fingerprints[log]] if log else self.fingerprints.values()
+        return {**results.provenance(self.case, logs), **content}
+
+    def page(
+        self,
+        record: Mapping[str, Any],
+        contents: tuple[str, list[Listing]],
+        figures: Iterable[tuple[str, Any]],
+        *,
+        subtitle: str = "",
+        links: Sequence[str] = (),
+    ) -> tuple[str, bytes]:
+        from diffheat.report.page import render
+
+        return REPORT, render(
+            title=f"{self.case.title}: {subtitle}" if subtitle else self.case.title,
+            headline=contents[0],
+            listings=contents[1],
+            figures=figures,
+            model=describe(self.case.problem, self.case.sensors),
+            case_text=self.case.text,
+            record=record,
+            links=links,
+        )
+
+    def fields(self, run: Run, record: dict[str, Any]) -> tuple[list[Any], list[tuple[str, bytes]]]:
+        """Figures and files of the whole field. Failing to make them must not lose the result."""
+        from diffheat.report.fields import field_figures
+
+        body, files = run.problem.body, {}
+        try:
+            if isinstance(body, Cylinder) and len(body.coordinates) == 2:
+                from diffheat.files.vtk import field_files
+
+                files = field_files(run.problem, run.times, self.case.solver)
+            return field_figures(run, self.case.solver), list(files.items())
+        except (InputError, SolverError) as error:
+            record["warnings"] = [*record["warnings"], f"The whole field is not shown. {error}"]
+            return [], []
+
+    def write(self, record: Mapping[str, Any], *files: Iterable[tuple[str, bytes]]) -> None:
+        self.folder.write(record, itertools.chain(*files))
+
+    def tell(self, summary: str) -> None:
+        print(f"{summary}\n\nResults are in {self.folder.path}; open {self.folder.path / REPORT}")

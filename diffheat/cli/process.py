@@ -1,0 +1,103 @@
+"""What the command sets up for its process: the compilation cache, and the terminal."""
+
+import contextlib
+import gc
+import io
+import os
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+Progress = Callable[[str, float | None], None]
+
+CACHE_BYTES = 500_000_000
+_CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+
+
+@contextlib.contextmanager
+def configured(own_process: bool) -> Iterator[None]:
+    """Set the process up, unless it is that of another program."""
+    if not own_process:
+        yield
+        return
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    # Termination then cleans up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Imports and tracing make many lasting objects, which frequent collections only revisit.
+    gc.set_threshold(200_000, 20, 100)
+    with _compilation_cache():
+        yield
+    gc.freeze()
+
+
+@contextlib.contextmanager
+def _compilation_cache() -> Iterator[None]:
+    """Turn the cache on through JAX's own variables, which the user may have set instead."""
+    folder = None if _CACHE_FOLDER in os.environ else _own_folder()
+    if folder:
+        os.environ[_CACHE_FOLDER] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    faults: list[str] = []
+    show = warnings.showwarning
+
+    def sift(message: Any, *rest: Any, **named: Any) -> None:
+        if "persistent compilation cache" in str(message):
+            faults.append(str(message))
+        else:
+            show(message, *rest, **named)
+
+    warnings.showwarning = sift
+    yield
+    # JAX never replaces a damaged entry, so it would be compiled again in every run.
+    if folder:
+        _trim(folder, 0 if any("reading" in fault for fault in faults) else CACHE_BYTES)
+
+
+def _own_folder() -> Path | None:
+    import platformdirs
+
+    try:
+        folder = platformdirs.user_cache_path("diffheat", appauthor=False) / "compiled"
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
+
+
+def _trim(folder: Path, room: int) -> None:
+    """Keep the newest entries that fit in `room` bytes."""
+    with contextlib.suppress(OSError):
+        entries = [(entry.stat(), entry.path) for entry in os.scandir(folder)]
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            room -= max(status.st_size, 1)
+            if room < 0:
+                os.remove(path)
+
+
+@contextlib.contextmanager
+def progress_bar(text: str) -> Iterator[Progress]:
+    """A function that shows what is being done and what share of it, but only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda text, share: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    words = progress.TextColumn("{task.description}", markup=False)
+    columns = words, progress.BarColumn(), progress.TimeElapsedColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(text, total=None)
+
+        def update(text: str, share: float | None) -> None:
+            # A task that is complete stops its clock, and `update` cannot take a total away.
+            bar.tasks[0].total = None if share is None else 1.0
+            bar.update(task, description=text, completed=min(share or 0.0, 0.999))
+
+        yield update

@@ -1,0 +1,68 @@
+"""A problem in words, as its report shows it."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from diffheat.model.binding import quantities
+from diffheat.model.formulas import Formula
+from diffheat.model.problem import Problem, Sensor
+from diffheat.model.slots import slots
+from diffheat.model.tables import AXES, Table
+from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
+from diffheat.model.values import Value, Varying
+from diffheat.report.tables import Listing, number, unit_text
+
+_AXIS_NAMES = {variable: axis for axis, variable in AXES.items()}
+
+
+def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
+    """Every value by its path, after the shape and the law."""
+    body = problem.body
+    shape = f"{type(body).__name__.lower()}, in {' and '.join(body.coordinates)}"
+    shape += ", periodic" * getattr(body, "periodic", False)
+    rows = [["body", shape, ""], ["law", problem.law.kind.replace("_", " "), ""]]
+    everything = slots((problem, tuple(sensors)))
+    kinds = quantities(problem, everything)
+    for path, value, _ in everything:
+        rows.append([path, _in_words(value), unit_text(kinds[path].unit, problem)])
+    for count, layer in enumerate(getattr(body, "layers", ()), 1):
+        if hasattr(layer.material, "rule"):
+            rows.append([f"layer{count}.rule", layer.material.rule, ""])
+    unnamed = [face for face in dict.fromkeys(body.faces) if face not in problem.boundaries]
+    rows += [[face, "insulated", ""] for face in unnamed]
+    # Rows about one part stand together, in the order that the parts first come.
+    parts = list(dict.fromkeys(row[0].split(".")[0] for row in rows))
+    rows.sort(key=lambda row: parts.index(row[0].split(".")[0]))
+    return Listing("Model", ["Quantity", "Value", "Unit"], rows)
+
+
+def _in_words(value: Value) -> str:
+    match value:
+        case Formula():
+            return value.text
+        case Table():
+            axes = " and ".join(_AXIS_NAMES[variable] for variable in value.variables)
+            span = f"{number(np.min(value.value))} to {number(np.max(value.value))}"
+            return f"table over {axes}: {np.size(value.value):,} values from {span}"
+        case Column():
+            return f"column {value.name!r} of the log"
+        case Uncertain():
+            return f"{number(value.value, 8)} ± {number(value.std)}"
+        case Unknown():
+            return f"unknown, from a guess of {number(value.guess)}{_limits(value)}"
+        case UnknownFunction():
+            sharp = ", with sharp jumps" * value.sharp
+            return f"unknown function of {' and '.join(value.of)}{_limits(value)}{sharp}"
+        case Varying():
+            words = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(value).__name__).lower()]
+            settings = {one.name: getattr(value, one.name) for one in dataclasses.fields(value)}
+            words += [f"{name} {one}" for name, one in settings.items() if isinstance(one, str)]
+            return ", ".join(words)
+    return number(float(value), 8)
+
+
+def _limits(value: Unknown | UnknownFunction) -> str:
+    return ", within {} and {}".format(*map(number, value.bounds)) if value.bounds else ""

@@ -1,0 +1,48 @@
+"""A result as plain text."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from diffheat.inverse.result import Comparison, FitResult
+from diffheat.report import tables
+from diffheat.report.tables import Listing
+
+_WIDTH = 100
+_MOST_ROWS = 40
+
+
+def summarise(result: Any) -> str:
+    """The numbers and warnings of a `FitResult`, a `Comparison` or `Sensitivities`."""
+    return as_text(*contents(result), result.warnings)
+
+
+def contents(result: Any) -> tuple[str, list[Listing]]:
+    """A result's headline and its tables."""
+    if isinstance(result, FitResult):
+        return tables.fit_headline(result), tables.fit_listings(result)
+    if isinstance(result, Comparison):
+        return tables.comparison_headline(result), tables.comparison_listings(result)
+    return tables.plan_headline(result), tables.plan_listings(result)
+
+
+def as_text(headline: str, listings: list[Listing], warnings: Iterable[str] = ()) -> str:
+    parts = [textwrap.wrap(headline, _WIDTH)]
+    parts += [_aligned(listing) for listing in tables.filled(listings) if not listing.detail]
+    wrapper = textwrap.TextWrapper(_WIDTH, "Warning: ", "  ", break_on_hyphens=False)
+    parts.append([line for warning in warnings for line in wrapper.wrap(warning)])
+    return "\n\n".join("\n".join(map(_printable, part)) for part in parts if part)
+
+
+def _aligned(listing: Listing) -> list[str]:
+    rows = [listing.header] * bool(listing.header) + listing.rows[:_MOST_ROWS]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = lines if listing.header else [listing.title, *(f"  {line}" for line in lines)]
+    more = len(listing.rows) - _MOST_ROWS
+    return lines + [f"and {more:,} more"] * (more > 0)
+
+
+def _printable(line: str) -> str:
+    """`line` without the control characters that a name could send to a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in line)
