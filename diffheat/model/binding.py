@@ -18,7 +18,9 @@ def quantities(problem: Problem, everything: list[Slot]) -> dict[str, Quantity]:
     found = {slot.path: slot.quantity for slot in everything}
     for _, value, quantity in everything:
         name = getattr(value, "bare_name", lambda: None)()
-        if (name in problem.parameters and quantity.unit and found[name].unit == "") or (name in problem.parameters and found[name].lower < quantity.lower):
+        if (name in problem.parameters and quantity.unit and found[name].unit == "") or (
+            name in problem.parameters and found[name].lower < quantity.lower
+        ):
             found[name] = quantity
     return found
 

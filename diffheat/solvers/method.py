@@ -56,6 +56,10 @@ class Method(eqx.Module):
         """Whether it chose its own resolution, so that a check may return the finer result."""
         return True
 
+    def lean(self) -> Self:
+        """The method with few enough unknowns for a Kalman filter to carry their covariance."""
+        return self
+
     def refined(self) -> Self:
         return replace(self, refinement=self.refinement + 1)
 

@@ -22,9 +22,6 @@ from diffheat.solvers.structure import boundary_values, layers_of, sources_of
 from diffheat.solvers.system import Reading, System
 from diffheat.solvers.timeline import Timeline, build_timeline
 
-# Long records go in pieces of this many intervals, which bounds the memory.
-_PIECE = 8192
-
 
 class Modes:
     """The modes of a system, followed by one more for each sensor if sensors lag."""
@@ -110,10 +107,13 @@ class Modal(Solver):
     stops: Any
     parallel: bool = eqx.field(static=True, default=False)
 
+    def modes(self, system: System, timeline: Timeline) -> Modes:
+        return Modes(system, timeline)
+
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         system = System(self.mesh.build(problem), problem, probes)
         timeline = build_timeline(problem, times, self.stops)
-        modes = Modes(system, timeline)
+        modes = self.modes(system, timeline)
 
         def advance(z: jax.Array, ends: jax.Array) -> tuple[jax.Array, Reading]:
             middle, width = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
@@ -130,11 +130,13 @@ class Modal(Solver):
         # A first interval of no length gives the reading at the start.
         knots, rest = timeline.knots, jnp.zeros_like(modes.rates)
         ends = jnp.stack([jnp.concatenate([knots[:1], knots[:-1]]), knots])
-        if len(knots) <= _PIECE or self.parallel:
+        # Long records go in pieces, which bounds the memory.
+        piece = int(np.clip(2**20 // len(rest), 32, 8192))
+        if len(knots) <= piece or self.parallel:
             readings = advance(rest, ends)[1]
         else:
-            padded = jnp.pad(ends, ((0, 0), (0, -len(knots) % _PIECE)), mode="edge")
-            pieces = padded.reshape(2, -1, _PIECE).swapaxes(0, 1)
+            padded = jnp.pad(ends, ((0, 0), (0, -len(knots) % piece)), mode="edge")
+            pieces = padded.reshape(2, -1, piece).swapaxes(0, 1)
             readings = jax.lax.scan(jax.checkpoint(advance), rest, pieces)[1]
             readings = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), readings)
         return system.solution(jax.tree.map(lambda x: x[timeline.outputs], readings), times)

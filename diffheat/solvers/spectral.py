@@ -10,6 +10,7 @@ from diffheat.errors import InputError
 from diffheat.model.bodies import Layered
 from diffheat.model.laws import Fourier, Fractional
 from diffheat.model.problem import Problem
+from diffheat.model.slots import replace
 from diffheat.model.values import if_concrete
 from diffheat.numerics.memory import exponentials_needed
 from diffheat.solvers.line_mesh import plan_line
@@ -28,6 +29,7 @@ class Spectral(Method):
     Args:
         degree: of the polynomials in each element.
         elements: in each layer. Setting it fixes every array size, and skips the choice.
+        nodes: the most nodes that a two-dimensional mesh should have, before any refinement.
         tolerance: the error of a time step, as a share of the change in temperature.
         max_steps: how many steps a derivative may take, beyond two for each output.
         parallel: use a scan that is parallel in time. By default it is used off the CPU.
@@ -36,6 +38,7 @@ class Spectral(Method):
     name: ClassVar[str] = "spectral"
     degree: int | None = eqx.field(static=True, default=None, kw_only=True)
     elements: int | None = eqx.field(static=True, default=None, kw_only=True)
+    nodes: int | None = eqx.field(static=True, default=None, kw_only=True)
     tolerance: float = eqx.field(static=True, default=2e-5, kw_only=True)
     max_steps: int = eqx.field(static=True, default=4000, kw_only=True)
     parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
@@ -43,6 +46,7 @@ class Spectral(Method):
     def __check_init__(self) -> None:
         require_count("degree", self.degree, 1, 16)
         require_count("elements", self.elements, 1, 1000)
+        require_count("nodes", self.nodes, 9, 1_000_000)
         require_count("max_steps", self.max_steps, 1, 10_000_000)
         if not isinstance(self.tolerance, float) or not 1e-11 <= self.tolerance <= 0.1:
             raise InputError(f"tolerance must be from 1e-11 to 0.1, not {self.tolerance!r}.")
@@ -50,6 +54,9 @@ class Spectral(Method):
     @property
     def is_automatic(self) -> bool:
         return self.degree is None and self.elements is None
+
+    def lean(self) -> "Spectral":
+        return replace(self, nodes=self.nodes or 250)
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         return None if isinstance(problem.body, Layered) else "the body is not made of layers"

@@ -104,7 +104,7 @@ class Scheme:
             return jnp.where(system.is_fixed, u - prescribed, balance) if system.held else balance
 
         close = 1e-3 * self._allowed(old.span, guess[0]) + 1e-13 * jnp.max(jnp.abs(guess[0]))
-        u, inverse, ok = chord(residual, *guess, jax.lax.stop_gradient(close))
+        u, inverse, ok = self._root(residual, guess, jax.lax.stop_gradient(close), h * gain)
         lagged = None
         if readings is not None:
             tau = system.probes.time_constants
@@ -119,6 +119,13 @@ class Scheme:
             inverse,
             ok,
         )
+
+    def _root(self, residual: Any, guess: Any, close: Any, weight: Any) -> tuple[Any, Any, Any]:
+        """Solve a stage. `weight` multiplies the conduction in the residual."""
+        return chord(residual, *guess, close)
+
+    def _no_inverse(self) -> Any:
+        return jnp.zeros((len(self.start),) * 2)
 
     def _span(self, span: jax.Array, u: jax.Array) -> jax.Array:
         return jax.lax.stop_gradient(jnp.maximum(span, jnp.max(jnp.abs(u - self.start))))
@@ -149,7 +156,7 @@ class Scheme:
             return (state, inverse, slopes), ok
 
         empty = jax.tree.map(lambda y: jnp.zeros((3, *y.shape)), first)
-        carry = (old, jnp.zeros((size, size)), empty)
+        carry = (old, self._no_inverse(), empty)
         (new, inverse, slopes), ok = jax.lax.scan(stage, carry, jnp.arange(3))
         # The stage's own matrix damps the stiff part of the estimate, and turns heat into kelvin.
         error = inverse @ jnp.where(self.system.is_fixed, 0.0, _ERROR @ slopes[0])
@@ -170,10 +177,13 @@ class Stepper(Solver):
     terms: int = eqx.field(static=True, default=0)
     room: int = eqx.field(static=True, default=4000)
 
+    def scheme(self, system: System, timeline: Timeline) -> Scheme:
+        return Scheme(system, timeline, self.tolerance, self.terms)
+
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         system = System(self.mesh.build(problem), problem, probes)
         timeline = build_timeline(problem, times, self.stops)
-        scheme = Scheme(system, timeline, self.tolerance, self.terms)
+        scheme = self.scheme(system, timeline)
 
         def observe(state: State) -> tuple[Reading, jax.Array]:
             return scheme.observe(state), jax.lax.stop_gradient(state.temperature)

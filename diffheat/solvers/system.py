@@ -5,6 +5,7 @@ d content(u)/dt = loads(u, t) - m * conduction(u),   u[fixed] = prescribed(t),
 with m the memory of the law. Every matrix that a solver needs is a Jacobian of these.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,12 @@ class System:
         self.probe_basis = sum(
             jnp.where(owned[:, None], points.basis, 0) for points, owned in self._located
         )
+
+    def with_inputs(self, problem: Problem) -> "System":
+        """The same body and mesh under another problem's loads."""
+        other = copy.copy(self)
+        other.problem, other.layers, other.scope = problem, layers_of(problem), problem.scope(jnp)
+        return other
 
     def _at(self, points: Points, u: jax.Array, t: Any = 0.0) -> Scope:
         return points.scope(self.scope, T=points.basis @ u, t=t)

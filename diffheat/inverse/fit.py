@@ -1,0 +1,178 @@
+"""The inverse problem: unknowns from a log."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffheat.errors import InputError, SolverError
+from diffheat.inverse.assessment import assess
+from diffheat.inverse.choice import METHODS, method_class
+from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task, silent
+from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.result import FitResult
+from diffheat.inverse.setup import Inputs, build, gather, with_solvers
+from diffheat.model.problem import Problem, Sensor
+from diffheat.solvers.choice import choose_method
+from diffheat.solvers.method import Method
+from diffheat.solvers.solution import Solution
+from diffheat.solvers.solve import ACCEPTED_ERROR, distance, require_ok, temperature_span
+
+
+def fit(
+    problem: Problem | Sequence[Problem],
+    data: Any,
+    sensors: Sequence[Sensor] | Sequence[Sequence[Sensor]],
+    *,
+    method: Any = None,
+    noise: float | None = None,
+    solver: Method | str | None = None,
+    check: bool = True,
+    progress: Progress | None = None,
+) -> FitResult:
+    """Find a problem's unknowns from measured temperatures, and say how sure they are.
+
+    Args:
+        problem: with at least one unknown. The model starts at the log's first sample.
+        data: a `Log`, a data frame or a mapping of columns. A list of them is fitted together:
+            with one problem they share every unknown but the histories; with a list of problems
+            they share those that are named in `parameters`.
+        sensors: the thermometers, or one list of them for each log.
+        method: a method from `diffheat.methods`, its name, or an optax optimiser. The default is
+            "levenberg_marquardt" for numbers, and "kalman" if a function is unknown.
+        noise: the standard deviation of a reading in K. By default it is found from the data.
+        solver: a forward method from `diffheat.methods`, or its name.
+        check: compare the fitted model with a finer solve, and refine or warn.
+        progress: called with a text, and the share that is done or None.
+
+    Raises:
+        InputError: the problem or the log cannot be used as given.
+        SolverError: the model cannot be solved at the guesses.
+    """
+    inputs = gather(problem, data, sensors)
+    misfit, start = build(inputs)
+    misfit = with_solvers(misfit, start, solver)
+    task = Task(misfit, start, checked_noise(noise), progress or silent)
+    method = choose_inverse(misfit, method)
+    outcome = method.run(task)
+    solutions = misfit.solutions(outcome.x)
+    if (wider := _over_reached_range(inputs, task, outcome, solutions, solver)) is not None:
+        task, outcome, solutions = _again(method, wider, outcome)
+    error, doubts = None, ()
+    if check:
+        task, outcome, solutions, error = _refined(method, task, outcome, solutions, solver)
+        doubts = discretisation_warnings(error, outcome, solutions)
+    outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *doubts))
+    for solution in solutions:
+        require_ok(solution)
+    return assess(inputs, task, outcome, solutions, method.name, error)
+
+
+def checked_noise(noise: Any) -> float | None:
+    if noise is None:
+        return None
+    if (
+        isinstance(noise, bool)
+        or not isinstance(noise, int | float | np.number)
+        or not 0 < noise < np.inf
+    ):
+        raise InputError(f"noise is {noise!r}. Give a positive number in K, or leave it out.")
+    return float(noise)
+
+
+def choose_inverse(misfit: Misfit, wanted: Any) -> InverseMethod:
+    default = "kalman" if misfit.functions else "levenberg_marquardt"
+    method = wanted or default
+    if isinstance(method, str):
+        method = method_class(method)()
+    elif hasattr(method, "init") and hasattr(method, "update"):
+        from diffheat.inverse.gradient import Optax
+
+        method = Optax(optimiser=method)
+    if not isinstance(method, InverseMethod):
+        raise InputError(
+            f"A method is one of {', '.join(METHODS)}, or an optax optimiser, not {wanted!r}."
+        )
+    if (reason := method.refusal(misfit)) is not None:
+        raise InputError(
+            f"The method {method.name!r} cannot be used, because {reason}. "
+            f"Use {default!r}, the default."
+        )
+    return method
+
+
+def _again(
+    method: InverseMethod, task: Task, first: Outcome
+) -> tuple[Task, Outcome, list[Solution]]:
+    """Go on from an earlier outcome, on a changed misfit."""
+    outcome = method.resumed(task, first)
+    outcome = dataclasses.replace(outcome, iterations=first.iterations + outcome.iterations)
+    return task, outcome, task.misfit.solutions(outcome.x)
+
+
+def _over_reached_range(
+    inputs: Inputs, task: Task, outcome: Outcome, solutions: list[Solution], solver: Any
+) -> Task | None:
+    """A task whose functions of temperature span what the body reached, and not the sensors."""
+    if not any("temperature" in block.of for block in task.misfit.blocks):
+        return None
+    # A margin keeps the next fit, which will reach a little further or less far, inside.
+    ranges = [
+        {name: pair + 0.005 * np.ptp(pair) * np.array([-1, 1]) for name, pair in one.ranges.items()}
+        for one in solutions
+    ]
+    misfit, x = build(inputs, ranges)[0], outcome.x.copy()
+    for old, new in zip(task.misfit.blocks, misfit.blocks, strict=True):
+        if "temperature" in new.of:
+            x[new.span] = np.interp(new.points[0], old.points[0], x[old.span])
+    return dataclasses.replace(task, misfit=with_solvers(misfit, x, solver), start=x)
+
+
+def acceptable_error(outcome: Outcome, solutions: Sequence[Solution]) -> float:
+    span = max(map(temperature_span, solutions))
+    return float(np.fmax(ACCEPTED_ERROR * span, 0.2 * outcome.noise))
+
+
+def _refined(
+    method: InverseMethod, task: Task, outcome: Outcome, solutions: list[Solution], solver: Any
+) -> tuple[Task, Outcome, list[Solution], float | None]:
+    """Fit again at a finer resolution, as long as that changes the temperatures enough to matter."""
+    record, error = task.misfit.records[0], None
+    problem = task.misfit.filled(outcome.x, np)[0][0]
+    automatic = choose_method(problem, record.times is None, solver).is_automatic
+    for refinement in (1, 2):
+        task.progress("Checking against a finer solve", None)
+        try:
+            finer = with_solvers(task.misfit, outcome.x, solver, refinement)
+            checked = finer.solutions(outcome.x)
+            for solution in checked:
+                require_ok(solution)
+        except (InputError, SolverError):  # the finer solve is too large, or failed
+            break
+        error = max(map(distance, solutions, checked))
+        settled = error <= acceptable_error(outcome, checked) or not outcome.converged
+        if settled or not automatic or refinement == 2:
+            break
+        # The resolution came from the guesses, and the one for the estimates may be enough.
+        renewed = with_solvers(task.misfit, outcome.x, solver)
+        if jax.tree.structure(renewed) != jax.tree.structure(task.misfit):
+            gap = max(map(distance, renewed.solutions(outcome.x), checked))
+            finer = renewed if gap <= acceptable_error(outcome, checked) else finer
+        task = dataclasses.replace(task, misfit=finer, start=outcome.x)
+        task, outcome, solutions = _again(method, task, outcome)
+    return task, outcome, solutions, error
+
+
+def discretisation_warnings(
+    error: float | None, outcome: Outcome, solutions: Sequence[Solution]
+) -> tuple[str, ...]:
+    if error is None or np.isnan(error):
+        return ("The fitted model could not be checked against a finer solve.",)
+    if error <= acceptable_error(outcome, solutions):
+        return ()
+    return (
+        f"A finer solve differs by up to {error:.2g} K, which is not small beside the noise. The "
+        "error bars do not include it. Give the solver a higher refinement.",
+    )

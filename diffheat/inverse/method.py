@@ -1,0 +1,87 @@
+"""What every inverse method is given, and what it gives back."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from diffheat.inverse.misfit import Misfit
+
+Progress = Callable[[str, float | None], None]
+"""Told what is being done, and the share that is done if that is known."""
+
+
+def silent(text: str, share: float | None = None) -> None:
+    """The progress that shows nothing."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A misfit, the vector to start from, and the noise in K if the user gave it."""
+
+    misfit: Misfit
+    start: np.ndarray
+    noise: float | None = None
+    progress: Progress = silent
+
+    @property
+    def count(self) -> int:
+        """The number of fitted readings."""
+        return int(self.misfit.fitted.sum())
+
+    @property
+    def least_noise(self) -> float:
+        """The error of the solvers, in K, under which no noise can be told."""
+        readings = [np.asarray(one.measured)[one.fitted] for one in self.misfit.records]
+        values = np.concatenate(readings)
+        return float(max(1e-6 * np.ptp(values), 1e-10 * np.abs(values).max(), 1e-30))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """An estimate in the coordinates of the misfit's vector.
+
+    Attributes:
+        noise: the standard deviation of a reading in K, given or found.
+        degrees_of_freedom: the trace of d(modelled readings) / d(measured readings).
+        variance: of each entry of x, due to that noise, shape (size,).
+        covariance: of the numbers, which lead x, shape (numbers, numbers).
+        shifts: dx for one standard deviation of each tolerance, shape (size, tolerances).
+        sensitivities: d predict / dx for the numbers, shape (readings, numbers).
+        notes: by path, why a number has no standard error.
+        step_responses: by path, d predict for a unit rise of a whole history, shape (readings,).
+    """
+
+    x: np.ndarray
+    converged: bool
+    iterations: int
+    noise: float
+    degrees_of_freedom: float
+    variance: np.ndarray
+    covariance: np.ndarray
+    shifts: np.ndarray
+    sensitivities: np.ndarray
+    notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    step_responses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, float | int | str] = dataclasses.field(default_factory=dict)
+    l_curve: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class InverseMethod:
+    """A way to fit. Its fields are its settings, each with a default that needs no tuning."""
+
+    name: ClassVar[str]
+
+    def refusal(self, misfit: Misfit) -> str | None:
+        """Why it cannot serve this problem, to follow "because"; None if it can."""
+        return None
+
+    def run(self, task: Task) -> Outcome:
+        raise NotImplementedError
+
+    def resumed(self, task: Task, earlier: Outcome) -> Outcome:
+        """Run again on a finer misfit, whose `start` is the `earlier` estimate."""
+        return self.run(task)
