@@ -1,0 +1,95 @@
+"""How finely a Laplace inversion must resolve time, from the law, the inputs and the outputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffheat.model.problem import Problem
+from diffheat.model.tables import Table
+from diffheat.solvers.response import is_sampled
+from diffheat.solvers.timeline import timed_slots
+
+# A front is gone once it has been damped by exp(-_FADED).
+_FADED = 10.0
+# The smooth filter passes frequencies up to this many radians a step.
+_PASSED = 1.2
+
+
+class Needs(NamedTuple):
+    """For each output after the start, in s.
+
+    Attributes:
+        elapsed: its time.
+        age: how long ago the inputs last did something sudden.
+        front: the step that resolves the sharpest wave alive then; 0 for a true jump.
+        jumps: whether an input jumps after the start.
+        events: how many breakpoints and stops the inputs have.
+    """
+
+    elapsed: np.ndarray
+    age: np.ndarray
+    front: np.ndarray
+    jumps: bool
+    events: int
+
+    def warnings(self, steps: np.ndarray, setting: str) -> tuple[str, ...]:
+        """Doubts about the outputs, given the step that each gets and the setting to raise."""
+        blurred = self.elapsed[self.age < 3 * steps]
+        if not len(blurred):
+            return ()
+        return (
+            f"{len(blurred):,} output(s), the first {blurred[0]:g} s after the start, follow a "
+            "sudden change of an input too closely to be resolved. Start just before the change, "
+            f"set more `{setting}` in the solver, or use the solver 'spectral'.",
+        )
+
+
+def measure_needs(problem: Problem, times: Any, stops: Any) -> Needs:
+    """All numbers must be concrete."""
+    times, scope = np.asarray(times), problem.scope(np)
+    elapsed = times[times > times[0]] - times[0]
+    kinks, jumps = [np.unique(stops), *[times] * is_sampled(problem)], [np.zeros(0)]
+    for value in scope.reached(*(slot.value for slot in timed_slots(problem))):
+        for points in value.breakpoints("t", scope):
+            points = np.ravel(np.asarray(points))
+            kinks.append(points)
+            # Only a table says which of its breakpoints are jumps.
+            jumps.append(points[1:][np.diff(points) == 0] if isinstance(value, Table) else points)
+
+    def inside(parts: list[np.ndarray]) -> np.ndarray:
+        since = np.unique(np.concatenate(parts)) - times[0]
+        return since[(since > 0) & (since < elapsed[-1])]
+
+    bends, steps = inside(kinks), inside(jumps)
+    # A jump counts twice, so that it is sudden by itself, and a kink only with its neighbour.
+    events = np.sort(np.concatenate([np.zeros(2), bends, steps]))
+    age = elapsed - events[np.searchsorted(events, elapsed * (1 - 1e-9)) - 2]
+    # The stops close in on a jump that has no breakpoint.
+    found = np.unique(stops)
+    hidden = np.any(np.diff(found[found > times[0] + 1e-6 * elapsed[-1]]) < 1e-9 * elapsed[-1])
+    return Needs(elapsed, age, _front_step(problem, age), bool(len(steps) or hidden), len(bends))
+
+
+def _front_step(problem: Problem, age: np.ndarray) -> np.ndarray:
+    """A wave exp(iωt - κξ), with κ² = iω / m, fades at the rate Re κ / Im κ' as it travels."""
+    frequencies = np.geomspace(0.1 / age.max(), 1e6 / age.min(), 400)
+    kappa = np.sqrt(1j * frequencies / problem.law.factor(1j * frequencies, problem.scope(np)))
+    fading = kappa.real / np.abs(np.gradient(kappa.imag, frequencies))
+    fading = np.minimum.accumulate(fading[::-1])[::-1]
+    highest = np.append(frequencies, np.inf)[np.searchsorted(fading, _FADED / age)]
+    return _PASSED / highest
+
+
+def power_of_two(least: float, low: int, high: int) -> int:
+    return 1 << int(np.ceil(np.log2(np.clip(least, low, high))))
+
+
+def window_ends(xp: Any, elapsed: Any, count: int) -> Any:
+    """Falling lengths of windows, each of which serves the outputs that the next cannot hold."""
+    first = xp.min(xp.where(elapsed > 0, elapsed, elapsed[-1]))
+    return elapsed[-1] * (first / elapsed[-1]) ** (np.arange(count) / count)
+
+
+def window_of(xp: Any, elapsed: Any, ends: Any) -> Any:
+    """The index of the shortest window that holds each output."""
+    return xp.sum(elapsed[:, None] <= ends[None, 1:], axis=1)
