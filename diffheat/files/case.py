@@ -192,7 +192,7 @@ def _report(raw: Any, path: Path) -> dict[str, Any]:
 
 def _references(table: dict[str, Any], path: str) -> dict[str, str | int]:
     """Flattened, since a path without quotes makes nested tables."""
-    found = {}
+    found: dict[str, str | int] = {}
     for name, item in table.items():
         at = join(path, name)
         if isinstance(item, dict):

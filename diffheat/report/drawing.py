@@ -38,7 +38,7 @@ def finish(axes: Axes, x: str, y: str) -> None:
     handles, names = axes.get_legend_handles_labels()
     if 0 < len(names) <= _MOST_IN_LEGEND:
         columns = max(1, min(6, 88 // (max(map(len, names)) + 7)))
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.1}
+        place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.1}
         axes.legend(handles, names, ncols=columns, frameon=False, fontsize=9, **place)
 
 
