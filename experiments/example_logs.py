@@ -37,7 +37,7 @@ def noisy(values, noise, seed):
 
 def wall():
     def flux(t):
-        return 6e4 * np.exp(-(((t - 35) / 10) ** 2)) + 2e4 * (
+        return 1.2e4 * np.exp(-(((t - 35) / 10) ** 2)) + 4e3 * (
             np.tanh((t - 75) / 4) - np.tanh((t - 120) / 4)
         )
 

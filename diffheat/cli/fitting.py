@@ -213,6 +213,8 @@ def _references(
         for path, column in case.reference.items():
             try:
                 values = log.column(column, case.problem.temperature_unit)
+                if np.isnan(values).all():
+                    raise InputError(f"The column {column!r} is empty.")
                 found[run.prefix + path] = {str(column): (log.times, values)}
             except InputError as error:
                 doubts.append(f"The reference for {path} is not drawn. {error}")

@@ -1,7 +1,7 @@
 """A problem in words, as its report shows it."""
 
 import dataclasses
-import re
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +26,9 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     rows = [["body", shape, ""], ["law", problem.law.kind.replace("_", " "), ""]]
     everything = slots((problem, tuple(sensors)))
     kinds = quantities(problem, everything)
-    for path, value, _ in everything:
+    # A value comes before its parts, though it is visited after them.
+    order = {slot.path: index for index, slot in enumerate(everything)}
+    for path, value, _ in sorted(everything, key=lambda slot: _place(slot.path, order)):
         rows.append([path, _in_words(value), unit_text(kinds[path].unit, problem)])
     for count, layer in enumerate(getattr(body, "layers", ()), 1):
         if hasattr(layer.material, "rule"):
@@ -37,6 +39,11 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     parts = list(dict.fromkeys(row[0].split(".")[0] for row in rows))
     rows.sort(key=lambda row: parts.index(row[0].split(".")[0]))
     return Listing("Model", ["Quantity", "Value", "Unit"], rows)
+
+
+def _place(path: str, order: dict[str, int]) -> list[int]:
+    wholes = itertools.accumulate(path.split("."), "{}.{}".format)
+    return [order[whole] for whole in wholes if whole in order]
 
 
 def _in_words(value: Value) -> str:
@@ -57,7 +64,7 @@ def _in_words(value: Value) -> str:
             sharp = ", with sharp jumps" * value.sharp
             return f"unknown function of {' and '.join(value.of)}{_limits(value)}{sharp}"
         case Varying():
-            words = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(value).__name__).lower()]
+            words = [getattr(value, "kind", type(value).__name__).replace("_", " ")]
             settings = {one.name: getattr(value, one.name) for one in dataclasses.fields(value)}
             words += [f"{name} {one}" for name, one in settings.items() if isinstance(one, str)]
             return ", ".join(words)

@@ -53,13 +53,14 @@ def readings(axes: Axes, x: np.ndarray, y: np.ndarray, name: str | None, **look:
     """Dots, or a pale trace where there are too many to tell apart."""
     present = np.isfinite(y)
     if present.sum() <= 400:
-        look = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0, **look}
-    line(axes, x[present], y[present], name, **{"alpha": 0.45, "linewidth": 0.9, **look})
+        look = {"linestyle": "", "marker": "o", "markersize": 4, "markeredgewidth": 0, **look}
+    line(axes, x[present], y[present], name, **{"alpha": 0.4, "linewidth": 0.9, **look})
 
 
 def curves(axes: Axes, series: Series, x: str, y: str) -> None:
     for index, (name, points) in enumerate(series.items()):
         line(axes, *points, name, color=colour(index), linestyle=("-", "--", ":")[index // 8 % 3])
+    axes.margins(x=0)
     finish(axes, x, y)
 
 
@@ -127,7 +128,7 @@ def temperatures(axes: Axes, run: Run) -> None:
     for index, sensor in enumerate(run.sensors):
         name = sensor.name + " (not fitted)" * (not sensor.fit and bool(run.measured))
         if sensor.name in run.measured:
-            look = {"color": GREY, "alpha": 0.8} if single else {"color": colour(index)}
+            look = {"color": GREY if single else colour(index), "linewidth": 4}
             legend = f"{name}, measured" if single else None
             readings(axes, run.times, run.measured[sensor.name], legend, **look)
             name += ", model" * single

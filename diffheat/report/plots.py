@@ -12,13 +12,14 @@ from diffheat.inverse.result import Comparison, FitResult, Run
 from diffheat.report import drawing
 from diffheat.report.drawing import TIME, Series, titled
 from diffheat.report.style import ROW_HEIGHT, WIDTH
+from diffheat.report.tables import number
 
 if TYPE_CHECKING:
     from diffheat.inverse.planning import Sensitivities
 
 _MOST_RUNS = 12
 _MOST_SENSITIVITIES = 4
-_BAND = "The band holds the true value with 95% probability, if the model is right."
+_BAND = "The band counts the noise and any stated tolerances, but no fault in the model."
 _RESIDUALS = "A model that fits leaves only noise, with no pattern."
 
 
@@ -71,6 +72,9 @@ def _fit_panels(result: FitResult, references: Mapping[str, Series]) -> Iterator
             caption = f"The estimate of {path}. {_BAND}"
             caption += " Grey: the data say little or nothing." * bool(estimate.undetermined.any())
             known = references.get(path, {})
+            for name, (_, values) in known.items():
+                gap = number(np.nanmean(np.abs(values - estimate.value)), 3)
+                caption += f" Its mean distance from {name} is {gap} {estimate.unit}."
             yield panel(caption, drawing.function, path, {"estimate": estimate}, problem, known)
     for index, run in enumerate(result.runs[:_MOST_RUNS]):
         lead = f"{run.source}: " if len(result.runs) > 1 else ""
@@ -112,7 +116,7 @@ def _temperature_panel(run: Run, lead: str) -> Panel:
         "Measured and modelled temperatures." if run.measured else "The sensors' temperatures."
     )
     if run.measured and run.times is not None and len(run.sensors) > 1:
-        caption += " The model is the solid line."
+        caption += " The model is the thin line."
     return panel(lead + caption, drawing.temperatures, run)
 
 
@@ -154,7 +158,9 @@ def _sensitivity_panels(
         "An unknown p is well determined if its values are large beside the noise, and differ in "
         "shape from those of the others."
     )
-    arrays = {path: np.reshape(one, (-1, len(sensors))) for path, one in scaled.items()}
+    arrays = _comparable(
+        {path: np.reshape(one, (-1, len(sensors))) for path, one in scaled.items()}
+    )
     if times is None:
         sets = {path: dict(zip(sensors, one.T, strict=True)) for path, one in arrays.items()}
         yield panel(f"Scaled sensitivities. {meaning}", drawing.by_sensor, sets, axis)
@@ -164,6 +170,18 @@ def _sensitivity_panels(
         series = {path: (times, one[:, column]) for path, one in arrays.items()}
         caption = f"Scaled sensitivities at {sensors[column]}. {meaning * (count == 0)}"
         yield panel(caption, drawing.curves, series, TIME, axis)
+
+
+def _comparable(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Shrink, and say so, a curve that would flatten the rest, as a temperature's p often does."""
+    peaks = {path: np.abs(one).max() for path, one in curves.items()}
+    sizes = sorted(peak for peak in peaks.values() if 0 < peak < np.inf)
+    shown = {}
+    for path, one in curves.items():
+        ratio = peaks[path] / sizes[-2] if len(sizes) > 1 else 1.0
+        factor = 10 ** np.round(np.log10(ratio)) if 10 < ratio < np.inf else 1.0
+        shown[path if factor == 1 else f"{path} ÷ {factor:g}"] = one / factor
+    return shown
 
 
 def _plan_panels(plan: "Sensitivities") -> Iterator[Panel]:
