@@ -1,0 +1,89 @@
+"""The method for plates: boundary elements on the transformed field √k T."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.model.plate import Plate
+from diffheat.model.plate_checks import check_shape
+from diffheat.model.problem import Problem
+from diffheat.model.values import if_concrete
+from diffheat.solvers.method import Method, Solver, require_count
+from diffheat.solvers.plate_centres import blind_centres, has_harmonic_root, plan_centres
+from diffheat.solvers.plate_plan import Fineness, blind_mesh, graded_mesh, uniform_mesh
+from diffheat.solvers.plate_solver import PlateSolver
+
+MAX_UNKNOWNS = 6000
+
+
+class BoundaryElements(Method):
+    """Boundary elements with exact geometry and exact integrals, for steady plates.
+
+    Args:
+        elements: how many elements of about equal length to use in all. By default they are
+            graded toward corners and follow the boundary values.
+        degree: of the polynomials in each element: by default 5, or 1 if `elements` is given.
+    """
+
+    name: ClassVar[str] = "boundary_elements"
+    elements: int | None = eqx.field(static=True, default=None, kw_only=True)
+    degree: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("elements", self.elements, 3, MAX_UNKNOWNS)
+        require_count("degree", self.degree, 1, 8)
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.elements is None and self.degree is None
+
+    def refusal(self, problem: Problem, steady: bool) -> str | None:
+        if not isinstance(problem.body, Plate):
+            return "the body is not a plate"
+        if not steady:
+            return "a plate has only a steady state (give no times, or set steady = true)"
+        if "T" in problem.scope(np).reads(problem.body.conductivity):
+            return "a plate's conductivity may vary with x and y, but not with temperature"
+        return None
+
+    def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
+        problem = jax.tree.map(_primal, problem)
+        plate, scope = problem.body, problem.scope(np)
+        assert isinstance(plate, Plate)
+        shape = if_concrete(lambda: plate.shape(scope))
+        if shape is not None:
+            check_shape(shape)
+        fineness = Fineness(self.degree or 5, self.refinement)
+        if self.elements is not None:
+            mesh = uniform_mesh(plate, shape, self.elements, self.degree or 1).halved(
+                self.refinement
+            )
+        elif shape is None:
+            mesh = blind_mesh(problem, plate, fineness)
+        else:
+            mesh = graded_mesh(problem, plate, shape, fineness)
+        unknowns, centres = len(mesh.low) * mesh.degree, None
+        if unknowns <= MAX_UNKNOWNS and not has_harmonic_root(scope, plate.conductivity):
+            placed = shape and if_concrete(lambda: mesh.place(problem, shape))
+            if shape and placed:
+                centres = plan_centres(
+                    scope, plate.conductivity, shape, mesh, placed, self.refinement
+                )
+            else:
+                centres = blind_centres(mesh, self.refinement)
+            unknowns += len(centres.t) + len(centres.free)
+        if unknowns > MAX_UNKNOWNS:
+            raise InputError(
+                f"This plate needs {unknowns:,} unknowns, over the limit of {MAX_UNKNOWNS:,}. Draw "
+                "its curves as arcs, or give the solver a lower degree, refinement or elements."
+            )
+        return PlateSolver(mesh, centres)
+
+
+def _primal(leaf: Any) -> Any:
+    """The number under `grad` or `jacfwd`, which gives a derivative the mesh of its value."""
+    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+    return leaf if value is None else value
