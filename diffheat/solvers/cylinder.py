@@ -1,5 +1,6 @@
 """Spectral elements for a cylinder in (r, z): the route that suits a problem, and its mesh."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.solvers.method import Solver
+from diffheat.solvers.separated import IterativeStepper, SeparatedModal, SeparatedSteady
+from diffheat.solvers.separation import separates
 from diffheat.solvers.structure import is_linear
 from diffheat.solvers.tensor_mesh import Axis, TensorMesh
 from diffheat.solvers.tensor_plan import is_uniform, plan_axes, split
@@ -18,37 +21,47 @@ if TYPE_CHECKING:
 
 
 class Route(NamedTuple):
-    """The nodes that a way of solving affords by default, and the most that it accepts."""
+    """The nodes that a way of solving affords by default, the most it accepts, and its solver."""
 
     budget: int
     limit: int
+    solver: type[Solver] | None = None
 
 
-_STEADY = Route(1500, 5000)
-_MODAL = Route(1000, 3500)
-_STEPPED = Route(400, 1200)
-_DEGREES = range(9, 2, -1)
+_SEPARATED_STEADY = Route(6000, 60_000, SeparatedSteady)
+_SEPARATED_MODAL = Route(4000, 40_000, SeparatedModal)
+_DENSE_STEADY = Route(1500, 5000)
+_DENSE_MODAL = Route(1000, 3500)
+_STEPPED = Route(1000, 12_000, IterativeStepper)
+_BEST_DEGREE = 9
 _MAX_DEGREE = 16
 
 
-def prepare_cylinder(
-    method: "Spectral", problem: Problem, times: Any, nodes: int | None = None
-) -> Solver:
-    """The solver for a cylinder. `nodes` replaces the budget of nodes for the unrefined mesh."""
-    linear = isinstance(problem.law, Fourier) and is_linear(problem)
-    route = _STEADY if times is None else _MODAL if linear else _STEPPED
-    mesh = plan_mesh(method, problem, times, nodes or route.budget)
+def _route(problem: Problem, steady: bool) -> Route:
+    if steady:
+        return _SEPARATED_STEADY if separates(problem) else _DENSE_STEADY
+    if isinstance(problem.law, Fourier) and is_linear(problem):
+        return _SEPARATED_MODAL if separates(problem) else _DENSE_MODAL
+    return _STEPPED
+
+
+def prepare_cylinder(method: "Spectral", problem: Problem, times: Any) -> Solver:
+    route = _route(problem, times is None)
+    mesh = plan_mesh(method, problem, times, method.nodes or route.budget)
     if mesh.nodes > route.limit:
         raise InputError(
             f"The mesh would have {mesh.nodes:,} nodes, and the limit for this problem is "
             f"{route.limit:,}. Use fewer layers or breakpoints, or set a lower degree or fewer "
             "elements of the spectral solver."
         )
-    return method.on_mesh(mesh, problem, times)
+    solver = method.on_mesh(mesh, problem, times)
+    if route.solver is None:
+        return solver
+    return route.solver(**{f.name: getattr(solver, f.name) for f in dataclasses.fields(solver)})
 
 
 def plan_mesh(method: "Spectral", problem: Problem, times: Any, budget: int) -> TensorMesh:
-    """The highest degree within the budget. Each refinement then about doubles the nodes."""
+    """The best mesh within the budget. Each refinement then has two or three times the nodes."""
     flat = [is_uniform(problem, name) for name in "rz"]
 
     def mesh_of(axes: list[Axis], degree: int, parts: int = 1) -> TensorMesh:
@@ -60,11 +73,15 @@ def plan_mesh(method: "Spectral", problem: Problem, times: Any, budget: int) -> 
         )
         return TensorMesh((r, z))
 
-    axes = plan_axes(problem, times, method.elements, 0)
-    affordable = (degree for degree in _DEGREES if mesh_of(axes, degree).nodes <= budget)
-    degree = method.degree or (8 if method.elements else next(affordable, _DEGREES[-1]))
-    if method.refinement and method.elements is None:
-        axes = plan_axes(problem, times, None, method.refinement)
+    # Grading is given up before the degree falls below 5, since smooth parts need the degree more.
+    for level in (0, -1, -2, -3):
+        axes = plan_axes(problem, times, method.elements, level)
+        fitting = [p for p in range(2, _BEST_DEGREE + 1) if mesh_of(axes, p).nodes <= budget]
+        degree = method.degree or (_BEST_DEGREE if method.elements else max(fitting, default=2))
+        if not method.is_automatic or degree >= (5 if level > -2 else 4):
+            break
+    if method.refinement:
+        axes = plan_axes(problem, times, method.elements, level + method.refinement)
     total = degree + max(2 * method.refinement, round(degree * (1.3**method.refinement - 1)))
     parts = int(np.ceil(total / _MAX_DEGREE))
     return mesh_of(axes, total if parts == 1 else min(total // parts + 4, _MAX_DEGREE), parts)

@@ -3,6 +3,7 @@
 The node that is number i along r and number j along z has the number i * (nodes along z) + j.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -116,7 +117,7 @@ class Direction:
         self.spans = [self.whole] * len(body.layers)
         self.joints = []
         if self.is_stack:
-            self.spans = [range(*pair) for pair in zip(starts[:-1], starts[1:], strict=True)]
+            self.spans = [range(*pair) for pair in itertools.pairwise(starts)]
             self.joints = [
                 i for i, layer in enumerate(body.layers) if layer.contact_conductance is not None
             ]
@@ -193,7 +194,7 @@ class Grid:
         return Face(
             pieces,
             (2.0 * side - 1) * np.eye(2)[axis],
-            self.numbers.take(normal.end_node(layers[-side], side), axis),
+            self.numbers.take([normal.end_node(layers[-side], side)], axis).ravel(),
             {along: x, "position": x, fixed: jnp.full_like(x, extent[fixed][side])},
         )
 

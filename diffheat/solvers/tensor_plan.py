@@ -88,7 +88,6 @@ def _halve(problem: Problem, times: Any, coordinate: str, one: Stretch, field: F
     """The cuts, with pieces halved until they follow a field to 1e-4 of its mean size."""
     assert one.corners is not None
     cuts, is_property = one.cuts, field.layer is not None
-    # Sampling each half too finds a feature that is narrow and lies between the first samples.
     for _ in range(14):
         edges = np.interp(cuts, np.arange(len(one.corners)), one.corners)
         x = edges[:-1, None] + np.diff(edges)[:, None] * (_SAMPLES + 1) / 2
@@ -139,7 +138,8 @@ class Planner:
         self.extent = self.body.extent(problem.scope(xp))
         self.lengths = {name: self.extent[name][1] - self.extent[name][0] for name in "rz"}
         self.thinner = xp.minimum(*self.lengths.values())
-        self.depths = [self._depth(layer) for layer in range(len(self.body.layers))]
+        deeper = 2.0 ** -min(refinement + 1, 0)
+        self.depths = [deeper * self._depth(layer) for layer in range(len(self.body.layers))]
 
     def _depth(self, index: int) -> Any:
         """How deep heat gets between two outputs, or before a sink that grows with T takes it."""
@@ -274,7 +274,7 @@ def is_uniform(problem: Problem, coordinate: str) -> bool:
 
 
 def plan_axes(problem: Problem, times: Any, elements: int | None, refinement: int) -> list[Axis]:
-    """Both axes, with a degree of 1. `refinement` shrinks only the elements at corners."""
+    """Both axes, with a degree of 1. `refinement` sets how small the graded elements are."""
     layout = {
         name: [_stretch(problem, times, name, layer) for layer in stretches(problem, name)]
         for name in "rz"
