@@ -106,7 +106,9 @@ def _end(array: Any, direction: int, side: int) -> Any:
 class Block:
     """One layer. Its arrays have two axes; in one dimension the second has a single entry."""
 
-    def __init__(self, problem: Problem, index: int, intervals: tuple[int, ...], order: int):
+    def __init__(
+        self, problem: Problem, index: int, intervals: tuple[int, ...], order: int
+    ) -> None:
         self.problem, self.body = problem, layered(problem)
         self.layer = self.body.layers[index]
         names = sorted(self.body.coordinates, key=lambda name: name != self.body.axis)

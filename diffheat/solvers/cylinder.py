@@ -33,6 +33,7 @@ _SEPARATED_MODAL = Route(4000, 40_000, SeparatedModal)
 _DENSE_STEADY = Route(1500, 5000)
 _DENSE_MODAL = Route(1000, 3500)
 _STEPPED = Route(1000, 12_000, IterativeStepper)
+_WAVES = Route(2500, 7000, IterativeStepper)
 _BEST_DEGREE = 9
 _MAX_DEGREE = 16
 
@@ -40,7 +41,9 @@ _MAX_DEGREE = 16
 def _route(problem: Problem, steady: bool) -> Route:
     if steady:
         return _SEPARATED_STEADY if separates(problem) else _DENSE_STEADY
-    if isinstance(problem.law, Fourier) and is_linear(problem):
+    if not isinstance(problem.law, Fourier):
+        return _WAVES
+    if is_linear(problem):
         return _SEPARATED_MODAL if separates(problem) else _DENSE_MODAL
     return _STEPPED
 

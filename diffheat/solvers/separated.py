@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.krylov import newton_krylov
 from diffheat.numerics.operators import Operator
@@ -16,10 +17,13 @@ from diffheat.solvers.separation import Separation, Shapes
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.space import Mesh
 from diffheat.solvers.steady import Steady
-from diffheat.solvers.stepper import Scheme, Stepper
+from diffheat.solvers.stepper import Scheme, State, Stepper
 from diffheat.solvers.system import System
 from diffheat.solvers.tensor_mesh import TensorMesh
 from diffheat.solvers.timeline import Timeline
+
+# The damping ratio of the shortest wave that a mesh carries, and of those far shorter.
+_EDGE_DAMPING, _MOST_DAMPING = 0.1, 0.7
 
 
 def _separate(mesh: Mesh, system: System, timeline: Timeline | None) -> Separation:
@@ -86,31 +90,63 @@ class Preconditioner(eqx.Module):
         return self.shapes.to_nodes(self.gains * self.shapes.to_modes(heat))
 
 
-class ProjectedSystem(System):
-    """A system whose initial temperatures are already known."""
+class SeparatedSystem(System):
+    """A system that knows its modes, and under a law with memory damps those it cannot carry.
 
-    def __init__(self, system: System, start: jax.Array) -> None:
-        vars(self).update(vars(system))
-        self._start = start
+    Waves too short for the mesh would run ahead of a front and ring, worst of all on the axis.
+    So in those modes a share `prompt` of the conduction acts at once, as a gradient lag would make
+    it. No steady state changes, and the heat content is kept.
+    """
+
+    def __init__(self, separation: Separation) -> None:
+        vars(self).update(vars(separation.system))
+        self._separation, self._damped = separation, not isinstance(self.problem.law, Fourier)
+        self.prompt = self._prompt_shares() if self._damped else jnp.zeros_like(separation.rates)
+
+    def _prompt_shares(self) -> jax.Array:
+        """A mode has the damping ratio (1 + λ (δ + share τ)) / (2 √(λτ)) when α = 1."""
+        tau, delta, alpha = self.problem.law.lags(self.scope)
+        rates, fineness = self._separation.rates, self._separation.fineness()
+        wanted = _MOST_DAMPING * jnp.tanh(_EDGE_DAMPING / _MOST_DAMPING * fineness**3)
+        wanted -= np.pi / 4 * (1 - alpha)
+        swing = jnp.maximum(rates * tau, 0.1)
+        return jnp.maximum(0.0, (2 * wanted * jnp.sqrt(swing) - 1 - rates * delta) / swing)
+
+    def _at_once(self, conduction: jax.Array) -> jax.Array:
+        shapes = self._separation.shapes
+        return self._separation.mass @ shapes.to_nodes(self.prompt * shapes.to_modes(conduction))
+
+    def conduction(self, u: jax.Array) -> jax.Array:
+        whole = super().conduction(u)
+        return whole - self._at_once(whole) if self._damped else whole
+
+    def loads(self, u: jax.Array, t: Any) -> jax.Array:
+        loads = super().loads(u, t)
+        return loads - self._at_once(super().conduction(u)) if self._damped else loads
 
     def initial(self) -> jax.Array:
-        return self._start
+        return self._separation.initial()
 
 
 class IterativeScheme(Scheme):
     """Each stage is solved by iteration, preconditioned by the nearest problem that separates."""
 
-    def __init__(self, separation: Separation, timeline: Timeline, tolerance: Any, terms: int):
-        system = ProjectedSystem(separation.system, separation.initial())
-        super().__init__(system, timeline, tolerance, terms)
-        self._shapes, self._rates = jax.lax.stop_gradient((separation.shapes, separation.rates))
+    def __init__(self, separation: Separation, timeline: Timeline, *settings: Any) -> None:
+        system = SeparatedSystem(separation)
+        super().__init__(system, timeline, *settings)
+        modes = separation.shapes, separation.rates, system.prompt
+        self._shapes, self._rates, self._prompt = jax.lax.stop_gradient(modes)
 
     def _no_inverse(self) -> Any:
         return Preconditioner(self._shapes, jnp.ones_like(self._rates))
 
+    def _stage(self, old: State, known: Any, t: Any, h: Any, guess: Any) -> tuple[State, Any, Any]:
+        return super()._stage(old, known, t, h, (guess[0], h))
+
     def _root(self, residual: Any, guess: Any, close: Any, weight: Any) -> tuple[Any, Any, Any]:
-        gains = 1 / (1 + jax.lax.stop_gradient(weight) * self._rates)
-        inverse, fixed = Preconditioner(self._shapes, gains), self.system.is_fixed
+        weights = jax.lax.stop_gradient(weight + self._prompt * (guess[1] - weight))
+        inverse = Preconditioner(self._shapes, 1 / (1 + weights * self._rates))
+        fixed = self.system.is_fixed
         # With the fixed nodes taken out, the Jacobian is nearly symmetric.
         held = guess[0] - residual(guess[0]) if self.system.held else guess[0]
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.boundaries import Convection
+from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.model.values import SPACE, Scope
 from diffheat.numerics import eigen
@@ -25,6 +26,9 @@ from diffheat.solvers.space import Points
 from diffheat.solvers.structure import boundary_values, is_linear, sources_of
 from diffheat.solvers.system import System
 from diffheat.solvers.tensor_mesh import ACROSS, Direction, Grid, cylinder_of
+
+# An element carries waves faithfully up to this many radians for each degree of its polynomials.
+_WAVENUMBER = 1.4
 
 
 def _varies_along(problem: Problem) -> set[str]:
@@ -108,6 +112,7 @@ class Separation:
 
     def __init__(self, grid: Grid, system: System, t: Any, duration: Any) -> None:
         self.grid, self.system, self._t = grid, system, t
+        self._transient = duration is not None
         name = plain_coordinate(system.problem)
         self._main, self._plain = grid.directions[ACROSS[name]], grid.directions[name]
         self._plain_first = name == "r"
@@ -133,6 +138,7 @@ class Separation:
 
     def _diagonalise(self, shift: Any, plain_shift: Any) -> None:
         rates, plain = self.plain.modes(plain_shift)
+        self._plain_rates = rates
         if _varies_along(self.system.problem):
 
             def given(rate: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -199,6 +205,8 @@ class Separation:
     def _exchange(self, direction: Direction) -> Any:
         """The part of a direction's stiffness that is due to its faces and joints."""
         total, space = jnp.zeros((direction.line.size,) * 2), self.system.space
+        if self._transient and not isinstance(self.system.problem.law, Fourier):
+            return total  # the law lags the conduction and not these, so they share no modes
         for name, end in self._faces(direction).items():
             if name not in self.system.held:
                 pieces = space.faces[name].pieces.values()
@@ -225,6 +233,19 @@ class Separation:
     def stiffness(self) -> Operator:
         along = self._product(self.main.stiffness, self.plain.mass)
         return along - self._product(-self._sideways, self.plain.stiffness)
+
+    def fineness(self) -> jax.Array:
+        """Each mode's squared wavenumber, as a share of the highest that the mesh can carry."""
+
+        def highest(direction: Direction) -> jax.Array:
+            own = direction.line.reference
+            widths = jnp.repeat(jnp.diff(direction.line.edges), len(own.points))
+            return (_WAVENUMBER * (len(own.nodes) - 1) / widths) ** 2
+
+        along = self.rates.reshape(len(self._plain_rates), -1)
+        along = along[-1] - along[-1, -1]  # the slowest modes come last
+        along /= jnp.min(highest(self._main) * self._conductivity / self._capacity)
+        return (along[None] + self._plain_rates[:, None] / jnp.min(highest(self._plain))).ravel()
 
     def initial(self) -> jax.Array:
         """The initial temperature; if it varies, its projection, which keeps the heat content."""
