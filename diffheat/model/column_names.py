@@ -20,6 +20,7 @@ _SPELLINGS = {
     "K": "k kelvin kelvins",
     "F": "f fahrenheit",
 }
+_LOOKALIKES = str.maketrans("º˚\u0421\u041a", "°°CK")  # The last two are Cyrillic.
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 # Besides the degree sign: what is typed for it, and what a wrong code page makes of it.
 _DEGREE = r"(?:[â¬]?[°º˚∞¡ø\ufffd?*]+|degrees?|deg\.?|grad)[ _]?"
@@ -41,7 +42,7 @@ def plain(name: object) -> str:
 
 def known_unit(text: str) -> str | None:
     """The unit of time or temperature that `text` spells, such as "C" for "[deg C]"."""
-    bare = text.strip().strip("()[]{}<>").strip().replace("º", "°").replace("˚", "°")
+    bare = text.strip().strip("()[]{}<>").strip().translate(_LOOKALIKES)
     word = plain(bare).rstrip(".").removeprefix("in ")
     scale = _SCALE.fullmatch(word)
     return _UNITS.get(scale[1] if scale else word)

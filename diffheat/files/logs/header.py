@@ -1,0 +1,189 @@
+"""The columns' names and units, from the rows above the readings."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+
+from diffheat.files.logs import limits
+from diffheat.files.logs.layout import COMMENT, Layout
+from diffheat.files.logs.shapes import Kind, kind_of
+from diffheat.files.logs.table import Table, shape_of, unquoted
+from diffheat.model.column_names import SECONDS, TEMPERATURE_UNITS, known_unit, plain, split_unit
+from diffheat.model.log import is_time_name
+
+_DEPTH = 8  # Rows of names, units and remarks that a header may have.
+_RULER = re.compile(r"[-=_*+~#|:,;`\s]*")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|units?:?|einheit(en)?|ts|rn|-|%.*|[hms]+(:[hms.0]+)+|[ymd]+([-/.][ymd]+){2}.*"
+    r"|[mk]?(v|volts?|w|pa|bar|g|j)|[mk]?w/.+|[cm]m|psi|ohms?|ma|hz"
+)
+_LONGEST_NAME = 300
+
+
+@dataclass
+class Header:
+    """A name for each column, and the units that a row of their own gives, by column."""
+
+    names: list[str]
+    units: dict[int, str] = field(default_factory=dict)
+    row: int | None = None
+    written: list[str] = field(default_factory=list)
+
+
+def find_header(table: Table, layout: Layout, width: int) -> Header:
+    """The header of a table whose rows of readings have `width` cells."""
+    stack = _rows_above(table, layout, width)
+    columns = [column for column, _ in layout.profile]
+    unit_rows = [row for row, cells in stack.items() if _is_units(cells, stack.get(row - 1, []))]
+    name_rows = [row for row in stack if row not in unit_rows] or unit_rows[-1:]
+
+    def merit(row: int) -> tuple[float, bool, int]:
+        cells = stack[row]
+        distinct = {cells[column] for column in columns if column < len(cells)} - {""}
+        # In a header of two rows, the time's name may stand in the upper one only.
+        above = zip(cells, stack.get(row - 1, []), strict=False)
+        timed = any(map(is_time_name, cells + [upper for cell, upper in above if not cell]))
+        numbers = sum(kind_of(shape_of(cell)) in (Kind.NUMBER, Kind.STAMP) for cell in cells)
+        return len(distinct) + 1.5 * timed - 0.25 * numbers, len(cells) <= width, row
+
+    row = max(name_rows, key=merit, default=None)
+    titled = row is not None and 2 * sum(map(bool, stack[row])) < len(columns)
+    if row is None or (titled and not any(map(is_time_name, stack[row]))):
+        return Header([str(column + 1) for column in range(width)])
+    written = stack[row]
+    if len(written) == width - 1 and re.match(r'"\d+"[^"]*$', table.text(layout.start)):
+        written = ["", *written]  # R gives its quoted row numbers no heading.
+    limits.check_limit(len(written), limits.COLUMNS, "or more columns", table.source)
+    names = written + [""] * (width - len(written))
+    for other in (row - 1, row + 1):
+        if other in name_rows:
+            names = _completed(names, stack[other])
+    units: dict[int, str] = {}
+    for other, cells in stack.items():
+        labelled = bool(re.match("unit|einheit|y_unit", plain(cells[0])))
+        if labelled or (other >= row and other in unit_rows):
+            units = {**_units(cells[: len(names)], labelled), **units}
+    units |= {k: known_unit(name) or "" for k, name in enumerate(names) if _has_degrees([name])}
+    return Header([name or str(k + 1) for k, name in enumerate(names)], units, row, written)
+
+
+def distinct(names: list[str]) -> list[str]:
+    """`names`, with its number added to each that occurs twice."""
+    counts = Counter(names)
+    return [f"{name} (column {k})" if counts[name] > 1 else name for k, name in enumerate(names, 1)]
+
+
+def _rows_above(table: Table, layout: Layout, width: int) -> dict[int, list[str]]:
+    """The rows that may belong to the header, nearest first."""
+    stack: dict[int, list[str]] = {}
+    for row in range(layout.start - 1, max(layout.top - 1, layout.start - 200), -1):
+        text = table.written(row)[: limits.COLUMNS * _LONGEST_NAME]
+        cells = [] if _RULER.fullmatch(text) else _cells(text, table, layout, width)
+        if len(cells) >= min(2, width):
+            stack[row] = cells
+        found = any(is_time_name(cell) for cells in stack.values() for cell in cells)
+        if len(stack) == _DEPTH or (found and row not in stack):
+            break
+    return stack
+
+
+def _cells(text: str, table: Table, layout: Layout, width: int) -> list[str]:
+    """One row of a header, which people space and comment more freely than readings."""
+    comment = COMMENT.match(text)
+    bare = re.sub(
+        r"(?i)^(columns?|fields|variables) ?[:=]\s*", "", text[comment.end() :] if comment else text
+    )
+    cells = _split(bare, table.separator)
+    if comment and (marked := _split(text, table.separator))[:1] in (["#"], ["%"]):
+        # The sign may itself be the name of a column, such as one of row numbers.
+        as_wide = Table(text.encode(), table.separator, "").widths[0] == table.widths[layout.start]
+        cells = marked if as_wide or len(marked) <= width else cells
+    if table.separator == " ":
+        return _spaced_names(bare, cells, layout, width)
+    if len(cells) == 1 < width:
+        for separator in "\t;, ":
+            other = _split(bare, separator)
+            other = _spaced_names(bare, other, layout, width) if separator == " " else other
+            if len(other) == width and any(map(is_time_name, other)):
+                return other
+    return _aligned(cells, layout, width) if table.separator == "\t" else cells
+
+
+def _aligned(cells: list[str], layout: Layout, width: int) -> list[str]:
+    """Names over their values, where runs of tabs line up one or the other on the screen."""
+    columns = [column for column, _ in layout.profile]
+    filled = [cell for cell in cells if cell]
+    padded_names = len(cells) > width == len(columns)
+    padded_values = len(cells) < columns[-1] + 1 and columns[0] == 0
+    if len(filled) != len(columns) or not (padded_names or padded_values):
+        return cells
+    places = dict(zip(columns, filled, strict=True))
+    return [places.get(column, "") for column in range(width)]
+
+
+def _split(text: str, separator: str) -> list[str]:
+    cells = Table(text.encode(), separator, "The header").row(0)
+    return [unicodedata.normalize("NFC", " ".join(c.split()))[:_LONGEST_NAME] for c in cells]
+
+
+def _spaced_names(text: str, words: list[str], layout: Layout, width: int) -> list[str]:
+    """Names separated by spaces, though they may hold spaces too."""
+    stamps = [column for column, kind in layout.profile if kind is Kind.STAMP]
+    # A date and its clock time are two cells, but often have one name.
+    paired = len(stamps) > 1 and stamps[1] == stamps[0] + 1
+    joined = " ".join(word.replace(" ", "\xa0") for word in words)
+    with_units = re.split(r" (?![(\[°/]|[^(\[]{0,40}[)\]])(?<!/ )", joined)
+    with_tags = re.split(r" (?![(\[°/]|[^(\[]{0,40}[)\]]|(?:\d+|[A-Z])(?: |$))(?<!/ )", joined)
+    bracketed = re.split(r" (?![^(\[]{0,40}[)\]])", joined)
+    aligned = [" ".join(name.split()) for name in re.split(r"\t\s*|\s\s+", text.strip())]
+    if len(aligned) == width:
+        return [unquoted(name)[:_LONGEST_NAME] for name in aligned]
+    ways = [words, bracketed, with_units, with_tags, _split(text, ","), _split(text, ";")]
+    if len(words) == width and len(with_units) > 1 and any(map(is_time_name, with_units)):
+        ways.reverse()
+    for wanted in (width, width - paired):
+        for names in ways:
+            if len(names) == wanted:
+                names = [name.replace("\xa0", " ").rstrip(",") for name in names]
+                return names if wanted == width else [*names[: stamps[1]], "", *names[stamps[1] :]]
+    # With words to spare there is no telling which column has which, unless they are just more.
+    spare = len(with_units) > width and any(map(is_time_name, with_units[:1]))
+    return with_units if spare and with_units == with_tags else []
+
+
+def _is_units(cells: list[str], above: list[str]) -> bool:
+    if any(is_time_name(cell) and not known_unit(cell) for cell in cells):
+        return _has_degrees(cells) and any(map(is_time_name, above))
+    filled = [cell for cell in cells if cell]
+    units = [cell for cell in filled if known_unit(cell) or _UNIT.fullmatch(plain(cell))]
+    timed = any(
+        is_time_name(name) and known_unit(cell) in SECONDS
+        for name, cell in zip(above, cells, strict=False)
+    )
+    # A row such as "Type,K,K" is told by its label.
+    led = not cells[0] or cells[0] in units
+    known = not cells[0] and all(map(is_time_name, above[:1])) and any(map(known_unit, cells))
+    return timed or known or _has_degrees(cells) or (led and 2 * len(units) > len(filled))
+
+
+def _has_degrees(cells: list[str]) -> bool:
+    return any(known_unit(cell) in TEMPERATURE_UNITS and len(cell) > 1 for cell in cells)
+
+
+def _units(cells: list[str], labelled: bool) -> dict[int, str]:
+    return {
+        column: known_unit(cell) or split_unit(f"unit {cell}")[1] or cell
+        for column, cell in enumerate(cells)
+        if cell.strip("-[]() ") and not (labelled and column == 0)
+    }
+
+
+def _completed(names: list[str], other: list[str]) -> list[str]:
+    """`names` with gaps filled and twins told apart by the header's other row."""
+    counts = Counter(names)
+    result, group = [], ""
+    for name, cell in zip(names, other + [""] * len(names), strict=False):
+        group = cell or group
+        result.append(cell if not name else f"{group} {name}".strip() if counts[name] > 1 else name)
+    return result if len(set(result)) > len(counts) or "" in counts else names

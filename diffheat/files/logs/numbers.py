@@ -1,0 +1,117 @@
+"""Columns of cells as numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from diffheat.files.logs.shapes import Kind, Number, as_number, kind_of
+from diffheat.files.logs.table import Group, shape_of, whole
+
+# What instruments write for an open circuit or an overload, besides 9.9E37 and its like.
+_CODES = np.array(
+    [
+        *(sign * code for sign in (1, -1) for code in (999.9, 999.99, 9999, 9999.9, 9999.99)),
+        *(sign * code for sign in (1, -1) for code in (99999, 999999, 6999, 7999, 8888, 88888)),
+        *(-999, -888.8, -888.88, -888.9, -127, 3276.7, -3276.8, 32767, -32768, 65535),
+    ]
+)
+_OVERLOAD = 1e30
+
+
+@dataclass
+class Numbers:
+    """A column's values, NaN where there is none, and the rows that hold something else."""
+
+    values: np.ndarray
+    units: set[str] = field(default_factory=set)
+    faults: list[np.ndarray] = field(default_factory=list)
+    unreadable: list[np.ndarray] = field(default_factory=list)
+
+
+def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
+    """The decimal marks that a column's cells prove, and the cells that could have either."""
+    proven: set[str] = set()
+    doubtful = []
+    for group in groups:
+        number = as_number(group.shape)
+        if number is None or len(set(number.places.values())) == len(number.places) - 1:
+            continue
+        # Thousands have no leading zero and no exponent.
+        if len(number.places) == 1 or number.exponent or not group.digits[0].all():
+            proven.add(_likelier_mark(number))
+        else:
+            doubtful.append(group)
+    return proven, doubtful
+
+
+def read_numbers(
+    groups: list[Group],
+    count: int,
+    decimal: str | None,
+    missing: tuple[str | float, ...],
+    cell: Callable[[int], str],
+) -> Numbers:
+    """The `count` values of a column. With no `decimal`, a lone point or comma is one."""
+    result = Numbers(np.full(count, np.nan))
+    words = {mark.strip().casefold() for mark in missing if isinstance(mark, str)}
+    shapes = {shape_of(word) for word in words}
+    for group in groups:
+        if group.shape.casefold() in shapes:
+            kept = np.array([cell(row).casefold() not in words for row in group.rows])
+            if not kept.any():
+                continue
+            group = Group(group.shape, group.rows[kept], group.digits[:, kept])
+        number = as_number(group.shape)
+        if number and (mark := decimal or _likelier_mark(number)) in number.places:
+            result.values[group.span] = _values(group, number, number.places[mark])
+            result.units |= {number.unit} if number.unit else set()
+        elif kind_of(group.shape) is Kind.FAULT:
+            result.faults.append(group.rows)
+        elif kind_of(group.shape) is not Kind.EMPTY:
+            result.unreadable.append(group.rows)
+    if codes := [mark for mark in missing if not isinstance(mark, str)]:
+        result.values[np.isin(result.values, codes)] = np.nan
+    return result
+
+
+def fault_codes(values: np.ndarray) -> np.ndarray:
+    """The rows of `values` that hold an instrument's code for a failed reading.
+
+    A code such as -9999 counts only far from the other readings: a flux can really be 9999.
+    """
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not (np.isin([low, high], _CODES).any() or max(-low, high) >= _OVERLOAD):
+        return np.empty(0, int)
+    coded, overloaded = np.isin(values, _CODES), np.abs(values) >= _OVERLOAD
+    others = values[~coded & ~overloaded & ~np.isnan(values)]
+    if others.size:
+        beyond = np.maximum(values - others.max(), others.min() - values)
+        with np.errstate(over="ignore"):
+            step = np.abs(np.diff(others)).max(initial=0)
+        coded &= beyond > 3 * step + 0.25 * np.abs(values)
+    return np.flatnonzero(coded | overloaded)
+
+
+def _likelier_mark(number: Number) -> str:
+    return max(number.places, key=lambda mark: number.places[mark])
+
+
+def _values(group: Group, number: Number, places: int) -> np.ndarray:
+    digits = group.digits_in(*number.body)
+    power = np.array([max(0, len(digits) - 19) - places])
+    if number.exponent:
+        sign = -1 if group.shape[number.exponent[0]] == "-" else 1
+        power = np.clip(power + sign * group.integer(*number.exponent), -400, 400)
+    # Up to 15 digits and 1e22, both factors are exact, so the result is rounded as float() does.
+    largest = int(np.abs(power).max())
+    precision = np.float64 if len(digits) <= 15 and largest <= 22 else np.longdouble
+    values: np.ndarray = whole(digits[:19]).astype(precision)
+    if len(further := digits[19:38]):
+        values += whole(further) / precision(10) ** len(further)
+    with np.errstate(over="ignore", invalid="ignore"):
+        tens = precision(10) ** np.arange(largest + 1)
+        values /= tens[np.maximum(-power, 0)]
+        if power.max() > 0:
+            values *= tens[np.maximum(power, 0)]
+        return (-values if number.negative else values).astype(np.float64, copy=False)

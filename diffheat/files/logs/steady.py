@@ -1,0 +1,75 @@
+"""Steady readings: a row under a header, rows to average, or rows of a name and a value."""
+
+import re
+
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.files.logs.readings import Readings
+from diffheat.files.logs.shapes import Kind
+from diffheat.files.logs.sheet import Sheet, rows_of
+from diffheat.files.logs.timeline import time_columns
+from diffheat.model.column_names import known_unit, plain, split_unit, stated_units
+from diffheat.model.log import listed
+
+_NAME = re.compile(r"(sensor|name|probe|channel|thermocouple|tc|point|id|label)( ?(name|id))?")
+_VALUE = re.compile(r"t|temp.*|value|reading|measured.*|mean")
+
+
+def rows_with_readings(sheet: Sheet) -> np.ndarray:
+    """The positions of the rows that hold a number."""
+    found = np.zeros(len(sheet.rows), bool)
+    for groups in sheet.groups:
+        found |= rows_of(groups, Kind.NUMBER, len(found))
+    return np.flatnonzero(found)
+
+
+def averaged(readings: Readings, sheet: Sheet, positions: np.ndarray) -> Readings:
+    """One value for each sensor, whether sensors are the table's columns or its rows."""
+    value = _value_column(readings, sheet)
+    if value is not None:
+        readings = _by_row(readings, sheet, positions, value)
+    columns = {
+        name: np.nanmean(values, keepdims=True)
+        for name, values in readings.columns.items()
+        if not np.isnan(values).all()
+    }
+    for name in readings.columns.keys() - columns.keys():
+        readings.unreadable[name] = f"There is no reading for {name!r} in {sheet.source}."
+    if (most := max(map(len, readings.columns.values()), default=0)) > 1:
+        sheet.warnings.append(
+            f"The steady readings are means over {most:,} rows of {sheet.source}."
+        )
+    return Readings(columns, readings.units, readings.unreadable)
+
+
+def _value_column(readings: Readings, sheet: Sheet) -> str | None:
+    """The column of values, if the first column names a sensor on each row."""
+    labelled = bool(_NAME.fullmatch(plain(sheet.names[0])))
+    names = [name for name in readings.columns if name != sheet.names[0]]
+    if not labelled and (sheet.kind(0) is not Kind.TEXT or len(names) > 1 or time_columns(sheet)):
+        return None
+    named = [name for name in names if _VALUE.fullmatch(plain(split_unit(name)[0]))]
+    if len(named or names) == 1:
+        return (named or names)[0]
+    if not names and len(sheet.names) > 1:
+        raise InputError(readings.unreadable[sheet.names[1]])
+    if not names or sheet.kind(0) is not Kind.TEXT:
+        return None
+    raise InputError(
+        f"{sheet.source} has a row for each sensor, but its reading could be in any of "
+        f'{listed(names)}. Call that column "temperature".'
+    )
+
+
+def _by_row(readings: Readings, sheet: Sheet, positions: np.ndarray, value: str) -> Readings:
+    grouped: dict[str, list[float]] = {}
+    units = {}
+    for position, number in zip(positions, readings.columns[value], strict=True):
+        name = sheet.cell(0, position).rstrip(":= ")
+        grouped.setdefault(name, []).append(number)
+        beside = known_unit(sheet.cell(sheet.names.index(value) + 1, position))
+        if unit := beside or readings.units.get(value):
+            units[name] = unit
+    columns = {name: np.array(numbers) for name, numbers in grouped.items()}
+    return Readings(columns, {**units, **stated_units(columns)})
