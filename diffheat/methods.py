@@ -1,4 +1,4 @@
-"""The solvers for `solve(method=...)` and `fit(solver=...)`, and the methods for `fit(method=...)`."""
+"""The solvers for `solve(method=)` and `fit(solver=)`, and the methods for `fit(method=)`."""
 
 from typing import Any
 

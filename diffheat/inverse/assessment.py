@@ -11,11 +11,9 @@ from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
 from diffheat.inverse.setup import Inputs
-from diffheat.model import checks
-from diffheat.model.slots import Slot, slots, transform
-from diffheat.model.tables import SampledTable, Table
-from diffheat.model.values import Value
+from diffheat.model.slots import slots
 from diffheat.solvers.solution import Solution
+from diffheat.solvers.solve import doubts_about
 
 _NORMAL_95 = 1.959964
 
@@ -48,14 +46,13 @@ def assess(
     if not outcome.converged:
         doubts.insert(
             0,
-            "The fit did not converge, so its numbers are not final. Try other guesses, fewer unknowns, or more max_iterations.",
+            "The fit did not converge, so its numbers are not final. Try other guesses, fewer "
+            "unknowns, or more max_iterations.",
         )
     for run, solution in zip(runs, solutions, strict=True):
-        doubts += checks.unit_warnings(run.problem, run.times)
+        doubts += doubts_about(solution, run.problem, run.times)
         doubts += residuals.spike_warnings(run)
         doubts += residuals.start_warnings(run, np.fmin(reference, outcome.noise))
-        doubts += checks.range_warnings(run.problem, run.times, solution.ranges)
-        doubts += solution.warnings
     doubts += [*outcome.warnings, *number_warnings(parameters, correlation)]
     doubts += residuals.residual_warnings(runs, task.noise, chi_square, least, spare)
     if (
@@ -97,15 +94,6 @@ def assess(
     )
 
 
-def _plain(slot: Slot) -> Value:
-    """A value that is right at any times, and not only at the log's."""
-    if isinstance(slot.value, SampledTable):
-        axes = ("time", "position") if slot.value.variables[0] == "t" else None
-        names = axes or ("temperature" if slot.value.variables[0] == "T" else "position",)
-        return Table(value=slot.value.value, **dict(zip(names, slot.value.points, strict=False)))
-    return float(slot.value) if isinstance(slot.value, np.ndarray) else slot.value
-
-
 def rows_by_record(misfit: Misfit, vector: np.ndarray) -> list[np.ndarray]:
     """A vector over all readings, as one array (times, sensors, ...) for each record."""
     shapes = [record.measured.shape for record in misfit.records]
@@ -128,11 +116,8 @@ def _runs(
     inputs: Inputs, misfit: Misfit, outcome: Outcome, solutions: Sequence[Solution]
 ) -> tuple[Run, ...]:
     found, sensitivities = [], scaled_sensitivities(misfit, outcome)
-    for index, filled in enumerate(misfit.filled(outcome.x, np)):
+    for index, (problem, sensors) in enumerate(misfit.filled(outcome.x, np, on_samples=False)):
         record, solution = misfit.records[index], solutions[index]
-        problem, sensors = (
-            transform(filled, _plain) if record.times is not None or misfit.functions else filled
-        )
         names = [sensor.name for sensor in sensors]
         run = Run(
             problem=problem,

@@ -94,7 +94,7 @@ def blind_spots(
         if still.any():
             found.append(
                 f"{block.path} is undetermined from {stretches(axis, still, unit)}, where the "
-                "surface is at the fluid's temperature. It is held near its neighbours' values there."
+                "surface is at the fluid's temperature. It is held nearly still there."
             )
         marked |= still
     loose = ~(std <= 0.5) if not block.scale.is_linear else ~np.isfinite(std)

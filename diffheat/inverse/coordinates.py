@@ -1,11 +1,12 @@
 """The vector that optimisers move: unbounded, of order one, and cut into one block an unknown."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from diffheat.model.tables import SampledTable, Table
+from diffheat.model.tables import SampledTable
 from diffheat.model.values import Value
 
 
@@ -90,7 +91,7 @@ class Block(eqx.Module):
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def span(self) -> slice:
@@ -109,11 +110,11 @@ class Block(eqx.Module):
         """Its physical values, in its own shape, from the whole vector."""
         return self.scale.value(x[self.span], xp).reshape(self.shape)
 
-    def as_value(self, values: Any, times: Any = None, on_samples: bool = True) -> Value:
+    def as_value(self, values: Any, times: Any = None) -> Value:
         """What takes the unknown's place in a problem. `times` replaces a history's own."""
         if not self.of:
-            return values
+            return values[()]
         axes = dict(zip(self.of, self.points, strict=True))
         if times is not None:
             axes["time"] = times
-        return (SampledTable if on_samples else Table)(value=values, **axes)
+        return SampledTable(value=values, **axes)

@@ -138,7 +138,7 @@ def acceptable_error(outcome: Outcome, solutions: Sequence[Solution]) -> float:
 def _refined(
     method: InverseMethod, task: Task, outcome: Outcome, solutions: list[Solution], solver: Any
 ) -> tuple[Task, Outcome, list[Solution], float | None]:
-    """Fit again at a finer resolution, as long as that changes the temperatures enough to matter."""
+    """Fit again at a finer resolution, while that changes the temperatures enough to matter."""
     record, error = task.misfit.records[0], None
     problem = task.misfit.filled(outcome.x, np)[0][0]
     automatic = choose_method(problem, record.times is None, solver).is_automatic

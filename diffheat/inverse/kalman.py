@@ -264,7 +264,7 @@ def _number_errors(
 ) -> tuple[np.ndarray, dict[str, str]]:
     blocks: Sequence[Block] = linearised.misfit.numbers
     inverse, _, notes = invert_information(linearised.number_columns(priors, freedoms), blocks)
-    # An error that grows in step with the functions' freedom was held in by the penalty alone.
+    # An error that grows with the functions' freedom was held in by the penalty alone.
     freer = invert_information(linearised.number_columns(priors, freedoms + np.log(1e4)), blocks)[0]
     alone = np.sum(linearised.sensitivities[linearised.misfit.fitted] ** 2, axis=0)
     for index, block in enumerate(blocks):

@@ -21,7 +21,7 @@ from diffheat.solvers.method import require_count
 
 
 class Point(NamedTuple):
-    """Residuals (batch, readings), and the derivatives of `predict` by x and then the tolerances."""
+    """Residuals (batch, readings), and the derivatives of `predict` by x, then the tolerances."""
 
     residuals: Any
     derivatives: Any
@@ -118,7 +118,7 @@ def descend(
     limit: int,
     progress: Progress,
 ) -> Descent:
-    """Minimise from each row of `x`. `evaluate(x, active)` may skip the rows that are not active."""
+    """Minimise from each row of `x`. `evaluate(x, active)` may skip the inactive rows."""
 
     def look(x: np.ndarray, active: np.ndarray) -> tuple[Point, np.ndarray]:
         point = Point(*map(np.array, evaluate(x, active)))

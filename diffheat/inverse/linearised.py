@@ -21,7 +21,7 @@ _RIDGE = 1e-9
 
 
 class Evidence(NamedTuple):
-    """The least of |residuals|² + penalties, and the log determinant of the restricted likelihood."""
+    """The least of |residuals|² + penalties, and the restricted likelihood's log determinant."""
 
     cost: float
     logdet: float
@@ -134,7 +134,7 @@ class Linearised:
         return self._models[run], kalman.Walk(level, slope, mixing), data.reshape(*shape, -1)
 
     def _triangle(self, priors: Sequence[Prior], freedoms: np.ndarray) -> tuple[np.ndarray, float]:
-        """R of the whitened [columns, target, tolerances] over the penalties, and a log determinant."""
+        """R of the whitened [columns, target, tolerances] and penalties, and a log determinant."""
         parts, logdet = [] if self._models else [self._data], 0.0
         for run in range(len(self.misfit.records) if self._models else 0):
             if run in self._models:

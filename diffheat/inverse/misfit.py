@@ -11,6 +11,7 @@ import numpy as np
 from diffheat.inverse.coordinates import Block
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, transform
+from diffheat.model.tables import SampledTable
 from diffheat.model.values import Value
 from diffheat.solvers.method import Solver, simulate
 from diffheat.solvers.solution import Solution
@@ -64,9 +65,17 @@ class Misfit(eqx.Module):
         return np.concatenate([np.ravel(record.fitted) for record in self.records])
 
     def filled(
-        self, x: Any, xp: Any = jnp, shifts: Any = None, given: Mapping[str, Value] | None = None
+        self,
+        x: Any,
+        xp: Any = jnp,
+        shifts: Any = None,
+        given: Mapping[str, Value] | None = None,
+        on_samples: bool = True,
     ) -> list[tuple[Problem, tuple[Sensor, ...]]]:
-        """Each record's problem and sensors with values for the unknowns, `given` ones first."""
+        """Each record's problem and sensors with values for the unknowns, `given` ones first.
+
+        With `on_samples` they may be solved only at the record's own times.
+        """
         given = given or {}
         values = {
             target: given[block.path]
@@ -89,7 +98,12 @@ class Misfit(eqx.Module):
             def change(slot: Slot) -> Value:
                 if (run, slot.path) in moves:
                     return record.problem.scope(xp)(slot.value) + moves[run, slot.path]
-                return values.get((run, slot.path), slot.value)
+                value = values.get((run, slot.path), slot.value)
+                return (
+                    value.at_any_time()
+                    if isinstance(value, SampledTable) and not on_samples
+                    else value
+                )
 
             return transform((record.problem, record.sensors), change)
 

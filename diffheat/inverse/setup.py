@@ -117,6 +117,16 @@ def build(
     return misfit, x
 
 
+def with_log(misfit: Misfit, inputs: Inputs) -> Misfit:
+    """A misfit of unknown numbers, for another log with the same times."""
+    record = read_record(inputs.problems[0], inputs.logs[0], inputs.sensors[0])
+    _check_count(list(misfit.blocks), (record,))
+    firsts = _first_readings(inputs, len(misfit.tolerances) - 1)
+    tolerances = (*misfit.tolerances[: len(misfit.tolerances) - len(firsts)], *firsts)
+    record = replace(record, solver=misfit.records[0].solver)
+    return replace(misfit, records=(record,), tolerances=tolerances)
+
+
 def _check_used(problem: Problem, slot: Slot, everything: list[Slot], runs: int) -> None:
     if slot.path in problem.parameters and runs == 1 and not isinstance(slot.value, Uncertain):
         places = [other.value for other in everything if other.path not in problem.parameters]
@@ -231,9 +241,9 @@ def _region(record: Record, slot: Slot) -> str:
         users = (one for one in slots(problem) if one.path not in problem.parameters)
         slot = next((one for one in users if slot.path in problem.scope(np).reads(one.value)), slot)
     region = slot.path.split(".")[0]
-    if region in problem.body.faces and len(problem.body.coordinates) == 1:
-        if "position" in problem.scope(np).reads(slot.value):
-            raise InputError(f"{slot.path} cannot vary along the face of a one-dimensional body.")
+    on_face = region in problem.body.faces and len(problem.body.coordinates) == 1
+    if on_face and "position" in problem.scope(np).reads(slot.value):
+        raise InputError(f"{slot.path} cannot vary along the face of a one-dimensional body.")
     return region
 
 

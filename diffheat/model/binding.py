@@ -1,5 +1,6 @@
 """Put a log's columns where a problem asks for them."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,10 @@ def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = Fa
 
     Gaps are bridged by straight lines. `on_samples` promises a solve at the log's own times.
     """
-    kinds = quantities(problem, slots(node))
+    everything = slots(node)
+    if not any(type(slot.value) is Column for slot in everything):
+        return node
+    kinds = quantities(problem, everything)
 
     def change(slot: Slot) -> Value:
         if not isinstance(slot.value, Column):
@@ -38,6 +42,12 @@ def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = Fa
         quantity = kinds[slot.path]
         unit = problem.temperature_unit if quantity.unit in ("T", "") else None
         readings = log.column(slot.value.name, unit)
+        stated = log.units.get(log.find(slot.value.name), "")
+        if re.match(r"[kMm]W|W/[cm]m|(?i:btu)", stated):
+            raise InputError(
+                f"{slot.path} reads the column {slot.value.name!r}, which is in {stated}. Convert "
+                "it to SI units."
+            )
         present = np.isfinite(readings)
         if not present.any():
             raise InputError(f"{slot.path} reads the column {slot.value.name!r}, which is empty.")

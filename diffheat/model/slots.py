@@ -1,7 +1,8 @@
 """The places in a problem that hold values, each with the path that names it to users."""
 
-import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,9 +26,8 @@ _SILENT = {"body", "boundaries", "material", "parameters", "value"}
 
 def replace(node: Any, **changes: Any) -> Any:
     """A copy of a module with other fields, made without conversions or checks."""
-    changed = copy.copy(node)
-    for name, value in changes.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(node))
+    vars(changed).update(vars(node), **changes)
     return changed
 
 
@@ -55,26 +55,32 @@ def _join(path: str, name: str) -> str:
     return f"{path}.{name}" if path and name else path or name
 
 
+@functools.cache
+def _fields(kind: type) -> tuple[tuple[str, Quantity | None], ...]:
+    """The fields of a module that may lead to values, each with its quantity if it holds one."""
+    fields = dataclasses.fields(kind) if issubclass(kind, eqx.Module) else ()
+    return tuple(
+        (f.name, f.metadata.get("quantity")) for f in fields if not f.metadata.get("static")
+    )
+
+
 def _walk(node: Any, change: Callable[[Slot], Value], path: str, kind: Quantity | None) -> Any:
-    if isinstance(node, dict):
-        return {key: _walk(item, change, _join(path, key), kind) for key, item in node.items()}
-    if isinstance(node, tuple):
-        paths = _item_paths(node, path)
-        return tuple(_walk(item, change, at, kind) for item, at in zip(node, paths, strict=True))
-    if isinstance(node, eqx.Module):
-        changes = {}
-        for field in dataclasses.fields(node):
-            child = getattr(node, field.name)
-            inner = field.metadata.get("quantity")
-            if child is None or not (inner or isinstance(child, eqx.Module | tuple | dict)):
-                continue
+    if type(node) is dict:
+        items = {key: _walk(item, change, _join(path, key), kind) for key, item in node.items()}
+        return node if all(map(operator.is_, items.values(), node.values())) else items
+    if type(node) is tuple:
+        pairs = zip(node, _item_paths(node, path), strict=True)
+        parts = tuple(_walk(item, change, at, kind) for item, at in pairs)
+        return node if all(map(operator.is_, parts, node)) else parts
+    changes = {}
+    for name, inner in _fields(type(node)):
+        if (child := vars(node)[name]) is not None:
             if inner and inner.unit is None:
-                outer = kind or PARAMETER
-                inner = dataclasses.replace(outer, variables=inner.variables)
-            if not field.metadata.get("static"):
-                at = path if field.name in _SILENT else _join(path, field.name)
-                changes[field.name] = _walk(child, change, at, inner)
-        node = replace(node, **changes) if changes else node
+                inner = dataclasses.replace(kind or PARAMETER, variables=inner.variables)
+            new = _walk(child, change, path if name in _SILENT else _join(path, name), inner)
+            if new is not child:
+                changes[name] = new
+    node = replace(node, **changes) if changes else node
     return node if kind is None or node is None else change(Slot(path, node, kind))
 
 

@@ -103,6 +103,10 @@ class SampledTable(Table):
     def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
         return [] if variable == "t" else super().breakpoints(variable, scope)
 
+    def at_any_time(self) -> Table:
+        names = [axis for axis, variable in AXES.items() if variable in self.variables]
+        return Table(value=self.value, **dict(zip(names, self.points, strict=True)))
+
 
 def _numbers(name: str, given: Any) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):

@@ -10,7 +10,7 @@ _GAP = 1e-8
 
 @jax.custom_jvp
 def separated_eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`eigh` of a positive definite matrix, with eigenvalues moved at least 1e-8 of themselves apart.
+    """`eigh` of a positive definite matrix, with the eigenvalues moved a relative 1e-8 apart.
 
     The derivative of any function of the matrix then holds divided differences over that gap,
     where `eigh` has 0/0. The move and the rounding both cost about 1e-8.

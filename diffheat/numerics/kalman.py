@@ -33,7 +33,7 @@ class StateSpace(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """Noise e ~ N(0, mixing mixingᵀ) adds `level` * e to u and `slope` * e to v; both (samples, w)."""
+    """Noise e ~ N(0, mixing mixingᵀ) adds `level` e to u and `slope` e to v, each (samples, w)."""
 
     level: Any
     slope: Any

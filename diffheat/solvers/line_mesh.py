@@ -1,6 +1,7 @@
 """The mesh of a one-dimensional body."""
 
 import functools
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -30,7 +31,7 @@ class LineMesh(Mesh):
         body, scope = layered(problem), problem.scope(jnp)
         cuts = [one.edges(jnp, *marks(problem, i, jnp)) for i, one in enumerate(self.divisions)]
         starts = np.cumsum([0, *(one.elements for one in self.divisions)])
-        spans = [range(*pair) for pair in zip(starts[:-1], starts[1:], strict=True)]
+        spans = [range(*pair) for pair in itertools.pairwise(starts)]
         joints = [i for i, layer in enumerate(body.layers) if layer.contact_conductance is not None]
         edges = jnp.concatenate([cuts[0][:1], *(cut[1:] for cut in cuts)])
         line = Line(edges, self.degree, tuple(spans[i].stop for i in joints))
@@ -126,7 +127,7 @@ def smallest_sizes(problem: Problem, index: int, times: Any, shortest: Any, xp: 
     x = low + length * np.array([1e-3, 0.5, 1 - 1e-3])
     scope = _scope_at(problem, index, times, x, xp)
     conductivity = layer.material.conductivity_at(scope) + 0 * x
-    # The depth that heat reaches between two outputs, or before a source that falls with T takes it.
+    # The depth that heat reaches between two outputs, or before a sink in T takes it.
     rate = 0 * x if times is None else layer.material.capacity_at(scope) / shortest
     if "T" in scope.reads(layer.source):
         warmer = scope.at(T=scope["T"] + 1.0)

@@ -1,7 +1,7 @@
 """The forward problem: temperatures from a description."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,49 +47,80 @@ def solve(
         InputError: the problem cannot be solved as given.
         SolverError: the solver failed. Under a JAX transform it gives NaN and `ok=False` instead.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve needs a Problem first, not a {type(problem).__name__}.")
-    times, sensors = _with_start(times, start), _as_sensors(problem, sensors)
-    named = sensors if isinstance(sensors, tuple) else ()
-    _refuse_placeholders((problem, named))
-    checks.check(problem, times, named)
-    if sensors is not None and times is not None and len(times) * len(sensors) > MAX_OUTPUTS:
-        raise InputError(f"That is over {MAX_OUTPUTS:,} temperatures. Ask for fewer times.")
-    lagged = any(sensor.time_constant is not None for sensor in named)
-
-    def run(method: Method) -> Solution:
-        return _compiled(method.prepare(problem, times, lagged), problem, times, sensors)
-
-    method = choose_method(problem, times is None, method)
-    solution = run(method)
+    asked = request(problem, times, sensors, start, method)
+    solution = _compiled(asked)
     if isinstance(solution.temperature, jax.core.Tracer):
         if check:
             raise InputError("check=True cannot be traced. Check once outside jit, grad and vmap.")
         return solution
-    require_ok(solution)
-    if check:
-        solution = _checked(run, method, solution)
-    doubts = checks.unit_warnings(problem, times)
-    doubts += checks.range_warnings(problem, times, solution.ranges)
-    return replace(solution, warnings=(*doubts, *solution.warnings))
+    if check and solution.ok:
+        solution = _checked(asked, choose_method(problem, times is None, method), solution)
+    return with_warnings(solution, asked)
 
 
-@jax.jit
-def _compiled(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solution:
-    solution = simulate(solver, problem, times, sensors)
-    if times is None:
+class Request(NamedTuple):
+    """A checked problem with its solver. `times` has the start put before it."""
+
+    solver: Solver
+    problem: Problem
+    times: Any
+    sensors: Any
+
+
+def request(problem: Problem, times: Any, sensors: Any, start: Any, method: Any) -> Request:
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve needs a Problem first, not a {type(problem).__name__}.")
+    times, sensors = with_start(times, start), _as_sensors(problem, sensors)
+    named = sensors if isinstance(sensors, tuple) else ()
+    _refuse_placeholders((problem, named))
+    checks.check(problem, times, named)
+    if sensors is not None and not named:
+        if_concrete(lambda: _check_inside(problem, np.asarray(sensors)))
+    if sensors is not None and times is not None and len(times) * len(sensors) > MAX_OUTPUTS:
+        raise InputError(f"That is over {MAX_OUTPUTS:,} temperatures. Ask for fewer times.")
+    return _prepared(choose_method(problem, times is None, method), problem, times, sensors)
+
+
+def _prepared(method: Method, problem: Problem, times: Any, sensors: Any) -> Request:
+    lagged = isinstance(sensors, tuple) and any(one.time_constant is not None for one in sensors)
+    return Request(method.prepare(problem, times, lagged), problem, times, sensors)
+
+
+def run_request(asked: Request) -> Solution:
+    solution = simulate(*asked)
+    if asked.times is None:
         return solution
     series = ("times", "temperature", "heat_flux", "surface_temperature", "net_flux")
     rows = {name: jax.tree.map(lambda x: x[1:], getattr(solution, name)) for name in series}
     return replace(solution, **rows)
 
 
+_compiled = jax.jit(run_request)
+
+
+def with_warnings(solution: Solution, asked: Request) -> Solution:
+    require_ok(solution)
+    return replace(solution, warnings=tuple(doubts_about(solution, asked.problem, asked.times)))
+
+
+def doubts_about(solution: Solution, problem: Problem, times: Any) -> list[str]:
+    doubts = checks.unit_warnings(problem, times)
+    doubts += checks.range_warnings(problem, times, solution.ranges)
+    if solution.heat_balance is not None and (excess := abs(float(solution.heat_balance))) > 0.01:
+        doubts.append(
+            f"The heat flows through the edges fail to balance by {excess:.1%} of the total. Use "
+            "more elements, or leave their number to the solver."
+        )
+    return [*doubts, *solution.warnings]
+
+
 def require_ok(solution: Solution) -> None:
-    if not solution.ok:
+    if not np.asarray(solution.ok):
+        plate = " In a plate, look too for a conductivity that is not smooth or changes too fast."
         raise SolverError(
             "The solver did not converge. Look for a property that becomes negative or undefined "
             "at the temperatures reached, a source that runs away, or a steady problem in which "
-            "the heat has no way out."
+            "the heat has no way out." + plate * (solution.heat_balance is not None)
         )
 
 
@@ -104,13 +135,13 @@ def distance(one: Solution, other: Solution) -> float:
     return float(np.max(np.abs(np.asarray(one.temperature) - np.asarray(other.temperature))))
 
 
-def _checked(run: Callable[[Method], Solution], method: Method, solution: Solution) -> Solution:
+def _checked(asked: Request, method: Method, solution: Solution) -> Solution:
     """Refine until two solves agree. The last distance is the error of the coarser of them."""
     error = np.nan
     for _ in range(3 if method.is_automatic else 1):
         method = method.refined()
         try:
-            finer = run(method)
+            finer = _compiled(_prepared(method, *asked[1:]))
             require_ok(finer)
         except (InputError, SolverError):  # the finer solve is too large, or failed
             break
@@ -132,7 +163,7 @@ def _is_traced(given: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
 
 
-def _with_start(times: Any, start: Any) -> Any:
+def with_start(times: Any, start: Any) -> Any:
     if times is None:
         return None
     xp: Any = jnp if _is_traced((times, start)) else np
@@ -159,23 +190,19 @@ def _as_sensors(problem: Problem, sensors: Any) -> Any:
     given = [sensors] if isinstance(sensors, Sensor) else sensors
     if isinstance(given, list | tuple) and given and all(isinstance(s, Sensor) for s in given):
         return tuple(given)
-    dimensions, scope = len(problem.body.coordinates), problem.scope(np)
+    dimensions = len(problem.body.coordinates)
     try:
         positions = (jnp if _is_traced(given) else np).asarray(given, float)
     except (TypeError, ValueError):
         raise InputError("The sensors must be all Sensor objects or all positions.") from None
     if positions.size == 0 or (dimensions > 1 and positions.shape[-1:] != (dimensions,)):
         raise InputError(f"Give positions as a list of ({', '.join(problem.body.coordinates)}).")
-    positions = positions.reshape(-1, dimensions)
+    return positions.reshape(-1, dimensions)
 
-    def check_inside() -> None:
-        rows = np.asarray(positions)
-        problem.body.check(scope, {f"Position {i + 1}": row for i, row in enumerate(rows)}, True)
 
-    _refuse_placeholders(problem)
-    checks.check_names(problem, slots(problem), False)
-    if_concrete(check_inside)
-    return positions
+def _check_inside(problem: Problem, positions: np.ndarray) -> None:
+    named = {f"Position {number}": row for number, row in enumerate(positions, 1)}
+    problem.body.check(problem.scope(np), named, True)
 
 
 def _refuse_placeholders(node: Any) -> None:

@@ -41,7 +41,7 @@ class Face(NamedTuple):
 
 
 class Contact(NamedTuple):
-    """An imperfect joint: `points` give the mean of its two sides, `drop` (q, n) their difference."""
+    """A joint: `points` give the mean of its two sides, and `drop` (q, n) their difference."""
 
     points: Points
     drop: Any

@@ -168,7 +168,7 @@ class System:
     def solution(
         self, readings: Reading, times: Any, ok: Any = True, limits: Any = None
     ) -> Solution:
-        """Readings stacked over `times`. `limits` are each node's lowest and highest temperature."""
+        """Readings stacked over `times`. `limits`: each node's lowest and highest temperature."""
         temperature = readings.temperature
         if times is not None:
             at_start = (times <= times[0])[:, None]

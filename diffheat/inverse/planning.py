@@ -1,0 +1,86 @@
+"""What a test could tell, before it is run."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.inverse.assessment import number_estimates, number_warnings, scaled_sensitivities
+from diffheat.inverse.fit import checked_noise
+from diffheat.inverse.method import Task
+from diffheat.inverse.result import Estimate, FitResult
+from diffheat.inverse.setup import build, gather, with_solvers
+from diffheat.inverse.uncertainty import numbers_outcome
+from diffheat.model.log import Log
+from diffheat.model.problem import Problem, Sensor
+from diffheat.model.slots import replace, slots
+from diffheat.model.unknowns import Column, UnknownFunction
+from diffheat.solvers.method import Method
+from diffheat.solvers.solve import require_ok, with_start
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sensitivities:
+    """How the sensors respond to each unknown number, at its guess.
+
+    Attributes:
+        scaled: by unknown p, the coefficient p dT/dp in K, shape (times, sensors).
+        parameters: each guess, with the standard error that a test with this `noise` would give.
+        correlation: that the estimates would have, in the order of `parameters`.
+    """
+
+    times: np.ndarray | None
+    sensors: tuple[str, ...]
+    scaled: Mapping[str, np.ndarray]
+    parameters: Mapping[str, Estimate]
+    correlation: np.ndarray
+    noise: float
+    warnings: tuple[str, ...]
+
+    __repr__ = FitResult.__repr__  # type: ignore[assignment]
+    plot = FitResult.plot
+
+
+def sensitivities(
+    problem: Problem,
+    times: Any,
+    sensors: Sequence[Sensor],
+    *,
+    noise: float | None = None,
+    start: float = 0.0,
+    solver: Method | str | None = None,
+) -> Sensitivities:
+    """Scaled sensitivity coefficients and expected errors, with no measurement.
+
+    `times` are those of the planned samples, or None if steady. `noise` is in K, 0.1 by default.
+    """
+    noise = checked_noise(noise) or 0.1
+    sensors = gather(problem, {"none": 0.0}, sensors).sensors[0]
+    for path, value, _ in slots(problem):
+        if isinstance(value, UnknownFunction | Column):
+            raise InputError(
+                f"{path} needs a log. To plan a test, give it as a table, or as an unknown number "
+                "times a formula."
+            )
+    every = None if times is None else np.unique(with_start(times, start))
+    sampled = np.ones(1, bool) if every is None else np.isin(every, times)
+    log = Log(every, {str(index): np.where(sampled, 0.0, np.nan) for index in range(len(sensors))})
+    watching = [replace(sensor, column=str(index)) for index, sensor in enumerate(sensors)]
+    misfit, x = build(gather(problem, log, watching))
+    misfit = with_solvers(misfit, x, solver)
+    require_ok(misfit.solutions(x)[0])
+    linearised = np.zeros(len(misfit.fitted)), *misfit.derivatives(x, np.eye(misfit.size))
+    outcome = numbers_outcome(Task(misfit, x, noise), x, True, 0, linearised)
+    parameters, correlation = number_estimates(misfit, outcome, 1.0, np.inf)
+    scaled = scaled_sensitivities(misfit, outcome)[0]
+    return Sensitivities(
+        times=None if every is None else every[sampled],
+        sensors=tuple(sensor.name for sensor in sensors),
+        scaled={path: values[sampled] for path, values in scaled.items()},
+        parameters=parameters,
+        correlation=correlation,
+        noise=noise,
+        warnings=tuple(number_warnings(parameters, correlation)),
+    )

@@ -1,0 +1,59 @@
+"""Many forward solves at once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from diffheat.errors import InputError, SolverError
+from diffheat.model.laws import Fourier
+from diffheat.model.problem import Problem
+from diffheat.numerics.batching import Batch, alike, chunks, unstack
+from diffheat.solvers.method import Method, require_count
+from diffheat.solvers.solution import Solution
+from diffheat.solvers.solve import Request, request, run_request, with_warnings
+
+Progress = Callable[[str, float | None], None]
+
+
+def chunk_size(problem: Problem, samples: int, wanted: int | None) -> int:
+    """How many a device takes at once: about 2**16 samples' worth, and few if each is heavy."""
+    require_count("chunk", wanted, 1, 1_000_000)
+    heavy = len(problem.body.coordinates) > 1 or not isinstance(problem.law, Fourier)
+    return wanted or max(1, min(4 if heavy else 256, 2**16 // samples))
+
+
+def solve_many(
+    problems: Sequence[Problem],
+    times: Any = None,
+    sensors: Any = None,
+    *,
+    start: float = 0.0,
+    method: Method | str | None = None,
+    chunk: int | None = None,
+    progress: Progress | None = None,
+) -> list[Solution | Exception]:
+    """`solve` for each problem, batched by vmap and spread over all devices and processes.
+
+    A problem that is refused or fails has its `InputError` or `SolverError` in its place.
+    `chunk` bounds the memory: it is how many a device solves at once. `progress` is called with
+    a text and the share that is done.
+    """
+    found: dict[int, Solution | Exception] = {}
+    requests: dict[int, Request] = {}
+    for index, problem in enumerate(problems):
+        try:
+            requests[index] = request(problem, times, sensors, start, method)
+        except InputError as error:
+            found[index] = error
+    for group in alike(requests):
+        first = requests[group[0]]
+        samples = 1 if first.times is None else len(first.times)
+        for keys, size in chunks(group, chunk_size(first.problem, samples, chunk)):
+            solutions = Batch([requests[key] for key in keys], size).run(run_request)
+            for key, solution in zip(keys, unstack(solutions), strict=True):
+                try:
+                    found[key] = with_warnings(solution, requests[key])
+                except SolverError as error:
+                    found[key] = error
+            if progress is not None:
+                progress("Solving", len(found) / len(problems))
+    return [found[index] for index in range(len(problems))]

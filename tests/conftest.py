@@ -1,0 +1,27 @@
+import os
+
+# Most of the suite's time is spent compiling, and most of that in passes that gain little here.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_use_fusion_emitters=false",
+)
+
+import jax
+import pytest
+
+import diffheat  # noqa: F401  (turns on 64-bit numbers)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX lowers a program."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
