@@ -13,13 +13,12 @@ from diffheat.cli.process import Progress, progress_bar
 from diffheat.errors import InputError
 from diffheat.files import results
 from diffheat.files.case import Case, load_case
-from diffheat.files.case_values import naming
 from diffheat.files.formats import json_bytes, records_csv
 from diffheat.files.output import RESULT
 from diffheat.inverse.choice import method_class
 from diffheat.inverse.result import FitResult
 from diffheat.model.bodies import Layered
-from diffheat.model.log import Log
+from diffheat.model.log import Log, listed
 from diffheat.model.unknowns import Unknown
 from diffheat.report import summary, tables
 from diffheat.solvers.solve import solve
@@ -50,7 +49,7 @@ def fit(
         progress("Writing the report", None)
         record, files = _fit_output(job, result, logs)
         job.write(record, files)
-    job.tell(summary.as_text(*summary.contents(result), record["warnings"]))
+    job.tell(record, _contents(result, record))
     return result.converged
 
 
@@ -71,9 +70,6 @@ def compare(
         with job.blaming():
             log = job.read(data)
             found = compare_fits(case.problem, log, case.sensors, progress=progress, **options)
-            if not found.results:
-                reasons = " ".join(f"{name}: {why}" for name, why in found.failures.items())
-                raise InputError(f"No {found.of} could be fitted. {reasons}")
         record = job.record(results.comparison_record(found))
         rows = [
             {found.of: name, "score": found.scores.get(name), **results.summary_row(result)}
@@ -82,11 +78,12 @@ def compare(
         rows += [_failed(found.of, name, why) for name, why in found.failures.items()]
         first = next(iter(found.results.values()))
         figures = page.drawn(plots.panels(found, _references(case, first, [log])[0]))
-        report = job.page(record, summary.contents(found), figures, links=list(found.results))
+        contents = summary.contents(found)
+        report = job.page(record, contents, figures, links=list(found.results), run=first.run)
         parts = [(name, result, log, None) for name, result in found.results.items()]
         table = "summary.csv", records_csv(rows)
         job.write(record, [table, report], _folders(job, parts, progress))
-    job.tell(summary.summarise(found))
+    job.tell(record, contents)
     return first.converged
 
 
@@ -104,8 +101,7 @@ def _method(case: Case, name: str | None) -> Any:
     """The named method, with the case's settings if they are for that method."""
     if name is None:
         return case.method
-    with naming("--method"):
-        chosen = method_class(name)
+    chosen = method_class(name)
     return case.method if type(case.method) is chosen else chosen()
 
 
@@ -116,7 +112,9 @@ def _candidates(case: Case, laws: list[str] | None, methods: list[str] | None) -
     numbers = all(isinstance(one, Unknown) for one in case.unknowns.values())
     by_law = laws is not None or (methods is None and numbers and not case.steady)
     words = " ".join(laws or methods or []).replace(",", " ").split()
-    return {"laws": words or list(LAWS)} if by_law else {"methods": words or list(METHODS)}
+    if by_law:
+        return {"laws": words or list(LAWS)}
+    return {"methods": [_method(case, name) for name in words or METHODS]}
 
 
 def _expanded(paths: Sequence[Path]) -> list[Path]:
@@ -130,6 +128,7 @@ def _expanded(paths: Sequence[Path]) -> list[Path]:
 
 def _fit_each(job: Job, paths: list[Path], options: dict[str, Any]) -> bool:
     from diffheat.inverse.batch import fit_many
+    from diffheat.report import page, plots
 
     case, logs = job.case, {}
     outcomes: dict[Path, FitResult | Exception] = {}
@@ -156,17 +155,18 @@ def _fit_each(job: Job, paths: list[Path], options: dict[str, Any]) -> bool:
                 parts.append((name, result, logs[path], path))
             else:
                 rows.append(_failed("log", str(path), str(result)))
-        good = sum(row["status"] == "converged" for row in rows)
-        warnings = [
-            f"{row['log']}: {row['status']}." for row in rows if row["status"] != "converged"
-        ]
+        bad = [name for name, row in zip(names, rows, strict=True) if row["status"] != "converged"]
+        warnings = [f"These have no converged fit: {listed(bad)}."] if bad else []
         record = job.record({"warnings": warnings, "converged": not warnings, "logs": rows})
         named = {name: outcomes[path] for name, path in zip(names, paths, strict=True)}
-        contents = f"{good} of {len(paths)} fits converged.", tables.batch_listings(named)
-        report = job.page(record, contents, [], links=[part[0] for part in parts])
+        headline = f"{len(paths) - len(bad)} of {len(paths)} fits converged."
+        contents = headline, tables.batch_listings(named)
+        fitted = {name: result for name, result, _, _ in parts}
+        figures = page.drawn(plots.batch_panels(fitted))
+        report = job.page(record, contents, figures, links=list(fitted))
         table = "summary.csv", records_csv(rows)
         job.write(record, [table, report], _folders(job, parts, progress))
-    job.tell(summary.as_text(*contents))
+    job.tell(record, contents)
     return not warnings
 
 
@@ -191,6 +191,7 @@ def _fit_output(
     from diffheat.report import fields, page, plots
 
     references, doubts = _references(job.case, result, logs)
+    doubts += _unused_times(job.case, result.run.times)
     result = dataclasses.replace(result, warnings=(*result.warnings, *doubts))
     record, run = job.record(results.fit_record(result), path), result.run
     files = list(results.fit_files(result))
@@ -201,7 +202,27 @@ def _fit_output(
     if result.converged and not isinstance(run.problem.body, Layered):
         solution = solve(run.problem, None, run.sensors, method=job.case.solver)
         record["heat_balance"] = solution.heat_balance
-    return record, [*files, job.page(record, summary.contents(result), figures, subtitle=subtitle)]
+    report = job.page(record, _contents(result, record), figures, subtitle=subtitle, run=run)
+    return record, [*files, report]
+
+
+def _contents(result: FitResult, record: dict[str, Any]) -> tuple[str, list[tables.Listing]]:
+    headline, listings = summary.contents(result)
+    checks = tables.Listing("Checks", [], tables.balance_rows(record.get("heat_balance")))
+    return headline, [*listings, checks]
+
+
+def _unused_times(case: Case, times: Any) -> list[str]:
+    """Someone who gives a fit a `[time]` other than the log's may think that it is obeyed."""
+    if case.end is None or case.step is None:
+        return []
+    start = times[0] if case.start is None else case.start
+    if max(abs(start - times[0]), abs(case.end - times[-1])) < case.step:
+        return []
+    return [
+        f"A fit runs over the whole log, from {times[0]:.10g} to {times[-1]:.10g} s, whatever "
+        "[time] says. To fit a part, give [data] a window."
+    ]
 
 
 def _references(

@@ -60,7 +60,7 @@ def solve(path: Path, out: Path) -> bool:
         fields, field_files = job.fields(run, record)
         report = job.page(record, contents, [*page.drawn(plots.solve_panels(run)), *fields])
         job.write(record, results.solve_files(run, solution), field_files, [report])
-    job.tell(summary.as_text(*contents, record["warnings"]))
+    job.tell(record, contents)
     return True
 
 
@@ -72,7 +72,7 @@ def sensitivity(path: Path, out: Path) -> bool:
     job = Job(case, [], out, "sensitivities")
     # A test that is only planned has no log yet, even if the case names one.
     timed = case.steady or case.end is not None
-    needs_log = _reads_columns(job) or (not timed and case.data is not None)
+    needs_log = case.data is not None and (_reads_columns(job) or not timed)
     with progress_bar("Computing sensitivities"):
         with job.blaming():
             given = _setting(job, needs_log)
@@ -82,7 +82,7 @@ def sensitivity(path: Path, out: Path) -> bool:
         record = job.record(results.plan_record(plan))
         report = job.page(record, summary.contents(plan), page.drawn(plots.panels(plan)))
         job.write(record, results.plan_files(plan), [report])
-    job.tell(summary.summarise(plan))
+    job.tell(record, summary.contents(plan))
     return True
 
 

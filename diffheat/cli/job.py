@@ -13,7 +13,9 @@ from diffheat.files.output import OutputFolder
 from diffheat.inverse.result import Run
 from diffheat.model.bodies import Cylinder
 from diffheat.model.log import Log
+from diffheat.model.slots import replace
 from diffheat.report.description import describe
+from diffheat.report.summary import as_text
 from diffheat.report.tables import Listing
 
 REPORT = "report.html"
@@ -46,7 +48,8 @@ class Job:
     def record(self, content: Mapping[str, Any], log: Path | None = None) -> dict[str, Any]:
         """What result.json holds: `content` after its inputs, which are all logs or just `log`."""
         logs = [self.fingerprints[log]] if log else self.fingerprints.values()
-        return {**results.provenance(self.case, logs), **content}
+        warnings = [*self.case.warnings, *content["warnings"]]
+        return {**results.provenance(self.case, logs), **content, "warnings": warnings}
 
     def page(
         self,
@@ -56,15 +59,20 @@ class Job:
         *,
         subtitle: str = "",
         links: Sequence[str] = (),
+        run: Run | None = None,
     ) -> tuple[str, bytes]:
+        """The report's name and content. It shows the law of `run`, if that is not the case's."""
         from diffheat.report.page import render
 
+        problem = self.case.problem
+        if run is not None and run.problem.law.kind != problem.law.kind:
+            problem = replace(problem, law=run.problem.law)
         return REPORT, render(
             title=f"{self.case.title}: {subtitle}" if subtitle else self.case.title,
             headline=contents[0],
             listings=contents[1],
             figures=figures,
-            model=describe(self.case.problem, self.case.sensors),
+            model=describe(problem, self.case.sensors),
             case_text=self.case.text,
             record=record,
             links=links,
@@ -88,5 +96,6 @@ class Job:
     def write(self, record: Mapping[str, Any], *files: Iterable[tuple[str, bytes]]) -> None:
         self.folder.write(record, itertools.chain(*files))
 
-    def tell(self, summary: str) -> None:
-        print(f"{summary}\n\nResults are in {self.folder.path}; open {self.folder.path / REPORT}")
+    def tell(self, record: Mapping[str, Any], contents: tuple[str, list[Listing]]) -> None:
+        print(as_text(*contents, record["warnings"]))
+        print(f"\nResults are in {self.folder.path}; open {self.folder.path / REPORT}")

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import io
 import os
-import signal
 import sys
 import tempfile
 import warnings
@@ -27,8 +26,8 @@ def configured(own_process: bool) -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    # Termination then cleans up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A user's Matplotlib set-up is for their own figures, and may need LaTeX or a notebook.
+    os.environ.update(MATPLOTLIBRC=os.devnull, MPLBACKEND="agg")
     # Imports and tracing make many lasting objects, which frequent collections only revisit.
     gc.set_threshold(200_000, 20, 100)
     with _compilation_cache():

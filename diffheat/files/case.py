@@ -32,6 +32,7 @@ from diffheat.solvers.method import Method
 from diffheat.solvers.solve import MAX_TIMES
 
 FORMAT = 1
+MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
 _KEYS = ("format", *case_problem.KEYS, "time", "data", "sensors", "solver", "fit", "report")
 _LOG_OPTIONS = [name for name in inspect.signature(read_log).parameters if name != "steady"][1:]
 
@@ -50,6 +51,7 @@ class Case:
     path: Path
     text: str
     sha256: str
+    warnings: tuple[str, ...]
     problem: Problem
     sensors: tuple[Sensor, ...]
     steady: bool
@@ -86,7 +88,7 @@ class Case:
                 raise InputError("[time] is missing. Add it with end and step, or steady = true.")
             return logged
         start = self.start if self.start is not None else 0.0 if logged is None else logged[0]
-        return _spaced(start, self.end, self.step)
+        return _spaced(start, self.end, self.step, min(MAX_TIMES, MAX_CELLS // len(self.sensors)))
 
 
 def load_case(path: str | os.PathLike[str]) -> Case:
@@ -98,13 +100,14 @@ def load_case(path: str | os.PathLike[str]) -> Case:
     path = Path(path)
     with naming(path):
         raw = case_text.read_bytes(path)
-        text = case_text.as_text(raw)
+        text, warnings = case_text.as_text(raw)
         tables = case_text.parse(text)
         _check_format(tables)
         read_table(tables, "", _KEYS)
         case = Case(
             path=path,
             text=text,
+            warnings=warnings,
             sha256=hashlib.sha256(raw).hexdigest(),
             problem=case_problem.read_problem(tables),
             sensors=case_problem.read_sensors(tables.get("sensors", [])),
@@ -155,14 +158,14 @@ def _time(raw: Any) -> dict[str, Any]:
     return {"start": None, "end": None, "step": None, "steady": steady, **numbers}
 
 
-def _spaced(start: float, end: float, step: float) -> np.ndarray:
+def _spaced(start: float, end: float, step: float, most: int) -> np.ndarray:
     """Even times that finish exactly at `end`, with a shorter last step if need be."""
     if not end > start:
         raise InputError(f"time.end is {end:g} s, but must come after the start, {start:g} s.")
     steps = (end - start) / step
-    if not steps < MAX_TIMES:
+    if not steps < most:
         raise InputError(
-            f"time.step gives {steps:.3g} times; the limit is {MAX_TIMES:,}. Lengthen it: it "
+            f"time.step gives {steps:.3g} times; the limit is {most:,}. Lengthen it: it "
             "spaces the output only, and does not change the accuracy."
         )
     return np.append(start + step * np.arange(max(1, np.ceil(steps - 1e-6))), end)

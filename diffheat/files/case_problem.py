@@ -19,6 +19,7 @@ from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import KELVIN, Problem, Sensor
 
 MAX_SENSORS = 2_000
+MAX_PARAMETERS = 1_000
 KEYS = ("temperature_unit", "initial_temperature", "parameters", "law", "body", "boundary")
 
 _LAYERED = {"slab": Slab, "cylinder": Cylinder, "sphere": Sphere}
@@ -26,11 +27,14 @@ _CONDITIONS = {condition.label: condition for condition in Condition.__subclasse
 
 
 def read_problem(tables: dict[str, Any]) -> Problem:
-    unit = read_choice(dict(tables), "", "temperature_unit", KELVIN)
+    stated = {key: item for key, item in tables.items() if key == "temperature_unit"}
+    unit = read_choice(stated, "", "temperature_unit", KELVIN)
     if "body" not in tables:
         raise InputError('[body] is missing. Add it, with a shape such as "slab", and its layers.')
     faces = read_table(tables.get("boundary", {}), "boundary")
     parameters = read_table(tables.get("parameters", {}), "parameters")
+    if len(parameters) > MAX_PARAMETERS:
+        raise InputError(f"There are over {MAX_PARAMETERS:,} parameters. Use tables instead.")
     initial = tables.get("initial_temperature")
     return Problem(
         _body(tables["body"]),

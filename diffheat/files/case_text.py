@@ -11,6 +11,8 @@ from diffheat.files.logs.decoding import decode
 MAX_BYTES = 5_000_000
 _MOST_KEY_PARTS = 20
 
+_COMMENT = re.compile("#.*")
+_FENCE = re.compile(r"(?m)^```\w*$")  # Comes along with a case copied from Markdown.
 _FILE = re.compile(r'(\bfile[ \t]*=[ \t]*")([^"\n]*)(?=")')
 _SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 # The parser's time and memory grow as the square of a dotted key's length.
@@ -47,17 +49,25 @@ def read_bytes(path: Path) -> bytes:
     raise InputError(f"There is no such file. {hint}")
 
 
-def as_text(raw: bytes) -> str:
+def as_text(raw: bytes) -> tuple[str, tuple[str, ...]]:
+    """The text, and a warning if names in it depend on a guess at the encoding."""
     try:
-        return decode(raw, None, "").data.decode().replace("\r\n", "\n")
+        decoded = decode(raw, None, "")
     except InputError:
         raise InputError("It is not text. Save the case as plain text, in UTF-8.") from None
+    text = decoded.data.decode().replace("\r\n", "\n")
+    if decoded.guessed and not _COMMENT.sub("", text).isascii():
+        return text, (
+            f"The case was read as {decoded.format}, which is a guess. If its names look wrong, "
+            "save it as UTF-8.",
+        )
+    return text, ()
 
 
 def parse(text: str) -> dict[str, Any]:
     """The tables of a case. Backslashes in the log's path separate folders, as on Windows."""
-    text = _FILE.sub(lambda found: found[1] + _SEPARATOR.sub("/", found[2]), text)
-    if _LONG_KEY.search(re.sub(r"#.*", "", text)):
+    text = _FILE.sub(lambda found: found[1] + _SEPARATOR.sub("/", found[2]), _FENCE.sub("", text))
+    if _LONG_KEY.search(_COMMENT.sub("", text)):
         raise InputError(f"A key has over {_MOST_KEY_PARTS} dotted parts. No key needs as many.")
     try:
         try:

@@ -29,7 +29,8 @@ def columns_csv(columns: Mapping[str, Any]) -> bytes:
 
 def records_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
     """A row for each record, and a column for each key that any of them has."""
-    header = list(dict.fromkeys(key for record in records for key in record))
+    fullest = sorted(records, key=len, reverse=True)
+    header = list(dict.fromkeys(key for record in fullest for key in record))
     return rows_csv([header, *([record.get(key) for key in header] for record in records)])
 
 

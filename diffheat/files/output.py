@@ -39,7 +39,8 @@ class OutputFolder:
         """Write `files`, and `result` with a list of them, by which the next run removes them."""
         made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         try:
-            with self._explaining():
+            # Termination then cleans up as Ctrl-C does.
+            with self._explaining(), _handling(signal.default_int_handler, signal.SIGTERM):
                 self.path.mkdir(parents=True, exist_ok=True)
                 stage = Path(tempfile.mkdtemp(prefix=".diffheat-", dir=self.path))
                 try:
@@ -131,13 +132,19 @@ def _remove_empty(folders: Iterable[Path]) -> None:
 def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and termination until the block has finished."""
     held: list[int] = []
+    with _handling(lambda kind, _: held.append(kind), signal.SIGINT, signal.SIGTERM):
+        yield
+    for kind in held:
+        signal.raise_signal(kind)
+
+
+@contextlib.contextmanager
+def _handling(handler: Any, *kinds: int) -> Iterator[None]:
+    """Handle signals in another way for a while. Only the main thread receives any."""
     main = threading.current_thread() is threading.main_thread()
-    kinds = (signal.SIGINT, signal.SIGTERM) if main else ()
-    handlers = {kind: signal.signal(kind, lambda kind, _: held.append(kind)) for kind in kinds}
+    earlier = {kind: signal.signal(kind, handler) for kind in kinds if main}
     try:
         yield
     finally:
-        for kind, handler in handlers.items():
-            signal.signal(kind, handler)
-        for number in held:
-            signal.raise_signal(number)
+        for kind, former in earlier.items():
+            signal.signal(kind, former)

@@ -60,8 +60,11 @@ def fit_record(result: FitResult) -> dict[str, Any]:
         path: {"of": list(estimate.axes), "unit": estimate.unit, "budget": estimate.budget}
         for path, estimate in result.functions.items()
     }
+    folders = zip(result.runs, _run_folders(result), strict=True)
+    logs = [{"log": run.source, "prefix": run.prefix, "folder": name} for run, name in folders]
     return {
         "warnings": result.warnings,
+        **({"logs": logs} if len(logs) > 1 else {}),
         "discretisation_error": result.discretisation_error,
         **_final(result.runs),
         **{name: getattr(result, name) for name in ("converged", "method", "iterations", "noise")},
@@ -95,7 +98,7 @@ def summary_row(result: FitResult) -> dict[str, Any]:
     row |= {f"{path}.peak": peak(estimate) for path, estimate in result.functions.items()}
     row |= {f"{name}.residual_rms": rms for name, rms in result.residual_rms.items()}
     statistics = {name: getattr(result, name) for name in ("noise", "aic", "bic")}
-    return {**statistics, **row, "message": " ".join(result.warnings)}
+    return {**row, **statistics, "message": " ".join(result.warnings)}
 
 
 def peak(estimate: FunctionEstimate) -> float:
@@ -141,8 +144,7 @@ def solve_files(run: Run, solution: Solution) -> Files:
 
 def fit_files(result: FitResult) -> Files:
     """With several logs, what belongs to one of them goes in a folder of its name."""
-    folders = folder_names(Path(run.source).stem for run in result.runs)
-    for run, folder in zip(result.runs, folders, strict=True):
+    for run, folder in zip(result.runs, _run_folders(result), strict=True):
         files = _run_files(run, histories_of(result, run))
         yield from inside(folder, files) if len(result.runs) > 1 else files
     curves, maps = [], {}
@@ -190,6 +192,10 @@ def folder_names(wanted: Iterable[str]) -> list[str]:
             name = f"{stem}_{number}"
         taken[name.lower()] = name
     return list(taken.values())
+
+
+def _run_folders(result: FitResult) -> list[str]:
+    return folder_names(Path(run.source).stem for run in result.runs)
 
 
 def _clock(times: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from diffheat.inverse.result import FunctionEstimate, Run
+from diffheat.inverse.result import Estimate, FunctionEstimate, Run
 from diffheat.model.problem import Problem
 from diffheat.report.style import GREY, INK, SHADE, colour, label, thinned
 from diffheat.report.tables import AXIS_UNITS, unit_text
@@ -100,9 +100,9 @@ def _value_range(
     """Limits that fit what is determined; elsewhere the band may be as wide as it likes."""
     parts = [*curves, *(one.value[~one.undetermined] for one in estimates)]
     parts += [banded.lower[~banded.undetermined], banded.upper[~banded.undetermined]]
-    values = np.concatenate(parts)
-    values = values[np.isfinite(values)] if not banded.undetermined.all() else banded.value
-    low, high = np.nanmin(values), np.nanmax(values)
+    values = np.concatenate(parts + [banded.value] * bool(banded.undetermined.all()))
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
     margin = 0.07 * (high - low) or 0.1 * abs(high) or 1.0
     return low - margin, high + margin
 
@@ -158,9 +158,26 @@ def by_sensor(axes: Axes, sets: Mapping[str, Mapping[str, np.ndarray]], y: str) 
         at = [names.index(name) for name in values]
         look = {"marker": "ox+s"[index % 4], "fillstyle": "none", "color": colour(index)}
         line(axes, at, [one[0] for one in values.values()], title, linestyle="", **look)
-    shown = range(0, len(names), -(-len(names) // 12))
-    axes.set_xticks(shown, [label(names[index][:12]) for index in shown])
+    _name_ticks(axes, names)
     finish(axes, "Sensor", y)
+
+
+def intervals(axes: Axes, estimates: Mapping[str, Estimate], y: str) -> None:
+    """One number from each of several logs."""
+    at = np.arange(len(estimates))
+    lower, upper = np.transpose([one.interval for one in estimates.values()])
+    axes.vlines(at, lower, upper, color=colour(0), linewidth=1)
+    axes.plot(at, [one.value for one in estimates.values()], "o", color=colour(0), markersize=4)
+    _name_ticks(axes, list(estimates))
+    finish(axes, "Log", y)
+
+
+def _name_ticks(axes: Axes, names: list[str]) -> None:
+    """As many of the names as fit side by side."""
+    fitting = 84 // (min(max(map(len, names)), 20) + 2)
+    shown = range(0, len(names), -(-len(names) // fitting))
+    axes.set_xticks(shown, [label(names[index][:20]) for index in shown])
+    axes.set_xlim(-0.5, len(names) - 0.5)
 
 
 def against_surface(axes: Axes, run: Run, face: str, values: np.ndarray, name: str) -> None:

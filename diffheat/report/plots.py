@@ -12,12 +12,13 @@ from diffheat.inverse.result import Comparison, FitResult, Run
 from diffheat.report import drawing
 from diffheat.report.drawing import TIME, Series, titled
 from diffheat.report.style import ROW_HEIGHT, WIDTH
-from diffheat.report.tables import number
+from diffheat.report.tables import AXIS_UNITS, number
 
 if TYPE_CHECKING:
     from diffheat.inverse.planning import Sensitivities
 
 _MOST_RUNS = 12
+_MOST_CURVES = 48
 _MOST_SENSITIVITIES = 4
 _BAND = "The band counts the noise and any stated tolerances, but no fault in the model."
 _RESIDUALS = "A model that fits leaves only noise, with no pattern."
@@ -63,6 +64,27 @@ def solve_panels(run: Run) -> Iterator[Panel]:
     if run.times is not None or run.measured:
         yield _temperature_panel(run, "")
     yield from _surface_panels(run, list(run.surface_temperature), "", flux=True)
+
+
+def batch_panels(results: Mapping[str, FitResult]) -> Iterator[Panel]:
+    """Each unknown across logs that were fitted one by one."""
+    first = next(iter(results.values()))
+    problem = first.run.problem
+    for path, estimate in first.parameters.items():
+        numbers = {name: one.parameters[path] for name, one in results.items()}
+        axis = titled(path, estimate.unit, problem)
+        yield panel(f"{path} in each log, with 95% intervals.", drawing.intervals, numbers, axis)
+    for path, function in first.functions.items():
+        if len(function.axes) == 1:
+            (along,) = function.axes
+            found = {
+                name: one.functions[path] for name, one in list(results.items())[:_MOST_CURVES]
+            }
+            series = {name: (one.axes[along], one.value) for name, one in found.items()}
+            axes = titled(along.capitalize(), AXIS_UNITS[along], problem)
+            which = "each log" if len(found) == len(results) else f"the first {len(found)} logs"
+            up = titled(path, function.unit, problem)
+            yield panel(f"{path} in {which}.", drawing.curves, series, axes, up)
 
 
 def _fit_panels(result: FitResult, references: Mapping[str, Series]) -> Iterator[Panel]:

@@ -66,22 +66,19 @@ def fit_listings(result: FitResult) -> list[Listing]:
         _budget({**result.parameters, **result.functions}),
         _correlations(list(result.parameters), result.correlation),
         _sensors(result.runs),
+        *[_faces(result.runs)] * (result.run.times is None),
         _statistics(result),
     ]
 
 
 def solve_listings(run: Run, solution: Solution) -> list[Listing]:
-    when = "Steady" if run.times is None else "Final"
-    unit = unit_text("T", run.problem)
-    rows = [
-        [face, number(values[-1], 7), number(run.net_flux[face][-1], 6)]
-        for face, values in run.surface_temperature.items()
-    ]
-    header = ["Face", f"{when} mean temperature ({unit})", "Flux into the body (W/m²)"]
-    checks = [["Discretisation error (K)", number(solution.discretisation_error, 2)]]
-    if solution.heat_balance is not None:
-        checks.append(["Net over total heat flow", number(float(solution.heat_balance), 2)])
-    return [_sensors((run,)), Listing("Faces", header, rows), Listing("Checks", [], checks)]
+    error = ["Discretisation error (K)", number(solution.discretisation_error, 2)]
+    checks = Listing("Checks", [], [error, *balance_rows(solution.heat_balance)])
+    return [_sensors((run,)), _faces((run,)), checks]
+
+
+def balance_rows(balance: float | None) -> list[list[str]]:
+    return [] if balance is None else [["Net over total heat flow", number(float(balance), 2)]]
 
 
 def plan_listings(plan: "Sensitivities", problem: Problem | None = None) -> list[Listing]:
@@ -106,10 +103,11 @@ def comparison_listings(comparison: Comparison) -> list[Listing]:
         score = [f"{comparison.scores.get(name, math.nan):.1f}"] * scored
         settings = ", ".join(f"{key} {_setting(value)}" for key, value in result.settings.items())
         converged = "yes" if result.converged else "NO"
-        ranks.append([name, *score, number(fitted_rms(result), 3), converged, settings])
+        misfit, doubts = number(fitted_rms(result), 3), str(len(result.warnings))
+        ranks.append([name, *score, misfit, converged, doubts, settings])
         found = _estimates(result.parameters, result.run.problem, "", "").rows
         estimates += [[name, *row] for row in found]
-    header = [kind, *["Score"] * scored, "Residual rms (K)", "Converged", "Settings"]
+    header = [kind, *["Score"] * scored, "Residual rms (K)", "Converged", "Warnings", "Settings"]
     columns = [kind, "Unknown", "Estimate", "Std", "Unit", "95% interval", "Note"]
     return [
         Listing(f"{kind}s", header, ranks),
@@ -119,7 +117,7 @@ def comparison_listings(comparison: Comparison) -> list[Listing]:
 
 
 def comparison_headline(comparison: Comparison) -> str:
-    start = f"{len(comparison.results)} {comparison.of}(s) fitted to one log."
+    start = f"{comparison.of.capitalize()}s compared on one log."
     scores = " The score is the information criterion above that of the best, which comes first."
     return start + scores * bool(comparison.scores)
 
@@ -218,6 +216,19 @@ def _sensors(runs: tuple[Run, ...]) -> Listing:
     last = f"{'Temperature' if steady else 'Final'} ({unit})"
     header = ["Sensor", f"{coordinates} (m)", last, f"Highest ({unit})", "Residual rms (K)", "Note"]
     return Listing("Sensors", header, rows)
+
+
+def _faces(runs: tuple[Run, ...]) -> Listing:
+    rows = [
+        [run.prefix + face, number(values[-1], 7), number(run.net_flux[face][-1], 6)]
+        for run in runs
+        for face, values in run.surface_temperature.items()
+    ]
+    words = ["final"] * (runs[0].times is not None)
+    words += ["mean"] * (len(runs[0].problem.body.coordinates) > 1)
+    names = (f"temperature ({unit_text('T', runs[0].problem)})", "flux into the body (W/m²)")
+    header = [" ".join([*words, name]) for name in names]
+    return Listing("Faces", ["Face", *(text[0].upper() + text[1:] for text in header)], rows)
 
 
 def _statistics(result: FitResult) -> Listing:

@@ -1,0 +1,86 @@
+"""The reference cases of one-dimensional Fourier conduction, run through the command."""
+
+import json
+
+import numpy as np
+import pandas
+import pytest
+from support import CASES, SHARED, needs_measurements
+
+from diffheat.cli import main
+
+
+def run(command, case, out):
+    assert main([command, str(case), "--out", str(out)]) == 0
+    return json.loads((out / "result.json").read_text(encoding="utf-8"))
+
+
+def columns(path):
+    names = path.read_text(encoding="utf-8").partition("\n")[0].split(",")
+    return dict(zip(names, np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T, strict=True))
+
+
+def test_iron_sphere(tmp_path):
+    result = run("solve", CASES / "iron_sphere.toml", tmp_path)
+    found, expected = (
+        columns(tmp_path / "temperatures.csv"),
+        columns(CASES / "iron_sphere.expected.csv"),
+    )
+    assert list(found) == list(expected)
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-6 * values.max())
+    assert result["discretisation_error"] < 1e-4
+    assert result["warnings"] == []
+    # The flux that was prescribed comes back at the face, and at the sensor on it.
+    pulse = np.interp(found["time"], [10, 30, 50], [0, 1e5, 0])
+    np.testing.assert_allclose(columns(tmp_path / "histories.csv")["outer.net_flux"], pulse, atol=1)
+    np.testing.assert_allclose(columns(tmp_path / "fluxes.csv")["surface"], -pulse, atol=10)
+
+
+@pytest.mark.parametrize(
+    ("case", "sensor", "expected", "tolerance"),
+    [
+        ("nafems_t3", "probe", 36.6031, 0.002),
+        ("heated_cable", "centre", 138.26884, 1e-4),
+        ("nafems_t2", "end", 927.008, 0.005),
+    ],
+)
+def test_published_temperatures(tmp_path, case, sensor, expected, tolerance):
+    result = run("solve", CASES / f"{case}.toml", tmp_path)
+    assert result["final"][sensor] == pytest.approx(expected, abs=tolerance)
+    assert columns(tmp_path / "temperatures.csv")[sensor][-1] == pytest.approx(
+        expected, abs=tolerance
+    )
+    assert result["warnings"] == []
+
+
+@needs_measurements
+def test_steel_wall(tmp_path):
+    run("fit", SHARED / "cases" / "steel_wall.toml", tmp_path)
+    log = pandas.read_csv(SHARED / "data" / "steel-wall" / "DATA.csv")
+    found = columns(tmp_path / "histories.csv")
+    np.testing.assert_allclose(found["time"], log["Time"])
+    assert np.mean(np.abs(found["front.flux"] - log["HeatFlux"])) < 70
+
+
+@needs_measurements
+def test_quench(tmp_path):
+    result = run("fit", SHARED / "cases" / "quench.toml", tmp_path)
+    found = columns(tmp_path / "histories.csv")
+    coefficient = found["outer.convection.coefficient"]
+    assert result["residual_rms"]["t3"] < 4.2
+    assert 10_000 < coefficient.max() < 16_000
+    assert 25 <= found["time"][coefficient.argmax()] <= 30
+
+
+@needs_measurements
+def test_copper_disc(tmp_path):
+    result = run("fit", SHARED / "cases" / "copper_disc.toml", tmp_path)
+    assert result["parameters"]["incident"]["value"] == pytest.approx(48_330, rel=0.005)
+
+
+@needs_measurements
+def test_brass_bar(tmp_path):
+    result = run("fit", SHARED / "cases" / "brass_bar.toml", tmp_path)
+    assert result["parameters"]["k"]["value"] == pytest.approx(101.2, abs=1)
+    assert result["residual_rms"]["Temp P"] == pytest.approx(0.064, abs=0.005)

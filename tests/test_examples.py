@@ -1,0 +1,71 @@
+"""The shipped examples recover what their logs were simulated from."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+
+from diffheat import examples
+from diffheat.cli import main
+from diffheat.files.case import load_case
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(name):
+    assert main(["example", name]) == 0
+    return json.loads(Path(name, "results", "result.json").read_text(encoding="utf-8"))
+
+
+def misses(name, path):
+    """The errors of a history, as shares of its true peak and of its own standard deviation."""
+    found = pandas.read_csv(f"{name}/results/histories.csv")
+    truth = pandas.read_csv(f"{name}/simulated.csv").iloc[:, -1]
+    error = np.abs(found[path] - truth)
+    return error / truth.max(), error / found[f"{path}.std"]
+
+
+def test_wall():
+    run("wall")
+    of_peak, of_std = misses("wall", "front.flux")
+    assert np.sqrt(np.mean(of_peak**2)) < 0.02
+    assert np.mean(of_std < 1.96) > 0.9
+    assert "mean distance from true flux" in Path("wall/results/report.html").read_text("utf-8")
+
+
+def test_quench():
+    result = run("quench")
+    of_peak, of_std = misses("quench", "outer.convection.coefficient")
+    assert np.sqrt(np.mean(of_peak**2)) < 0.01
+    assert np.mean(of_std < 1.96) > 0.9
+    assert result["residual_rms"]["centre"] == pytest.approx(0.3, rel=0.15)
+
+
+def test_laser_flash():
+    found = run("laser_flash")["parameters"]
+    for name, truth in {"conductivity": 23, "energy": 2e4, "loss": 180, "furnace": 600}.items():
+        assert abs(found[name]["value"] - truth) < 3 * found[name]["std"] < 0.1 * truth
+    assert found["conductivity"]["budget"]["thickness"] > 0.2
+
+
+@pytest.mark.parametrize("name", examples.descriptions())
+def test_every_example_can_be_copied_and_read(name):
+    assert examples.copy(name, Path(name)) == []
+    case = load_case(Path(name, "case.toml"))
+    assert case.text.startswith(f"# {examples.descriptions()[name]}")
+    assert case.data is None or len(case.read_log()) > 0
+
+
+def test_a_changed_copy_is_kept(capsys):
+    examples.copy("wall", Path("wall"))
+    Path("wall/case.toml").write_text("mine")
+    assert main(["example", "wall"]) == 2
+    assert Path("wall/case.toml").read_text() == "mine"
+    assert "Keeping your" in capsys.readouterr().out
+    assert main(["example", "wal"]) == 2
+    assert "Did you mean 'wall'" in capsys.readouterr().err
