@@ -26,7 +26,7 @@ from diffheat.solvers.timeline import Timeline
 _EDGE_DAMPING, _MOST_DAMPING = 0.1, 0.7
 
 
-def _separate(mesh: Mesh, system: System, timeline: Timeline | None) -> Separation:
+def separate(mesh: Mesh, system: System, timeline: Timeline | None) -> Separation:
     assert isinstance(mesh, TensorMesh)
     grid = mesh.grid(system.problem)
     if timeline is None:
@@ -39,7 +39,7 @@ class SeparatedSteady(Steady):
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         system = System(self.mesh.build(problem), problem, probes)
-        separation = _separate(self.mesh, system, None)
+        separation = separate(self.mesh, system, None)
         shapes = separation.shapes
 
         def correct(u: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
@@ -77,7 +77,7 @@ class SeparatedModes(Modes):
 
 class SeparatedModal(Modal):
     def modes(self, system: System, timeline: Timeline) -> Modes:
-        return SeparatedModes(system, timeline, _separate(self.mesh, system, timeline))
+        return SeparatedModes(system, timeline, separate(self.mesh, system, timeline))
 
 
 class Preconditioner(eqx.Module):
@@ -159,5 +159,5 @@ class IterativeScheme(Scheme):
 
 class IterativeStepper(Stepper):
     def scheme(self, system: System, timeline: Timeline) -> Scheme:
-        separation = _separate(self.mesh, system, timeline)
+        separation = separate(self.mesh, system, timeline)
         return IterativeScheme(separation, timeline, self.tolerance, self.terms)
