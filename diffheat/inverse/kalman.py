@@ -233,8 +233,8 @@ def outcome_at(
         }
         if len(prior.knots) < block.shape[0]:
             warnings.append(
-                f"With this law or solver {block.path} is found at {len(prior.knots)} times, not at "
-                "every sample. Fit a shorter window of the log to see finer detail."
+                f"With this law or solver {block.path} is found at {len(prior.knots)} times, not "
+                "at every sample. Fit a shorter window of the log to see finer detail."
             )
         if block.sharp:
             warnings.append(f"The band of {block.path} takes the places of its jumps as certain.")

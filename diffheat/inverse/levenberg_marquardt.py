@@ -85,7 +85,7 @@ def _bounded_step(
     return np.clip(step, low, high)
 
 
-def _propose(
+def propose(
     blocks: Sequence[Block], x: np.ndarray, columns: np.ndarray, residuals: np.ndarray, damping: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next x, and the fall in cost that the linear model promises for it.
@@ -138,7 +138,7 @@ def descend(
         variance = np.maximum(np.where(np.isfinite(cost), cost, 0) / count, 1e-4 * least_noise**2)
         # Done when a full step would move the numbers by under 1% of their standard errors, or by
         # under one of them once the solver's own error keeps every step from helping.
-        left = _propose(blocks, x, columns, point.residuals, np.full(len(x), 1e-12))[1]
+        left = propose(blocks, x, columns, point.residuals, np.full(len(x), 1e-12))[1]
         stalled = damping > 1e5
         enough = np.where(
             stalled, np.maximum(variance, count * least_noise**2) + 1e-3 * cost, 1e-4 * variance
@@ -148,7 +148,7 @@ def descend(
         if not active.any():
             break
         progress(f"Fitting: {np.sqrt(np.min(cost / count)):.3g} K rms", None)
-        trial, promised = _propose(blocks, x, columns, point.residuals, damping)
+        trial, promised = propose(blocks, x, columns, point.residuals, damping)
         trial = np.where(active[:, None], trial, x)
         tried, new_cost = look(trial, active)
         better = active & (new_cost < cost)

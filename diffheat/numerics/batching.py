@@ -35,8 +35,12 @@ def _layout() -> tuple[NamedSharding, NamedSharding]:
 
 @functools.cache
 def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    mesh, split = _layout()[0].mesh, PartitionSpec("batch")
+    mapped = jax.shard_map(
+        jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
     # Every process gets the whole result, so that all of them take the same next step.
-    return jax.jit(jax.vmap(function), out_shardings=_layout()[1])
+    return jax.jit(mapped, out_shardings=_layout()[1])
 
 
 def _place(rows: Any, size: int) -> jax.Array:

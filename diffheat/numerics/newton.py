@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from diffheat.numerics import dense
+
 Residual = Callable[[jax.Array], jax.Array]
 
 
 def _tangent_solve(linear: Residual, right: jax.Array) -> jax.Array:
-    return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+    return dense.inverse(jax.jacfwd(linear)(jnp.zeros_like(right))) @ right
 
 
 def _size(vector: jax.Array) -> jax.Array:
@@ -23,10 +25,10 @@ def newton(residual: Residual, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, jax.Array]:
         def improve(carry: Any) -> Any:
             x, _, count = carry
-            factors = jax.scipy.linalg.lu_factor(jax.jacfwd(function)(x))
+            inverse = dense.inverse(jax.jacfwd(function)(x))
 
             def correction(at: jax.Array) -> jax.Array:
-                return jax.scipy.linalg.lu_solve(factors, function(at))
+                return inverse @ function(at)
 
             step = correction(x)
             error = _size(step) / (_size(x) + _size(step) + 1e-30)
@@ -62,7 +64,7 @@ def chord(
         def improve(carry: Any) -> Any:
             x, inverse, refresh, last, _, count = carry
             inverse = jax.lax.cond(
-                refresh, lambda: jnp.linalg.inv(jax.jacfwd(function)(x)), lambda: inverse
+                refresh, lambda: dense.inverse(jax.jacfwd(function)(x)), lambda: inverse
             )
             step = inverse @ function(x)
             rate = jnp.where(count > 0, _size(step) / last, 1.0)

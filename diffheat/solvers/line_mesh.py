@@ -128,7 +128,11 @@ def smallest_sizes(problem: Problem, index: int, times: Any, shortest: Any, xp: 
     scope = _scope_at(problem, index, times, x, xp)
     conductivity = layer.material.conductivity_at(scope) + 0 * x
     # The depth that heat reaches between two outputs, or before a sink in T takes it.
-    rate = 0 * x if times is None else layer.material.capacity_at(scope) / shortest
+    rate = 0 * x
+    if times is not None:
+        rate += (
+            layer.material.capacity_at(scope) / shortest / problem.law.factor(1 / shortest, scope)
+        )
     if "T" in scope.reads(layer.source):
         warmer = scope.at(T=scope["T"] + 1.0)
         rate = rate + xp.abs(warmer(layer.source) - scope(layer.source))

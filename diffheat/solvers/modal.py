@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.problem import Problem
-from diffheat.numerics import eigen
+from diffheat.numerics import dense, eigen
 from diffheat.numerics.recurrence import exponential_step, linear_recurrence
 from diffheat.solvers.method import Probes, Solver
 from diffheat.solvers.solution import Solution
@@ -98,8 +98,10 @@ def _may_run_away(problem: Problem) -> bool:
 
 
 def _growth_rate(stiffness: jax.Array, mass: jax.Array) -> jax.Array:
-    inverse = jnp.linalg.inv(jnp.linalg.cholesky(mass))
-    return jnp.maximum(0.0, -jnp.linalg.eigvalsh(inverse @ stiffness @ inverse.T)[0])
+    inverse = dense.inverse_cholesky(mass)
+    return jnp.maximum(
+        0.0, -dense.one_by_one(jnp.linalg.eigvalsh, inverse @ stiffness @ inverse.T)[0]
+    )
 
 
 class Modal(Solver):

@@ -53,6 +53,13 @@ def solve(
         if check:
             raise InputError("check=True cannot be traced. Check once outside jit, grad and vmap.")
         return solution
+    if (
+        method is None
+        and not solution.ok
+        and choose_method(problem, times is None).name == "laplace"
+    ):
+        # Its iteration on the faces is slow where h changes by orders of magnitude; steps are not.
+        return solve(problem, times, sensors, start=start, method="spectral", check=check)
     if check and solution.ok:
         solution = _checked(asked, choose_method(problem, times is None, method), solution)
     return with_warnings(solution, asked)

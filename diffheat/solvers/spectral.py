@@ -66,10 +66,13 @@ class Spectral(Method):
             from diffheat.solvers.cylinder import prepare_cylinder
 
             return prepare_cylinder(self, problem, times)
-        # A wave crosses the whole body, which a mesh graded toward the faces does not suit.
+        degree = self.degree or 12
+        mesh = plan_line(problem, times, degree, self.elements, self.refinement)
+        # A wave crosses the whole body, which a few elements graded toward the faces do not suit.
         waves = times is not None and not isinstance(problem.law, Fourier)
-        refinement = self.refinement + (waves and self.elements is None)
-        mesh = plan_line(problem, times, self.degree or 12, self.elements, refinement)
+        few = sum(one.elements for one in mesh.divisions) < 8 << self.refinement
+        if waves and few and self.elements is None:
+            mesh = plan_line(problem, times, degree, None, self.refinement + 1)
         return self.on_mesh(mesh, problem, times)
 
     def on_mesh(self, mesh: Mesh, problem: Problem, times: Any) -> Solver:

@@ -14,6 +14,7 @@ import numpy as np
 
 from diffheat.model.problem import Problem
 from diffheat.model.values import SPACE, Scope
+from diffheat.numerics import dense
 from diffheat.solvers.method import Probes
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.space import Points, Space
@@ -65,7 +66,7 @@ class System:
                 weights = weights * layer.material.capacity_at(scope.at(T=scope(value)))
             mass += points.basis.T @ (weights[:, None] * points.basis)
             right += (weights * scope(value)) @ points.basis
-        return jnp.linalg.solve(mass, right)
+        return dense.inverse(mass) @ right
 
     def initial_readings(self) -> jax.Array:
         """The initial temperature at the probes, free of the mesh."""

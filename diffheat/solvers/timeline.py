@@ -70,14 +70,13 @@ def _follow(
     given = np.unique(np.concatenate([times, time_breakpoints(problem, scope)]))
     given = given[(given >= times[0]) & (given <= times[-1])]
     # A narrow pulse is nearly always centred on a number that its formula names.
-    named = [
-        number
-        for value in scope.reached(*(slot.value for slot in curved))
-        if isinstance(value, Formula)
-        for number in value.constants()
-    ] + [float(value) for value in problem.parameters.values() if np.isscalar(value)]  # type: ignore[arg-type]
+    reached = list(scope.reached(*(slot.value for slot in curved)))
+    named = [number for one in reached if isinstance(one, Formula) for number in one.constants()]
+    named += [value for value in problem.parameters.values() if isinstance(value, float)]
+    # The probes straddle it, since it may be a jump.
+    beside = np.add.outer(named, 2e-13 * (duration + abs(times[0])) * np.array([-1, 1])).ravel()
     shares = np.concatenate([(np.arange(_PROBES) + 0.382) / _PROBES, np.geomspace(1e-12, 1, 256)])
-    probes = np.concatenate([times[0] + duration * shares, named])
+    probes = np.concatenate([times[0] + duration * shares, beside])
     probes = np.unique(probes[(probes > times[0]) & (probes < times[-1])])
     knots = given
     for slot in curved:
@@ -116,6 +115,9 @@ def _bisect(
         early, centre, late = (function(middle + side * width / np.sqrt(12)) for side in (-1, 0, 1))
         mean, slope = (early + late) / 2, (late - early) * np.sqrt(3) / width
         error, size = np.abs(centre - mean), np.abs(centre)
+        for side in (-0.499999, 0.499999):  # the tail of a pulse may show only at an end
+            edge = function(middle + side * width) - mean - side * width * slope
+            error = np.maximum(error, np.abs(edge) / 2)
         index = np.searchsorted(knots, probes) - 1
         np.maximum.at(
             error, index, np.abs(values - mean[index] - slope[index] * (probes - middle[index]))
