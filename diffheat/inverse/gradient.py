@@ -2,7 +2,7 @@
 
 An optimiser assumes unknowns of unit scale that are not entangled, and heat conduction gives
 neither. So it works in rounds, each in coordinates z in which the Gauss-Newton Hessian at the
-round's start is the identity, and the minimum is about 1 away along each axis.
+round's start is the identity, and the minimum is up to about 1 away along each axis.
 """
 
 import dataclasses
@@ -11,16 +11,17 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from diffheat.errors import InputError, SolverError
-from diffheat.inverse.levenberg_marquardt import _propose
-from diffheat.inverse.method import InverseMethod, Outcome, Task
+from diffheat.errors import InputError
+from diffheat.inverse.bands import curved_entries
+from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
-from diffheat.inverse.settings import require_positive, require_whole
-from diffheat.inverse.uncertainty import numbers_outcome
+from diffheat.inverse.penalised import Tangent
+from diffheat.inverse.rounds import Round, in_rounds
+from diffheat.inverse.settings import require_positive
+from diffheat.inverse.tikhonov import Penalised
 
 # A round ends early once its gradient has fallen to this share.
 _SETTLED = 0.01
@@ -68,12 +69,11 @@ def _update(optimiser: Any, loss: Loss, z: Any, value: Any, gradient: Any, state
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Gradient(InverseMethod):
+class _Gradient(Penalised):
+    """`order`, `strength` and `rule` are those of `Tikhonov`, and serve unknown functions."""
+
     round_length: ClassVar[int]
     max_iterations: int = 5000
-
-    def __post_init__(self) -> None:
-        require_whole("max_iterations", self.max_iterations, 1, 10_000_000)
 
     def transformation(self) -> Any:
         raise NotImplementedError
@@ -104,52 +104,35 @@ class _Gradient(InverseMethod):
         return best, steps
 
     def run(self, task: Task) -> Outcome:
-        return self._numbers(task)
+        if task.misfit.functions:
+            return super().run(task)
+        one_round = functools.partial(self._improve_numbers, task.misfit)
+        return in_rounds(task, one_round, self.max_iterations)
 
-    def _numbers(self, task: Task) -> Outcome:
-        """The test of convergence is that of Levenberg and Marquardt's method."""
-        misfit, x, steps, caution = task.misfit, task.start, 0, 1.0
-        spare = max(task.count - misfit.size, 1)
-        while True:
-            linearised = _linearised(misfit, x)
-            residuals, columns = linearised[0], linearised[1] * misfit.fitted[:, None]
-            cost = float(residuals @ residuals)
-            task.progress(f"Fitting: step {steps}, {np.sqrt(cost / spare):.3g} K rms", None)
-            batch = x[None], columns.T[None], residuals[None], np.full(1, 1e-12)
-            left = float(_propose(misfit.blocks, *batch)[1][0])
-            variance = max(cost / spare, 1e-4 * task.least_noise**2)
-            stalled, enough = caution < 1e-3, 1e-4 * variance
-            if stalled:  # the solver's own error keeps every step from helping
-                enough = max(variance, spare * task.least_noise**2) + 1e-3 * cost
-            if left <= enough or stalled or steps >= self.max_iterations:
-                return numbers_outcome(task, x, left <= enough, steps, linearised)
-            loss = _preconditioned(misfit, x, columns, left, caution)
-            z, taken = self.one_round(loss, self.max_iterations - steps)
+    def improve(
+        self, tangent: Tangent, strength: float, limit: int
+    ) -> tuple[np.ndarray | None, int]:
+        misfit, ridge, steps = tangent.task.misfit, tangent.ridge, 0
+        unit = np.abs(np.sqrt(ridge.curvature(strength)) * ridge.solve(strength)).max()
+        # A bounded value's coordinate is a logarithm, whose tangent holds for a step of about 1.
+        change = (tangent.frame @ ridge.solve(strength))[curved_entries(misfit)]
+        reach, root = np.abs(change).max(initial=1.0), np.sqrt(strength * ridge.roughness)
+        for caution in (1 / reach, 0.1 / reach, 0.01 / reach):
+            lengths = caution * unit / np.sqrt(ridge.curvature(strength))
+            penalty = root * lengths, root * ridge.position
+            loss = Loss(misfit, tangent.x, tangent.frame * lengths, *penalty, unit)
+            z, taken = self.one_round(loss, limit - steps)
             steps += taken
-            x, caution = (x, caution / 8) if z is None else (loss.point(z), min(1.0, 2 * caution))
+            if z is not None:
+                return loss.point(z), steps
+        return None, steps
 
-
-def _linearised(misfit: Misfit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    found = misfit.residuals_of(misfit.solutions(x)), *misfit.derivatives(x, np.eye(misfit.size))
-    if not all(np.isfinite(part).all() for part in found):
-        raise SolverError(
-            "The model or its derivative cannot be computed at the guesses. Check that the "
-            "problem can be solved with them, and move them closer to the truth."
-        )
-    return found
-
-
-def _preconditioned(
-    misfit: Misfit, x: np.ndarray, columns: np.ndarray, left: float, caution: float
-) -> Loss:
-    """The loss around `x`, from which the tangent promises a fall of `left`."""
-    curved = np.array([not block.scale.is_linear for block in misfit.blocks])
-    norms = np.linalg.norm(columns, axis=0)
-    # A bounded number's coordinate is a logarithm, whose tangent holds for a step of about 1.
-    damping = np.sqrt(left) * curved + norms * max(1e-6, 1e-2 * (1 - caution)) + (norms == 0)
-    triangle = np.linalg.qr(np.concatenate([columns, np.diag(damping)]), mode="r")
-    unit, nothing = np.sqrt(left / len(x)), np.zeros(len(x))
-    return Loss(misfit, x, caution * unit * np.linalg.inv(triangle), nothing, nothing, unit)
+    def _improve_numbers(self, misfit: Misfit, at: Round) -> tuple[np.ndarray | None, int]:
+        unit, nothing = np.sqrt(at.left / len(at.x)), np.zeros(len(at.x))
+        frame = at.caution * unit * np.linalg.inv(np.linalg.qr(at.columns, mode="r"))
+        loss = Loss(misfit, at.x, frame, nothing, nothing, unit)
+        z, steps = self.one_round(loss, at.limit)
+        return None if z is None else loss.point(z), steps
 
 
 _TWO_LOOPS = optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
@@ -160,6 +143,7 @@ class LBFGS(_Gradient):
     """Limited-memory BFGS with a backtracking line search.
 
     Args:
+        order, strength, rule: as for `Tikhonov`, whose loss it minimises for unknown functions.
         max_iterations: steps, over all rounds.
     """
 
@@ -195,6 +179,7 @@ class Adam(_Gradient):
 
     Args:
         learning_rate: at the start of a round, as a share of the distance to the minimum.
+        order, strength, rule: as for `Tikhonov`, whose loss it minimises for unknown functions.
         max_iterations: steps, over all rounds.
     """
 
