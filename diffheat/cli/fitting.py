@@ -79,7 +79,7 @@ def compare(
         first = next(iter(found.results.values()))
         figures = page.drawn(plots.panels(found, _references(case, first, [log])[0]))
         contents = summary.contents(found)
-        report = job.page(record, contents, figures, links=list(found.results), run=first.run)
+        report = job.page(record, contents, figures, links=list(found.results), fit=first)
         parts = [(name, result, log, None) for name, result in found.results.items()]
         table = "summary.csv", records_csv(rows)
         job.write(record, [table, report], _folders(job, parts, progress))
@@ -202,7 +202,7 @@ def _fit_output(
     if result.converged and not isinstance(run.problem.body, Layered):
         solution = solve(run.problem, None, run.sensors, method=job.case.solver)
         record["heat_balance"] = solution.heat_balance
-    report = job.page(record, _contents(result, record), figures, subtitle=subtitle, run=run)
+    report = job.page(record, _contents(result, record), figures, subtitle=subtitle, fit=result)
     return record, [*files, report]
 
 

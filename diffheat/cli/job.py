@@ -10,7 +10,7 @@ from diffheat.errors import InputError, SolverError
 from diffheat.files import results
 from diffheat.files.case import Case
 from diffheat.files.output import OutputFolder
-from diffheat.inverse.result import Run
+from diffheat.inverse.result import FitResult, Run
 from diffheat.model.bodies import Cylinder
 from diffheat.model.log import Log
 from diffheat.model.slots import replace
@@ -59,14 +59,17 @@ class Job:
         *,
         subtitle: str = "",
         links: Sequence[str] = (),
-        run: Run | None = None,
+        fit: FitResult | None = None,
     ) -> tuple[str, bytes]:
-        """The report's name and content. It shows the law of `run`, if that is not the case's."""
+        """The name and content of the report. A `fit` from a comparison brings its own law."""
         from diffheat.report.page import render
 
         problem = self.case.problem
-        if run is not None and run.problem.law.kind != problem.law.kind:
-            problem = replace(problem, law=run.problem.law)
+        if fit is not None:
+            law, added = fit.run.problem.law, fit.parameters.keys() - self.case.unknowns.keys()
+            problem = (
+                replace(problem, law=law) if added or law.kind != problem.law.kind else problem
+            )
         return REPORT, render(
             title=f"{self.case.title}: {subtitle}" if subtitle else self.case.title,
             headline=contents[0],

@@ -86,7 +86,7 @@ def plan_listings(plan: "Sensitivities", problem: Problem | None = None) -> list
     for path, scaled in plan.scaled.items():
         sizes = np.abs(np.reshape(scaled, (-1, len(plan.sensors))))
         row, column = np.unravel_index(np.argmax(sizes), sizes.shape)
-        when = "-" if plan.times is None else number(plan.times[row])
+        when = "" if plan.times is None else number(plan.times[row])
         peaks.append([path, number(sizes.max(), 3), plan.sensors[column], when])
     return [
         _estimates(plan.parameters, problem, "Assumed", "Expected std"),
