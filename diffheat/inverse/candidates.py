@@ -82,12 +82,13 @@ def fit_law(
     noise: float | None,
     solver: Any,
     progress: Progress,
+    check: bool,
 ) -> FitResult:
     """Fit one law. Its search also starts from the `earlier` results, those of simpler laws."""
     inputs, paths = _prepared(inputs, law)
     everything = slots((tuple(inputs.problems), *inputs.sensors))
     if not any(isinstance(slot.value, Unknown | UnknownFunction) for slot in everything):
-        return _unfitted(inputs, noise, solver)
+        return _unfitted(inputs, noise, solver, check)
     misfit, x = build(inputs)
     if paths and not misfit.functions:
         progress("Searching for a start", None)
@@ -97,7 +98,8 @@ def fit_law(
         best = trials[np.argmin(np.nan_to_num(costs, nan=np.inf))]
         inputs = _with_guesses(inputs, misfit, best)
     problem = inputs.problems[0] if inputs.shared else inputs.problems
-    return fit(problem, inputs.logs, inputs.sensors, noise=noise, solver=solver, progress=progress)
+    options: dict[str, Any] = {"solver": solver, "progress": progress, "check": check}
+    return fit(problem, inputs.logs, inputs.sensors, noise=noise, **options)
 
 
 def _trials(
@@ -140,14 +142,14 @@ def _with_guesses(inputs: Inputs, misfit: Misfit, x: np.ndarray) -> Inputs:
     return inputs._replace(problems=list(problems), sensors=list(sensors))
 
 
-def _unfitted(inputs: Inputs, noise: float | None, solver: Any) -> FitResult:
+def _unfitted(inputs: Inputs, noise: float | None, solver: Any, check: bool) -> FitResult:
     """The result for a law that leaves nothing unknown: the model as it stands."""
     runs, doubts, errors = [], [], []
     for index, given in enumerate(zip(*inputs[:3], strict=True)):
         record, log = read_record(*given), given[1]
         problem, sensors = bind_columns((given[0], given[2]), given[0], log)
         times = record.times
-        solution = solve(problem, times, sensors, start=times[0], method=solver, check=True)
+        solution = solve(problem, times, sensors, start=times[0], method=solver, check=check)
         names = [sensor.name for sensor in sensors]
         run = Run(
             problem=problem,

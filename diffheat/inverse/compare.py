@@ -127,21 +127,30 @@ def _compare_laws(
     if any(log.times is None for log in inputs.logs):
         raise InputError("Every law has the same steady state. Compare laws on a log over time.")
 
-    def attempt(law: Any, earlier: list[FitResult], progress: Progress) -> FitResult:
-        return fit_law(inputs, law, earlier, noise=noise, solver=solver, progress=progress)
+    def attempt(law: Any, earlier: list[FitResult], told: Progress, check: bool = False) -> Any:
+        return fit_law(inputs, law, earlier, noise=noise, solver=solver, progress=told, check=check)
 
     results, failures = _attempt_each(laws, attempt, progress)
-    series = {
-        name: list(residuals.fitted_series(one.runs).values()) for name, one in results.items()
-    }
-    lags = {name: fitted_lags(inputs, laws[name]) for name in results}
-    used = {n: max(r.degrees_of_freedom, len(r.parameters)) for n, r in results.items()}
-    runs = next(iter(results.values())).runs
-    span = max(np.nanmax(x) - np.nanmin(x) for run in runs for x in run.measured.values())
-    scores, length = criterion(series, used, lags, max(noise or 0, ACCEPTED_ERROR * span, 1e-30))
+    # A check against a finer solve costs as much as the fit, so only the winner gets one.
+    best = next(iter(_scores(inputs, laws, results, noise)[0]))
+    earlier = list(results.values())[: list(results).index(best)]
+    results[best] = attempt(laws[best], earlier, lambda *_: progress(f"Checking {best}", 1.0), True)
+    scores, length = _scores(inputs, laws, results, noise)
     results = {name: results[name] for name in scores}
     doubts = (*_verdict(results, scores, length), *_unfinished(results))
     return Comparison(of="law", results=results, scores=scores, failures=failures, warnings=doubts)
+
+
+def _scores(
+    inputs: Inputs, laws: Mapping[str, Any], results: Mapping[str, FitResult], noise: float | None
+) -> tuple[dict[str, float], float]:
+    series, used, lags = {}, {}, {}
+    for name, result in results.items():
+        series[name] = list(residuals.fitted_series(result.runs).values())
+        used[name] = max(result.degrees_of_freedom, len(result.parameters))
+        lags[name] = fitted_lags(inputs, laws[name])
+    span = max(np.nanmax(x) - np.nanmin(x) for run in result.runs for x in run.measured.values())
+    return criterion(series, used, lags, max(noise or 0, ACCEPTED_ERROR * span, 1e-30))
 
 
 def criterion(
@@ -161,8 +170,7 @@ def criterion(
     count, length = sum(map(len, series[closest])), 1.0
     if squares[closest] > 0:
         weighted = sum(one @ one * residuals.correlation_length(one) for one in series[closest])
-        length = float(weighted / max(squares[closest], count * floor**2))
-        length = max(length, 1.0)
+        length = max(1.0, float(weighted / max(squares[closest], count * floor**2)))
     values = {
         name: count / length * np.log(max(squares[name] / count, floor**2))
         + used[name] * np.log(count)

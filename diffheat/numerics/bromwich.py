@@ -13,10 +13,10 @@ import numpy as np
 
 MARGIN = 64
 """Inputs go on for this many steps past the end, which is as far as a filter looks ahead."""
-BLUR = 8
-"""The Gaussian filter spreads a jump over this many steps to each side, to 1e-5 of its height."""
+BLUR = 12
+"""The Gaussian filter spreads a jump over this many steps to each side, to 1e-9 of its height."""
 # A filter falls to exp(-_CUTOFF) at the highest frequency.
-_CUTOFF = 16.0
+_CUTOFF = 20.0
 _GAUSS = (1 + np.array([-1.0, 1.0]) / np.sqrt(3)) / 2
 
 
@@ -40,8 +40,8 @@ def _splines(x: jax.Array) -> list[jax.Array]:
 class Window:
     """The transforms of one record. Time or frequency is the last axis of every array.
 
-    The inverse is filtered by exp(-16 (ω / ω_max)^order). Order 2 is a Gaussian blur, 1.8 steps
-    wide, which cannot ripple. Order 8 is far more exact where the result is smooth.
+    The inverse is filtered by exp(-20 (ω / ω_max)^order). Order 2 is a Gaussian blur whose
+    deviation is 2 steps, which cannot ripple. Order 8 is far more exact where the result is smooth.
     """
 
     def __init__(self, duration: Any, steps: int, order: int, damping: Any) -> None:

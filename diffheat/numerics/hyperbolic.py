@@ -9,6 +9,7 @@ import numpy as np
 # The Taylor series in x of k coth k - 1 and k / sinh k - 1, with k² = x, from the first power.
 _OWN = np.array([1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875])
 _OTHER = _OWN * (2.0 ** (1 - 2 * np.arange(1, 7)) - 1)
+_SERIES = 1 / np.cumprod([1.0, *range(1, 26)])
 
 
 def _polynomial(coefficients: np.ndarray, x: jax.Array) -> jax.Array:
@@ -32,6 +33,16 @@ def end_slopes(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     )
 
 
+def _sinhc(x: jax.Array) -> jax.Array:
+    return _polynomial(_SERIES[1::2], x)
+
+
+def resting_end_slopes(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first two of `end_slopes`, for real x with |x| < 6."""
+    own, other = _polynomial(_SERIES[2::2] - _SERIES[3::2], x), -_polynomial(_SERIES[3::2], x)
+    return x * own / _sinhc(x), x * other / _sinhc(x)
+
+
 def fit_curvature(first: jax.Array, last: jax.Array, mean_square: jax.Array) -> jax.Array:
     """The x for which the solution with these end values has this mean square."""
     powers = np.arange(1, 7)
@@ -52,6 +63,14 @@ class Shapes(NamedTuple):
     last: jax.Array
     first_slope: jax.Array
     last_slope: jax.Array
+
+
+def resting_shapes(x: jax.Array, at: jax.Array) -> Shapes:
+    """`shapes` for real x with |x| < 6."""
+    y, scale = jnp.stack([1 - at, at]), 1 / _sinhc(x)[None]
+    values = y * _sinhc(x[None] * y**2) * scale
+    slopes = _polynomial(_SERIES[::2], x[None] * y**2) * scale
+    return Shapes(values[0], values[1], -slopes[0], slopes[1])
 
 
 def shapes(x: jax.Array, at: jax.Array) -> Shapes:

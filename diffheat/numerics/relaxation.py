@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 Map = Callable[[jax.Array], jax.Array]
 _TOLERANCE = 1e-9
-_MAX_ITERATIONS = 3000
+_MAX_ITERATIONS = 5000
 
 
 def _iterate(correction: Map, start: jax.Array, floor: Any) -> tuple[jax.Array, Any]:

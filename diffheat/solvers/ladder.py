@@ -55,10 +55,10 @@ class Ladder:
     ) -> None:
         self.cells, self.factor = cells, factor[None]
         self.rates = s[None] + losses[:, None]
-        delay, curvature = cells.delay[:, None], cells.curvature[:, None] + 0j
+        delay, curvature = cells.delay[:, None], cells.curvature[:, None]
         self.exponents = self.rates * (1 / self.factor) * delay**2 + curvature
         own, other, through = hyperbolic.end_slopes(self.exponents)
-        resting = hyperbolic.end_slopes(curvature)
+        resting = hyperbolic.resting_end_slopes(curvature)
         first, last = cells.ends[:, :, None]
         scale = self.factor * (1 / delay)
         own, other = scale * (own - resting[0]), scale * (other - resting[1]) * (first * last)
@@ -107,8 +107,7 @@ class Ladder:
         cell, share = places.cell, places.share[:, None]
         nodal, ends = self.temperatures(loads), self.cells.ends[:, cell, None]
         live = hyperbolic.shapes(self.exponents[cell], share)
-        still = hyperbolic.shapes(self.cells.curvature[cell, None] + 0j, share)
-        still = hyperbolic.Shapes(*(part.real for part in still))
+        still = hyperbolic.resting_shapes(self.cells.curvature[cell, None], share)
 
         def blend(shapes: hyperbolic.Shapes, first: Any, last: Any) -> jax.Array:
             first, last = ends[0] * first, ends[1] * last

@@ -143,12 +143,16 @@ class Laplace(Transformed):
 
     def _plan(self, problem: Problem, needs: Needs) -> Plan:
         most = power_of_two(4 * max(len(needs.elapsed), needs.events), 1 << 15, _MAX_STEPS // 4)
-        least = 2048 if needs.events or not has_linear_boundaries(problem) else 256
+        least = 2048 if needs.events else 256
+        if not has_linear_boundaries(problem):  # boiling, say, makes sudden changes of its own
+            least = _SHARP_STEPS
         order = SMOOTH
         steps, count, taken = self._fit(needs, np.minimum(needs.age / 48, needs.front), least, most)
         if needs.jumps or np.any(taken > 1.001 * needs.front):
-            order = SHARP
-            steps, count, taken = self._fit(needs, needs.age / 96, _SHARP_STEPS, most)
+            # The Gaussian is of second order, so it needs finer steps for the same wave.
+            wanted = np.maximum(needs.front / 16, needs.elapsed[-1] / _SHARP_STEPS)
+            least = power_of_two(needs.elapsed[-1] / wanted.min(), max(least, 4096), _SHARP_STEPS)
+            order, (steps, count, taken) = SHARP, self._fit(needs, needs.age / 48, least, most)
         warnings = needs.warnings(taken / 2**self.refinement, "steps")
         return Plan(steps << self.refinement, order, count, warnings)
 
@@ -162,6 +166,8 @@ class Laplace(Transformed):
             ends = window_ends(np, needs.elapsed, count)
             lengths = ends[window_of(np, needs.elapsed, ends)]
             required = lengths / np.maximum(wanted, 1e-12 * lengths)
+            # An output that no number of steps can resolve gets a warning, and no say.
+            required = np.where(needs.age < needs.elapsed / _MAX_STEPS, 1.0, required)
             steps = self.steps or power_of_two(required.max(), least, most)
             # Missing the wanted step by a factor counts as dearly as the cube of that in work.
             short = np.mean(np.maximum(required / steps, 1) ** 3)

@@ -33,11 +33,15 @@ class Network:
     """`coupled` are the faces whose inflow is not a + b T with a constant b.
 
     Their other terms are left out of the ladder and the inputs; `excess` gives them. With
-    `linearise` it gives their tangent at the initial temperature.
+    `linearise` it gives their tangent at that temperature, or if True at the initial one.
     """
 
     def __init__(
-        self, problem: Problem, cuttings: tuple[Cutting, ...], middle: Any, linearise: bool = False
+        self,
+        problem: Problem,
+        cuttings: tuple[Cutting, ...],
+        middle: Any,
+        linearise: bool | float = False,
     ) -> None:
         self.problem, self.body, self.scope = problem, layered(problem), problem.scope(jnp)
         self._middle, self._linearise = middle, linearise
@@ -156,9 +160,10 @@ class Network:
             scope = self.face_scope(name, t=t, T=temperature)
             return self._inflow(self.coupled[name], scope) + 0 * temperature
 
-        if not self._linearise:
+        if self._linearise is False:
             return inflow(temperature)
-        start = self.initial_at(self.face_scope(name)["position"][None])[0] + jnp.zeros(t.shape)
+        start = self.initial_at(self.face_scope(name)["position"][None])[0]
+        start = (start if self._linearise is True else self._linearise) + jnp.zeros(t.shape)
         value, change = jax.jvp(inflow, (start,), (temperature - start,))
         return value + change
 

@@ -205,7 +205,7 @@ class Inversion(Solver):
     stops: Any
     steps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
-    linearise: bool = eqx.field(static=True, default=False, kw_only=True)
+    linearise: bool | float = eqx.field(static=True, default=False, kw_only=True)
     warnings: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def series(self, response: Response, elapsed: jax.Array) -> Series:

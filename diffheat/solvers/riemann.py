@@ -45,8 +45,9 @@ class Riemann(Transformed):
     Args:
         terms: of each series. By default 256 to 4096, as the law and the inputs need.
         damping: γt. The sum is off by exp(-2 damping) T(3t), which is 8e-5 T(3t) at 4.7.
-        linearise: replace a nonlinear boundary by its tangent at the initial temperature, as the
-            paper does for radiation. The solution then carries a warning.
+        linearise: replace a nonlinear boundary by its tangent, as the paper does for radiation.
+            The solution then carries a warning.
+        about: the temperature at which the tangent is taken; by default the initial one.
         cells: in each stretch of a layer that needs more than one.
     """
 
@@ -54,6 +55,7 @@ class Riemann(Transformed):
     terms: int | None = eqx.field(static=True, default=None, kw_only=True)
     damping: float = eqx.field(static=True, default=4.7, kw_only=True)
     linearise: bool = eqx.field(static=True, default=True, kw_only=True)
+    about: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count("terms", self.terms, 128, 1 << 22)
@@ -61,6 +63,10 @@ class Riemann(Transformed):
             raise InputError(f"damping must be a number from 1 to 12, not {self.damping!r}.")
         if not isinstance(self.linearise, bool):
             raise InputError(f"linearise must be true or false, not {self.linearise!r}.")
+        if self.about is not None:
+            number = isinstance(self.about, int | float) and not isinstance(self.about, bool)
+            if not (self.linearise and number and np.isfinite(self.about)):
+                raise InputError("`about` must be a temperature, and needs linearise to be true.")
 
     @property
     def is_automatic(self) -> bool:
@@ -81,8 +87,8 @@ class Riemann(Transformed):
         # A finer solve must show the error that the damping leaves, too.
         damping = min(self.damping + 0.7 * self.refinement, 12.0)
         cuttings = self.cuttings(problem, times, stops, terms * len(times))
-        options: dict[str, Any] = {"linearise": self.linearise, "warnings": warnings}
-        return Sums(cuttings, stops, terms, order, damping, **options)
+        linearise = self.linearise if self.about is None else float(self.about)
+        return Sums(cuttings, stops, terms, order, damping, linearise=linearise, warnings=warnings)
 
     def _linearised(self, problem: Problem) -> tuple[str, ...]:
         scope = problem.scope(np)
@@ -94,9 +100,9 @@ class Riemann(Transformed):
         if not (faces and self.linearise):
             return ()
         return (
-            f"The inflow at {' and '.join(faces)} is linearised about the initial temperature, as "
-            "published, which is wrong where the temperature changes much. Set linearise to false, "
-            "or use the default solver.",
+            f"The inflow at {' and '.join(faces)} is linearised, as published, which is wrong "
+            "where its temperature changes much. Set linearise to false, or use the "
+            "default solver.",
         )
 
 
