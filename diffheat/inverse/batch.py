@@ -117,7 +117,7 @@ class _Members:
             pairs = [(task.misfit, solver) for task, solver in zip(tasks, solvers, strict=True)]
             finer = unstack(Batch(pairs, size).run(_simulate_with, descent.x))
         found = {}
-        for member in np.flatnonzero(descent.converged):
+        for member in np.flatnonzero(descent.converged).tolist():
             key, own = keys[member], solutions[member]
             outcome, error = (
                 descent.outcome(tasks[member], member),

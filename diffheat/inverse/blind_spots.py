@@ -84,7 +84,7 @@ def blind_spots(
     `std` is that of the block's coordinates, so that for a positive function it is relative.
     """
     std, axis = std.reshape(block.shape[0], -1), np.asarray(block.points[0])
-    marked, found = np.zeros(len(axis), bool), []
+    marked, found = np.zeros(len(axis), bool), list[str]()
     unit = {"time": "s", "position": "m"}.get(
         block.of[0], "°C" if run.problem.temperature_unit == "C" else "K"
     )

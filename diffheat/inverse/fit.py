@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from diffheat.errors import InputError, SolverError
@@ -15,6 +14,7 @@ from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_solvers
 from diffheat.model.problem import Problem, Sensor
+from diffheat.numerics.batching import alike
 from diffheat.solvers.choice import choose_method
 from diffheat.solvers.method import Method
 from diffheat.solvers.solution import Solution
@@ -60,7 +60,7 @@ def fit(
     solutions = misfit.solutions(outcome.x)
     if (wider := _over_reached_range(inputs, task, outcome, solutions, solver)) is not None:
         task, outcome, solutions = _again(method, wider, outcome)
-    error, doubts = None, ()
+    error, doubts = None, tuple[str, ...]()
     if check:
         task, outcome, solutions, error = _refined(method, task, outcome, solutions, solver)
         doubts = discretisation_warnings(error, outcome, solutions)
@@ -157,7 +157,7 @@ def _refined(
             break
         # The resolution came from the guesses, and the one for the estimates may be enough.
         renewed = with_solvers(task.misfit, outcome.x, solver)
-        if jax.tree.structure(renewed) != jax.tree.structure(task.misfit):
+        if len(alike({0: renewed, 1: task.misfit})) > 1:
             gap = max(map(distance, renewed.solutions(outcome.x), checked))
             finer = renewed if gap <= acceptable_error(outcome, checked) else finer
         task = dataclasses.replace(task, misfit=finer, start=outcome.x)

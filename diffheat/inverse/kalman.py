@@ -219,7 +219,7 @@ def outcome_at(
     # Holding a function still is no knowledge of it, so the band is that of the free one.
     priors = [dataclasses.replace(prior, restraint=1.0) for prior in priors]
     posterior = linearised.posterior(priors, freedoms)
-    covariance, notes = np.zeros((0, 0)), {}
+    covariance, notes = np.zeros((0, 0)), dict[str, str]()
     if misfit.numbers:
         covariance, notes = _number_errors(linearised, priors, freedoms, x, fit.noise)
     settings: dict[str, float | int | str] = {}

@@ -56,8 +56,8 @@ class Linearised:
             0 if f else len(p.knots) * p.width for p, f in zip(priors, self._filtered, strict=True)
         ]
         self._dense = np.cumsum([0, *sizes])
-        self._levels = {
-            i: self._dense[-1] + n for n, i in enumerate(np.flatnonzero(self._filtered))
+        self._levels: dict[int, int] = {
+            i: self._dense[-1] + n for n, i in enumerate(np.flatnonzero(self._filtered).tolist())
         }
         self.free = int(self._dense[-1]) + len(self._levels) + self.numbers
         self._basis = np.zeros((misfit.size, self.free - len(self._levels)))
@@ -90,7 +90,7 @@ class Linearised:
                 "with the guesses, and give the solver more max_steps if it takes many."
             )
         if not self._models:
-            self._data = np.linalg.qr(self._data, mode="r")
+            self._data = np.asarray(np.linalg.qr(self._data, mode="r"))
 
     def _columns(self, index: int) -> slice:
         return slice(self._dense[index], self._dense[index + 1])
@@ -156,7 +156,7 @@ class Linearised:
                 parts[-1][:, self._columns(index)] = rows
                 parts[-1][:, self.free] = -rows @ prior.take(self.x).ravel()
                 logdet += prior.rank * freedoms[index]
-        triangle = np.linalg.qr(np.concatenate([*parts, ridge]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate([*parts, ridge]), mode="r"))
         return triangle, logdet + 2 * np.sum(np.log(np.abs(np.diag(triangle)[: self.free])))
 
     def evidence(self, priors: Sequence[Prior], freedoms: np.ndarray) -> Evidence:

@@ -39,7 +39,7 @@ class Sensitivities:
     noise: float
     warnings: tuple[str, ...]
 
-    __repr__ = FitResult.__repr__  # type: ignore[assignment]
+    __repr__ = FitResult.__repr__
     plot = FitResult.plot
 
 

@@ -166,5 +166,5 @@ class Comparison:
     failures: Mapping[str, str]
     warnings: tuple[str, ...]
 
-    __repr__ = FitResult.__repr__  # type: ignore[assignment]
+    __repr__ = FitResult.__repr__
     plot = FitResult.plot

@@ -43,7 +43,7 @@ def gather(problem: Any, data: Any, sensors: Any) -> Inputs:
     logs = [as_log(one) for one in (data if isinstance(data, list | tuple) else [data])]
     shared = not isinstance(problem, list | tuple)
     problems = [problem] * len(logs) if shared else list(problem)
-    sets = [sensors] if isinstance(sensors, Sensor) else list(sensors or ())
+    sets: list[Any] = [sensors] if isinstance(sensors, Sensor) else list(sensors or ())
     sets = sets if sets and isinstance(sets[0], list | tuple) else [sets] * len(logs)
     if not logs or len(problems) != len(logs) or len(sets) != len(logs):
         raise InputError("Give one problem and one list of sensors, or one of each for every log.")
@@ -68,7 +68,7 @@ def read_record(problem: Problem, log: Log, sensors: tuple[Sensor, ...]) -> Reco
     if log.times is not None and fitted.any(axis=1).sum() < 3:
         raise InputError(f"There are fewer than 3 readings in {log.source}. Give a longer record.")
     bound = bind_columns((problem, sensors), problem, log, on_samples=True)
-    return Record(*bound, log.times, measured, fitted, None)
+    return Record(bound[0], bound[1], log.times, measured, fitted, None)
 
 
 def build(

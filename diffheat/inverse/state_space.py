@@ -134,7 +134,7 @@ def _stepped(
         return jnp.stack([jnp.concatenate([series[:1], series[:-1]]), series], axis=1)
 
     rows = with_previous(outputs), with_previous(values)
-    matrices = jax.lax.scan(interval, marching.begin(first, knots), rows)[1]
+    own, before, after = jax.lax.scan(interval, marching.begin(first, knots), rows)[1]
     count = len(scheme.system.probes.positions)
     output = jnp.eye(count, size + count, size) if lagging else scheme.system.probe_basis
-    return output, Steps(widths, *matrices, jnp.zeros((1, count, values.shape[1])))
+    return output, Steps(widths, own, before, after, jnp.zeros((1, count, values.shape[1])))

@@ -31,7 +31,7 @@ def invert_information(
     for index, block in enumerate(blocks):
         if null[index, index] > 1e-6:
             linked = np.flatnonzero(np.abs(null[index]) > 1e-2 * null[index, index])
-            others = [blocks[other].path for other in linked if other != index]
+            others = [blocks[other].path for other in linked.tolist() if other != index]
             notes[block.path] = (
                 f"the data cannot separate it from {listing(others)}"
                 if others

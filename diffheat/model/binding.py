@@ -18,7 +18,7 @@ def quantities(problem: Problem, everything: list[Slot]) -> dict[str, Quantity]:
     """Each slot's quantity. A parameter takes that of a place where it stands alone."""
     found = {slot.path: slot.quantity for slot in everything}
     for _, value, quantity in everything:
-        name = getattr(value, "bare_name", lambda: None)()
+        name = getattr(value, "bare_name", lambda: None)() or ""
         if (name in problem.parameters and quantity.unit and found[name].unit == "") or (
             name in problem.parameters and found[name].lower < quantity.lower
         ):
@@ -35,6 +35,7 @@ def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = Fa
     if not any(type(slot.value) is Column for slot in everything):
         return node
     kinds = quantities(problem, everything)
+    kind: Any = SampledTable if on_samples else Table
 
     def change(slot: Slot) -> Value:
         if not isinstance(slot.value, Column):
@@ -54,6 +55,6 @@ def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = Fa
         if log.times is None or "t" not in quantity.variables:
             return float(readings[present][0])
         filled = np.interp(log.times, log.times[present], readings[present])
-        return (SampledTable if on_samples else Table)(time=log.times, value=filled)
+        return kind(time=log.times, value=filled)
 
     return transform(node, change)

@@ -53,7 +53,7 @@ class Layer(eqx.Module):
     """
 
     thickness: Value = quantity("m", positive=True)
-    material: Material | Mixture
+    material: Material | Mixture = eqx.field()
     source: Value = quantity("W/m³", "t T space", default=None, kw_only=True)
     contact_conductance: Value = quantity(
         "W/(m² K)", "t T space", positive=True, default=None, kw_only=True

@@ -56,7 +56,7 @@ def _join(path: str, name: str) -> str:
 
 
 @functools.cache
-def _fields(kind: type) -> tuple[tuple[str, Quantity | None], ...]:
+def _fields(kind: Any) -> tuple[tuple[str, Quantity | None], ...]:
     """The fields of a module that may lead to values, each with its quantity if it holds one."""
     fields = dataclasses.fields(kind) if issubclass(kind, eqx.Module) else ()
     return tuple(
@@ -73,7 +73,7 @@ def _walk(node: Any, change: Callable[[Slot], Value], path: str, kind: Quantity 
         parts = tuple(_walk(item, change, at, kind) for item, at in pairs)
         return node if all(map(operator.is_, parts, node)) else parts
     changes = {}
-    for name, inner in _fields(type(node)):
+    for name, inner in _fields(node.__class__):
         if (child := vars(node)[name]) is not None:
             if inner and inner.unit is None:
                 inner = dataclasses.replace(kind or PARAMETER, variables=inner.variables)

@@ -141,7 +141,7 @@ class Scope:
     variables: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     extent: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
 
-    def at(self, extent: Mapping[str, tuple[Any, Any]] | None = None, **variables: Any) -> "Scope":
+    def at(self, extent: Any = None, **variables: Any) -> "Scope":
         extent = self.extent if extent is None else extent
         return Scope(self.parameters, self.xp, {**self.variables, **variables}, extent)
 

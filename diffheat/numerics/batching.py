@@ -55,7 +55,9 @@ class Batch:
     def __init__(self, items: Sequence[Any], size: int) -> None:
         self._count, self._size = len(items), size
         columns = zip(*map(jax.tree.leaves, items), strict=True)
-        self._stacked = jax.tree.structure(items[0]).unflatten([_place(c, size) for c in columns])
+        self._stacked = jax.tree.unflatten(
+            jax.tree.structure(items[0]), [_place(c, size) for c in columns]
+        )
 
     def run(self, function: Callable[..., Any], *rows: np.ndarray) -> Any:
         """function(item, *row) for each item, as NumPy arrays with a first axis for the items."""
@@ -65,4 +67,4 @@ class Batch:
 
 def unstack(stacked: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(stacked)
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]

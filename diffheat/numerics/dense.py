@@ -17,7 +17,10 @@ from jax.scipy.linalg import solve_triangular
 
 def one_by_one(function: Callable[..., Any], *arguments: Any) -> Any:
     """function(*arguments), as a loop under vmap on a CPU. It must not be differentiated."""
-    return (sequential_vmap(function) if jax.default_backend() == "cpu" else function)(*arguments)
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    # The lambda hides any optional arguments, which would otherwise be traced too.
+    return sequential_vmap(lambda *given: function(*given))(*arguments)
 
 
 @jax.custom_jvp

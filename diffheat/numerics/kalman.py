@@ -70,7 +70,7 @@ def respond(model: StateSpace, inputs: jax.Array) -> jax.Array:
 
     def one(carry: Any, row: Any) -> tuple[Any, jax.Array]:
         step, u = row
-        x = _own_states(step, *carry, u)
+        x = _own_states(step, carry[0], carry[1], u)
         return (x, u), _product(model.output, x) + _product(step.direct, u)
 
     rest = jnp.zeros((model.output.shape[1], inputs.shape[2])), inputs[0]

@@ -17,14 +17,14 @@ Step = Callable[[Any, jax.Array, jax.Array], tuple[Any, jax.Array]]
 
 
 class Progress(NamedTuple):
-    """A march that is a `share` of the way from knot `index` to the next.
+    """A march that is a `share` of the way from the knot with the index `knot` to the next.
 
     `record` has a row (index, share before, share after) for each of the `taken` steps that fit.
     """
 
     state: Any
     width: jax.Array
-    index: jax.Array
+    knot: jax.Array
     share: jax.Array
     taken: jax.Array
     failed: jax.Array
@@ -52,28 +52,28 @@ def advance(step: Step, knots: jax.Array, progress: Progress, goal: jax.Array) -
     limit = 200_000 + 100 * len(knots)
 
     def attempt(now: Progress) -> Progress:
-        length = fixed[now.index + 1] - fixed[now.index]
+        length = fixed[now.knot + 1] - fixed[now.knot]
         pieces = jnp.maximum(1.0, jnp.ceil((1 - now.share) * length / now.width - 0.05))
         share = jnp.where(pieces == 1, 1.0, now.share + (1 - now.share) / pieces)
-        state, error = _take(step, knots, now.state, now.index, now.share, share)
+        state, error = _take(step, knots, now.state, now.knot, now.share, share)
         error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 1e3))
         tried, good = (share - now.share) * length, error <= 1
         width = tried * jnp.clip(0.85 * error ** (-1 / 3), 0.1, 5.0)
         # A step cut short by a knot says nothing against a longer one.
         width = jnp.where(good & (width >= tried), jnp.maximum(width, now.width), width)
-        least = 1e-15 * (fixed[-1] - fixed[0]) + 4e-15 * jnp.abs(fixed[now.index])
-        row = jnp.stack([now.index.astype(float), now.share, share])
+        least = 1e-15 * (fixed[-1] - fixed[0]) + 4e-15 * jnp.abs(fixed[now.knot])
+        row = jnp.stack([now.knot.astype(float), now.share, share])
         return Progress(
             _select(good, state, now.state),
             width,
-            now.index + (good & (pieces == 1)).astype(int),
+            now.knot + (good & (pieces == 1)).astype(int),
             jnp.where(good, share % 1, now.share),
             now.taken + good.astype(int),
             (width < least) | (now.taken > limit),
             now.record.at[now.taken].set(row, mode="drop"),
         )
 
-    return jax.lax.while_loop(lambda now: (now.index < goal) & ~now.failed, attempt, progress)
+    return jax.lax.while_loop(lambda now: (now.knot < goal) & ~now.failed, attempt, progress)
 
 
 def march(

@@ -22,7 +22,7 @@ def _size(vector: jax.Array) -> jax.Array:
 def newton(residual: Residual, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A root from a poor guess, and whether it was found. Steps are halved until they help."""
 
-    def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, Any]:
         def improve(carry: Any) -> Any:
             x, _, count = carry
             inverse = dense.inverse(jax.jacfwd(function)(x))

@@ -43,7 +43,7 @@ class Modes:
         self.rates, self.shapes = eigen.modes(*inner, jax.lax.stop_gradient(shift))
         self.lift = jnp.eye(len(start))[:, fixed]
         if system.held:
-            self.shapes = np.eye(len(start))[:, free] @ self.shapes
+            self.shapes = jnp.eye(len(start))[:, free] @ self.shapes
             self.lift -= self.shapes @ (self.shapes.T @ mass[:, fixed])
         self._fixed, self._coupling = fixed, self.shapes.T @ stiffness @ self.lift
         self._resting = -system.conduction(start) @ self.shapes

@@ -122,7 +122,7 @@ class Scheme:
 
     def _root(self, residual: Any, guess: Any, close: Any, weight: Any) -> tuple[Any, Any, Any]:
         """Solve a stage. `weight` multiplies the conduction in the residual."""
-        return chord(residual, *guess, close)
+        return chord(residual, guess[0], guess[1], guess[2], close)
 
     def _no_inverse(self) -> Any:
         return jnp.zeros((len(self.start),) * 2)

@@ -40,7 +40,7 @@ class System:
             self._holds[space.faces[name].nodes] += 1
         self.is_fixed = self._holds > 0
         self._located = space.locate(probes.positions)
-        self.probe_basis = sum(
+        self.probe_basis: Any = sum(
             jnp.where(owned[:, None], points.basis, 0) for points, owned in self._located
         )
 
@@ -149,7 +149,7 @@ class System:
             faces[name] = self._mean(name, pieces)
         return inside, faces
 
-    def _mean(self, face: str, pieces: list[jax.Array]) -> jax.Array:
+    def _mean(self, face: str, pieces: list[jax.Array]) -> Any:
         weights = [points.weights for points in self.space.faces[face].pieces.values()]
         total = sum(jnp.sum(w * values) for w, values in zip(weights, pieces, strict=True))
         return total / sum(jnp.sum(w) for w in weights)
