@@ -12,6 +12,7 @@ from diffheat.model.plate_checks import check_conductivity, check_positions, che
 from diffheat.model.plate_shape import Shape
 from diffheat.model.values import Scope, Value, as_value, if_concrete, quantity
 from diffheat.numerics.arcs import Arcs
+from diffheat.numerics.fusion import stored
 
 MAX_EDGES = 500
 
@@ -161,7 +162,7 @@ class Plate(Body):
             else:
                 points += [scope(part) for corner in loop.corners for part in corner]
             angles += loop.angles or [0.0] * len(loop.names)
-        flat = xp.stack(points)
+        flat = stored(xp.stack(points))
         start, turn = flat[::2] + 1j * flat[1::2], np.zeros(len(angles))
         if any(loop.angles for loop in loops):
             turn = xp.stack([scope(angle) for angle in angles]) * (np.pi / 180)

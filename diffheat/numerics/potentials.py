@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.numerics.arcs import Arcs
+from diffheat.numerics.fusion import stored
 
 # Beyond this |n / d| the upward recurrence would lose digits, and a series takes over.
 _FAR = 4.0
@@ -69,7 +70,7 @@ class Panels(NamedTuple):
     @classmethod
     def of(cls, arcs: Arcs) -> "Panels":
         middle, half = (arcs.start + arcs.end) / 2, (arcs.end - arcs.start) / 2
-        return cls(middle, half, jnp.tan(arcs.turn / 4))
+        return stored(cls(middle, half, jnp.tan(arcs.turn / 4)))
 
     def pick(self, index: Any) -> "Panels":
         return Panels(self.middle[index], self.half[index], self.bulge[index])
@@ -99,11 +100,9 @@ def _plain(power: int) -> float:
     return 0.0 if power % 2 else 2 / (power + 1)
 
 
-def _moments(n: jax.Array, d: jax.Array, highest: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """∫ tᵏ / (d t - n) dt for k up to `highest`, stacked first; ln |d t - n| at t = -1 and 1.
-
-    On the element itself the moments are principal values.
-    """
+def _moments(n: jax.Array, d: jax.Array, highest: int) -> tuple[list[jax.Array], Any, Any, Any]:
+    """∫ tᵏ / (d t - n) dt for k up to `highest`, as a list that is short of a common factor; that
+    factor; and ln |d t - n| at t = -1 and 1. On the element they are principal values."""
     behind, ahead = _square(n + d), _square(n - d)
     first, last = (jnp.log(jnp.maximum(end, _ON**2)) / 2 for end in (behind, ahead))
     far = _square(n) > _FAR**2 * _square(d)
@@ -117,12 +116,14 @@ def _moments(n: jax.Array, d: jax.Array, highest: int) -> tuple[jax.Array, jax.A
     square, series = ratio * ratio, 0 * ratio
     for term in reversed(range(_TERMS)):
         series = series * square - _plain(top + 2 * term)
-    rising, falling = [jax.lax.complex(last - first, angle)], [series]
-    for power in range(top):
-        rising.append(rising[-1] * ratio + _plain(power))
-        falling.append(falling[-1] * ratio - _plain(top - 1 - power))
-    moments = [jnp.where(far, falling[top - k], rising[k]) * scale for k in range(highest + 1)]
-    return jnp.stack(moments), first, last
+    # One recurrence serves both: upward from the logarithm, or downward from the series.
+    seed = jnp.where(far, series, jax.lax.complex(last - first, angle))
+    ratio, seed, sign = stored((ratio, seed, jnp.where(far, -1.0, 1.0)))
+    chain = [seed]
+    for step in range(top):
+        chain.append(chain[-1] * ratio + jnp.where(sign < 0, -_plain(top - 1 - step), _plain(step)))
+    moments = [jnp.where(sign < 0, chain[top - k], chain[k]) for k in range(highest + 1)]
+    return moments, scale, first, last
 
 
 class Layers(NamedTuple):
@@ -140,12 +141,14 @@ class Layers(NamedTuple):
 def layers(panels: Panels, points: jax.Array, degree: int) -> Layers:
     """The integrals over `panels`, of shape (elements,), seen from `points`, of shape (points,)."""
     shapes, panels = basis(degree), panels.pick((slice(None), None))
-    n, d = panels.preimage(points[None])
-    moments, first, last = _moments(n, d, degree + 1)
-    simple = moments * d[None]
-    order = np.arange(1.0, degree + 2)[:, None, None]
-    logarithms = (last[None] - (-1) ** order * first[None] - simple[1:].real) / order
-    slopes = (moments[:-1] - 1j * panels.bulge[None] * moments[1:]) * _inverse(panels.half)[None]
+    n, d = panels.preimage(stored(points)[None])
+    moments, scale, first, last = _moments(n, d, degree + 1)
+    whole, per_half = stored((scale * d, scale * _inverse(panels.half)))
+    simple = [moment * whole for moment in moments]
+    logarithms = [(last - (-1) ** k * first - simple[k].real) / k for k in range(1, degree + 2)]
+    slopes = [
+        (moments[k] - 1j * panels.bulge * moments[k + 1]) * per_half for k in range(degree + 1)
+    ]
 
     # The factor 1 - iβt is the same from every point, and smooth.
     t, weights = _GAUSS[0][None], _GAUSS[1][:, None] * shapes.at(_GAUSS[0])
@@ -153,11 +156,12 @@ def layers(panels: Panels, points: jax.Array, degree: int) -> Layers:
     offset = (jnp.log(_square(panels.half) / stretch) / 2) @ weights
     bend = (panels.bulge / stretch) @ weights
 
-    def nodal(by_power: jax.Array) -> jax.Array:
-        return jnp.einsum("jk,kep->ejp", shapes.powers, by_power)
+    def nodal(by_power: list[jax.Array]) -> jax.Array:
+        powers = jnp.broadcast_to(shapes.powers / (2 * np.pi), (len(n), *shapes.powers.shape))
+        return powers @ jnp.stack(by_power, axis=1)
 
     return Layers(
-        -(nodal(logarithms) + offset[..., None]) / (2 * np.pi),
-        (nodal(simple[:-1].imag) + bend[..., None]) / (2 * np.pi),
-        jax.lax.complex(nodal(slopes.imag), -nodal(slopes.real)) / (2 * np.pi),
+        -nodal(logarithms) - offset[..., None] / (2 * np.pi),
+        nodal([moment.imag for moment in simple[:-1]]) + bend[..., None] / (2 * np.pi),
+        jax.lax.complex(nodal([s.imag for s in slopes]), nodal([-s.real for s in slopes])),
     )

@@ -1,5 +1,7 @@
 """The method for plates: boundary elements on the transformed field √k T."""
 
+import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.values import if_concrete
 from diffheat.solvers.method import Method, Solver, require_count
 from diffheat.solvers.plate_centres import blind_centres, has_harmonic_root, plan_centres
+from diffheat.solvers.plate_mesh import PlateMesh
 from diffheat.solvers.plate_plan import Fineness, blind_mesh, graded_mesh, uniform_mesh
 from diffheat.solvers.plate_solver import PlateSolver
 
@@ -51,6 +54,13 @@ class BoundaryElements(Method):
 
     def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
         problem = jax.tree.map(_primal, problem)
+        leaves, structure = jax.tree.flatten(problem)
+        numbers = if_concrete(lambda: tuple(np.asarray(leaf).tobytes() for leaf in leaves))
+        if numbers is None:
+            return self._plan(problem)
+        return _remembered(_Request((self, structure, numbers), problem))
+
+    def _plan(self, problem: Problem) -> PlateSolver:
         plate, scope = problem.body, problem.scope(np)
         assert isinstance(plate, Plate)
         shape = if_concrete(lambda: plate.shape(scope))
@@ -58,29 +68,47 @@ class BoundaryElements(Method):
             check_shape(shape)
         fineness = Fineness(self.degree or 5, self.refinement)
         if self.elements is not None:
-            mesh = uniform_mesh(plate, shape, self.elements, self.degree or 1).halved(
-                self.refinement
-            )
+            mesh = uniform_mesh(plate, shape, self.elements, self.degree or 1)
+            mesh = mesh.divided(1 << self.refinement)
         elif shape is None:
             mesh = blind_mesh(problem, plate, fineness)
         else:
             mesh = graded_mesh(problem, plate, shape, fineness)
-        unknowns, centres = len(mesh.low) * mesh.degree, None
-        if unknowns <= MAX_UNKNOWNS and not has_harmonic_root(scope, plate.conductivity):
-            placed = shape and if_concrete(lambda: mesh.place(problem, shape))
-            if shape and placed:
-                centres = plan_centres(
-                    scope, plate.conductivity, shape, mesh, placed, self.refinement
-                )
-            else:
-                centres = blind_centres(mesh, self.refinement)
-            unknowns += len(centres.t) + len(centres.free)
-        if unknowns > MAX_UNKNOWNS:
-            raise InputError(
-                f"This plate needs {unknowns:,} unknowns, over the limit of {MAX_UNKNOWNS:,}. Draw "
-                "its curves as arcs, or give the solver a lower degree, refinement or elements."
+        _require_room(mesh, 0)
+        if has_harmonic_root(scope, plate.conductivity):
+            return PlateSolver(mesh, None)
+        if shape is None:
+            centres = blind_centres(mesh, self.refinement)
+        else:
+            # A knot that is being traced is put where the mesh supposed it.
+            placed = if_concrete(lambda: mesh.place(problem, shape)) or mesh.place(
+                Problem(plate), shape
             )
+            arguments = scope, plate.conductivity, shape, mesh, placed, self.refinement
+            mesh, centres = plan_centres(*arguments, may_divide=self.elements is None)
+        _require_room(mesh, len(centres.t) + len(centres.free))
         return PlateSolver(mesh, centres)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """Planning takes longer than a solve, so the last few plans are kept by their `key`."""
+
+    key: tuple[BoundaryElements, Any, tuple[bytes, ...]]
+    problem: Problem = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def _remembered(request: _Request) -> PlateSolver:
+    return request.key[0]._plan(request.problem)
+
+
+def _require_room(mesh: PlateMesh, centres: int) -> None:
+    if (unknowns := len(mesh.low) * mesh.degree + centres) > MAX_UNKNOWNS:
+        raise InputError(
+            f"This plate needs {unknowns:,} unknowns, over the limit of {MAX_UNKNOWNS:,}. Draw its "
+            "curves as arcs, or give the solver a lower degree, refinement or number of elements."
+        )
 
 
 def _primal(leaf: Any) -> Any:

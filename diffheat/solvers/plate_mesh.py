@@ -64,17 +64,25 @@ def _crossings(xp: Any, scope_at: Any, variable: str, levels: Any, spans: int, s
     return xp.where(passes, shares, 2.0).ravel()
 
 
+def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of these sizes, each member's group and its place in it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
 class Centres(eqx.Module):
     """The points in the plate at which the domain term is interpolated.
 
     Some lie at `t` on an `element`, moved inward by `depth` times its length. The rest are `free`:
-    the real and imaginary parts are shares of the width and height of the plate's box.
+    the real and imaginary parts are shares of the width and height of the plate's box. They are
+    left out if an edge comes within their `room`, a share of half the box's shorter side.
     """
 
     element: Any
     t: Any
     depth: Any
     free: Any
+    room: Any
 
 
 class Placed(NamedTuple):
@@ -101,11 +109,14 @@ class PlateMesh(eqx.Module):
         low, high = ([piece[part] for piece in pieces] for part in (np.s_[:-1], np.s_[1:]))
         return cls(counts, degree, np.concatenate(low), np.concatenate(high))
 
-    def halved(self, times: int) -> "PlateMesh":
-        parts = 1 << times
-        cuts = self.low[:, None] + (self.high - self.low)[:, None] * np.linspace(0, 1, parts + 1)
-        counts = tuple(tuple(count * parts for count in side) for side in self.counts)
-        return PlateMesh(counts, self.degree, cuts[:, :-1].ravel(), cuts[:, 1:].ravel())
+    def divided(self, parts: Any) -> "PlateMesh":
+        """With each element cut into equal `parts`: one count, or one for each element."""
+        parts = np.broadcast_to(parts, self.low.shape)
+        element, rank = ranks(parts)
+        low, width = self.low[element], ((self.high - self.low) / parts)[element]
+        totals = iter(np.bincount(self.piece[element]).tolist())
+        counts = tuple(tuple(next(totals) for _ in side) for side in self.counts)
+        return PlateMesh(counts, self.degree, low + width * rank, low + width * (rank + 1))
 
     @property
     def side(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from diffheat.numerics.newton import newton
 from diffheat.numerics.potentials import basis
 from diffheat.solvers.method import Probes, Solver
 from diffheat.solvers.plate_mesh import Centres, PlateMesh
-from diffheat.solvers.plate_system import PlateSystem
+from diffheat.solvers.plate_system import PlateSystem, Sharing
 from diffheat.solvers.solution import Solution
 
 # A conductivity that the mesh misses by more than this gives no result at all.
@@ -24,15 +24,15 @@ _WORST_DEFECT = 0.1
 class Numbering(NamedTuple):
     """Which unknown each node has, and where its equation is imposed. Nodes are flattened.
 
-    A node on a held edge has an unknown flux, and any other an unknown temperature, unless it
-    touches a held edge: it then copies the temperature of the node `source`, and its `unknown` is
-    the count of unknowns. Unknown i has its equation at `t[i]` of `element[i]`.
+    A `held` node has an unknown flux. Any other has an unknown temperature, unless it touches a
+    held edge: it is then `known` too, from the node `source`, whose unknown it leaves alone.
+    Unknown i has its equation at `t[i]` of `element[i]`.
     """
 
     held: np.ndarray
     known: np.ndarray
     source: np.ndarray
-    unknown: np.ndarray
+    sharing: Sharing
     element: np.ndarray
     t: np.ndarray
 
@@ -54,10 +54,10 @@ def number(mesh: PlateMesh, shape: Shape, held_sides: np.ndarray) -> Numbering:
     t[last[two_fluxes]] -= shift
     t[first[two_fluxes]] += shift
     by_node = np.repeat(held, width)
-    copies = by_node[source] & ~by_node
-    owners = np.unique(owner[~copies])
-    unknown = np.where(copies, len(owners), np.searchsorted(owners, owner))
-    return Numbering(by_node, by_node[source], source, unknown, owners // width, t[owners])
+    owners, unknown = np.unique(owner[source], return_inverse=True)
+    return Numbering(
+        by_node, by_node[source], source, Sharing.of(unknown), owners // width, t[owners]
+    )
 
 
 class Edges:
@@ -133,19 +133,20 @@ class Equations:
     def __init__(self, system: PlateSystem, edges: Edges) -> None:
         held = np.isin(system.shape.names, edges.held)
         self.edges, self.numbering = edges, number(system.mesh, system.shape, held)
-        self.operator = system.operator(self.numbering.element, self.numbering.t)
+        self.sharing = self.numbering.sharing
+        self.operator = system.operator(self.numbering.element, self.numbering.t, self.sharing)
         self.weights, self.leaks = system.weights.ravel(), not edges.held
         self.prescribed = edges.prescribed()[self.numbering.source]
         self.count, self.size = len(self.numbering.t), self.operator.on_flux.shape[1] + self.leaks
         # An unknown flux is held as the temperature drop that it makes across its element.
         conductance = (system.root**2 / (system.size * system.speed)).ravel()
-        owners = np.unique(self.numbering.unknown, return_index=True)[1]
-        self.flux_unit = jax.lax.stop_gradient(conductance[owners][self.numbering.unknown])
+        owners = self.sharing.first[self.sharing.unknown]
+        self.flux_unit = jax.lax.stop_gradient(conductance[owners])
         self.leak_unit = jax.lax.stop_gradient(jnp.mean(system.root) ** 2 / system.size)
 
     def values(self, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         """The temperatures of the nodes and centres, the flux into each node, and the leak."""
-        own = x[np.minimum(self.numbering.unknown, self.count - 1)]
+        own = x[self.sharing.unknown]
         temperature = jnp.where(self.numbering.known, self.prescribed, own)
         flux = jnp.where(self.numbering.held, own * self.flux_unit, self.edges.inflow(temperature))
         inner, leak = x[self.count : self.size - self.leaks], x[-1] * self.leak_unit * self.leaks
@@ -167,12 +168,11 @@ class Equations:
             by_node = jnp.concatenate([by_node, balance[:, None]], axis=1)
             leak = self.leak_unit * self.operator.on_flux.sum(axis=0)
             inner = jnp.pad(jnp.concatenate([inner, leak[None]]), ((0, 0), (0, 1)))
-        outer = jax.ops.segment_sum(by_node, self.numbering.unknown, self.count + 1)[:-1]
-        return jnp.concatenate([outer, inner]).T
+        return jnp.concatenate([self.sharing.summed(by_node), inner]).T
 
     def solve(self) -> tuple[jax.Array, Any]:
         is_temperature = np.arange(self.size) < self.size - self.leaks
-        is_temperature[self.numbering.unknown[self.numbering.held]] = False
+        is_temperature[self.sharing.unknown[self.numbering.held]] = False
         start = jnp.where(is_temperature, self.edges.guess(), 0.0)
         if not self.edges.is_linear:
             return newton(self.residual, start)
@@ -202,9 +202,7 @@ class PlateSolver(Solver):
         x, converged = equations.solve()
         temperatures, flux, leak = equations.values(x)
         points = jax.lax.complex(probes.positions[:, 0], probes.positions[:, 1])
-        readings, flow = system.read(
-            temperatures, (flux + leak).reshape(system.nodes.shape), points
-        )
+        readings, flow = system.read(equations.operator, temperatures, flux + leak, points)
         ok = converged & system.shape.is_possible() & (equations.operator.defect < _WORST_DEFECT)
         surface, weights = temperatures[: len(flux)], equations.weights
         # A plate at one temperature has no flow but rounding, and is in balance.

@@ -1,13 +1,14 @@
 """The boundary integral equation of a plate.
 
 With s = √k, the field v = sT obeys ∇²v = (∇²s) T. A spline through the right side at the centres
-has a known particular solution û, and w = v - û is harmonic:
+has a known particular solution û (dual reciprocity), and w = v - û is harmonic:
 
     c w(z₀) = ∮ G ∂w/∂n ds - ∮ w ∂G/∂n ds,     G = -ln(r / L) / 2π,     ∂v/∂n = T ∂s/∂n + q / s,
 
 where q is the flux into the plate. L, the side of the square around the plate, is at least 1.69
 times the length at which this kernel is singular. The same expression for T = 1 stands in for
 c s(z₀). That gives the corners' free terms, and makes a uniform temperature exact at any level.
+∇²s is not differentiated out of k but solved for, as what makes s obey the discrete equation.
 """
 
 from typing import Any, NamedTuple
@@ -17,11 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.plate import Plate
+from diffheat.model.plate_shape import SLACK
 from diffheat.model.problem import Problem
 from diffheat.model.values import Scope
-from diffheat.numerics import reciprocity
 from diffheat.numerics.arcs import Arcs
+from diffheat.numerics.fusion import stored
 from diffheat.numerics.potentials import Panels, basis, layers
+from diffheat.numerics.reciprocity import Spline
 from diffheat.solvers.plate_mesh import Centres, PlateMesh
 
 # Nearer to an edge than this share of the plate's size, its own values are used.
@@ -29,15 +32,50 @@ _ON_EDGE = 1e-7
 _BATCH = 2048
 
 
+class Sharing(NamedTuple):
+    """The unknown that goes with each node. `first` and `last` are the nodes of each unknown."""
+
+    unknown: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def of(cls, unknown: np.ndarray) -> "Sharing":
+        order, every = np.argsort(unknown), np.arange(unknown.max() + 1)
+        ranked = unknown[order]
+        return cls(
+            unknown, order[ranked.searchsorted(every)], order[ranked.searchsorted(every + 1) - 1]
+        )
+
+    def summed(self, rows: jax.Array) -> jax.Array:
+        """Rows by node, added into rows by unknown. No more than two nodes share one."""
+        return rows[self.first] + jnp.where(
+            (self.first != self.last)[:, None], rows[self.last], 0.0
+        )
+
+
 class Operator(NamedTuple):
     """0 = T @ on_temperature + q @ on_flux, with a column for each target.
 
     T holds the nodes and then the centres. `defect` is how far T = 1 was from obeying the equation.
+    `root_rise` is ∂s/∂n at the nodes, and `source` is ∇²s at the centres.
     """
 
     on_temperature: jax.Array
     on_flux: jax.Array
     defect: jax.Array
+    root_rise: jax.Array
+    source: Any = None
+
+
+class Interior(NamedTuple):
+    """The spline; s and `used` at its centres; its terms and their normal slopes at the nodes."""
+
+    spline: Spline
+    root: jax.Array
+    used: jax.Array
+    values: jax.Array
+    rises: jax.Array
 
 
 def _dot(one: jax.Array, other: jax.Array) -> jax.Array:
@@ -52,22 +90,22 @@ class PlateSystem:
     ) -> None:
         self.plate, self.mesh, self.scope = plate, mesh, problem.scope(jnp)
         self.shape, self.basis = plate.shape(self.scope), basis(mesh.degree)
-        self.placed = mesh.place(problem, self.shape)
-        self.size, self.origin = self.shape.size, sum(self.shape.box) / 2
+        self.placed = stored(mesh.place(problem, self.shape))
+        self.size, self.origin = stored((self.shape.size, sum(self.shape.box) / 2))
         arcs = self.placed.arcs
         self.panels = Panels.of(Arcs(self.scaled(arcs.start), self.scaled(arcs.end), arcs.turn))
-        self.sense = self.shape.sense[mesh.side][:, None]
+        self.sense = stored(self.shape.sense[mesh.side][:, None])
         column, t = self.panels.pick((slice(None), None)), self.basis.nodes[None]
         velocity = column.velocity(t)
-        self.speed, self.nodes = jnp.abs(velocity), column.point(t)
-        self.normal = -1j * self.sense * velocity / self.speed
+        self.speed, self.nodes = stored((jnp.sqrt(_dot(velocity, velocity)), column.point(t)))
+        self.normal = stored(-1j * velocity * (self.sense / self.speed))
         self.weights = self.speed * self.basis.weights[None]
 
         # Values are read just inside each element, so that both sides of a jump are kept.
         self._shares = column.share(t * (1 - 1e-11 / jax.lax.stop_gradient(self.speed)))
         self.root, slope = self._root_and_slope(column.point(t * (1 - 1e-9)) - 1e-13 * self.normal)
-        self.root_rise = _dot(slope, self.normal)
-        self.centres = None if centres is None else self._place(centres)
+        self.root_rise = stored(_dot(slope, self.normal))
+        self.interior = None if centres is None else self._place(centres)
 
     def scaled(self, points: jax.Array) -> jax.Array:
         return (points - self.origin) * (1 / self.size)
@@ -82,27 +120,20 @@ class PlateSystem:
         root, along_x = jax.jvp(lambda x: self._root(x, y), (x,), (ones,))
         return root, jax.lax.complex(along_x, jax.jvp(lambda y: self._root(x, y), (y,), (ones,))[1])
 
-    def _place(self, plan: Centres) -> jax.Array:
-        """The centres. Sets which are `used`, and the `spline` that takes their T to û."""
+    def _place(self, plan: Centres) -> Interior:
         panels, span = self.panels.pick(plan.element), (self.shape.box[1] - self.origin) / self.size
         inward = 2j * self.sense[plan.element, 0] * panels.velocity(plan.t) * plan.depth
         free = span.real * (2 * plan.free.real - 1) + 1j * span.imag * (2 * plan.free.imag - 1)
-        centres = jnp.concatenate([panels.point(plan.t) + inward, free])
+        centres = stored(jnp.concatenate([panels.point(plan.t) + inward, free]))
         unscaled = jax.lax.stop_gradient(self.origin + self.size * centres)
-        depth = self.shape.sides.column().distance(unscaled[None]).min(axis=0)
-        self.used = self.shape.contains(unscaled) & (depth > 10 * _ON_EDGE * self.size)
-        safe = jnp.where(self.used, centres, centres[jnp.argmax(self.used)])
-
-        def slope(points: jax.Array) -> jax.Array:
-            return self._root_and_slope(points)[1]
-
-        bends = [jax.jvp(slope, (safe,), (jnp.full_like(safe, step),))[1] for step in (1, 1j)]
-        self.centre_root = self._root(safe.real, safe.imag)
-        source = bends[0].real + bends[1].imag
-        self.spline = reciprocity.coefficients(centres, self.used) * source[None]
-        values, slopes = reciprocity.particular(self.nodes.ravel(), centres)
-        self._particular = values, _dot(slopes, self.normal.reshape(-1, 1))
-        return centres
+        depth = self.shape.sides.column().distance(unscaled[None]).min(axis=0) / self.size
+        room = jnp.concatenate([jnp.abs(inward) / 2, plan.room * jnp.minimum(span.real, span.imag)])
+        used = self.shape.contains(unscaled) & (depth > room)
+        safe = jnp.where(used, centres, centres[jnp.argmax(used)])
+        spline = Spline.through(centres, used)
+        values, slopes = spline.terms(self.nodes.ravel())
+        rises = _dot(slopes, self.normal.reshape(-1, 1))
+        return Interior(spline, self._root(safe.real, safe.imag), used, values, rises)
 
     def edge_scope(self, name: str) -> tuple[np.ndarray, Scope]:
         """The elements of the edges called `name`, and the scope at their nodes."""
@@ -111,55 +142,66 @@ class PlateSystem:
         shares = low + (high - low) * self._shares[chosen]
         return chosen, self.shape.along(self.scope, name, self.mesh.side[chosen, None], shares)
 
-    def operator(self, element: np.ndarray, t: np.ndarray) -> Operator:
+    def operator(self, element: np.ndarray, t: np.ndarray, sharing: Sharing) -> Operator:
         """The equation at the points `t` of some elements, and then at the centres."""
-        count, shapes = self.nodes.size, self.basis.at(t)
-        targets = self.panels.pick(element).point(t)
-        here = (shapes * self.root[element]).sum(axis=1)
-        if self.centres is not None:
-            targets = jnp.concatenate([targets, self.centres])
-            here = jnp.concatenate([here, self.centre_root])
-        integrals = layers(self.panels, targets, self.mesh.degree)
+        count, shapes = self.nodes.size, self.basis.at(t) * self.root[element]
+        targets, here = self.panels.pick(element).point(t), shapes.sum(axis=1)
+        if (interior := self.interior) is not None:
+            targets = jnp.concatenate([targets, interior.spline.centres])
+            here = jnp.concatenate([here, interior.root])
+        integrals, inner = layers(self.panels, targets, self.mesh.degree), len(targets) - len(t)
         single = (integrals.single * self.speed[..., None]).reshape(count, -1)
         double = (integrals.double * self.sense[..., None]).reshape(count, -1)
-        root, rise = self.root.reshape(-1, 1), self.root_rise.reshape(-1, 1)
+        root, rise, scale = self.root.reshape(-1, 1), self.root_rise.reshape(-1, 1), 1 / here[None]
         matrix, free_term = double * root + single * rise, double.sum(axis=0)
-        if self.centres is not None:
-            own = free_term[:, None] * reciprocity.particular(targets, self.centres)[0]
-            domain = own - double.T @ self._particular[0] - single.T @ self._particular[1]
-            matrix = jnp.concatenate([matrix, (domain @ self.spline).T])
-        total, edge = matrix.sum(axis=0), np.arange(len(t))
-        rows = element[:, None] * shapes.shape[1] + np.arange(shapes.shape[1])
-        weights = shapes * self.root[element] * (total / here)[edge, None]
-        matrix = matrix.at[rows, edge[:, None]].add(-weights)
-        defect, on_flux = jnp.abs(total / here - free_term), single * (self.size / root)
-        if self.centres is not None:
-            used, inner = (
-                jnp.concatenate([np.ones(len(t), bool), self.used]),
-                np.arange(len(self.used)),
-            )
-            diagonal = jnp.where(self.used, total[len(t) :], here[len(t) :])
-            matrix = (
-                jnp.where(used[None], matrix, 0.0).at[count + inner, len(t) + inner].add(-diagonal)
-            )
-            on_flux, defect = jnp.where(used[None], on_flux, 0.0), jnp.where(used, defect, 0.0)
-        return Operator(matrix / here[None], on_flux / here[None], defect.max())
+        defect = matrix.sum(axis=0) - free_term * here
+        # The temperature at each target, as a combination of the nodes'.
+        mine = jnp.arange(len(self.nodes))[:, None] == np.append(element, [-1] * inner)[None]
+        own = jnp.where(mine[:, None], jnp.pad(shapes.T, ((0, 0), (0, inner)))[None], 0.0)
+        own = own.reshape(count, -1) * scale
+        if interior is None:
+            matrix -= own * matrix.sum(axis=0)[None]
+            worst = jnp.abs(defect * scale[0]).max()
+            return Operator(matrix * scale, single * (self.size / root) * scale, worst, rise)
 
-    def read(self, temperatures: jax.Array, flux: jax.Array, points: jax.Array) -> tuple[Any, Any]:
+        used = jnp.concatenate([np.ones(len(t), bool), interior.used])[None]
+        at_centres = jnp.eye(inner, len(targets), len(t))
+        domain = free_term[:, None] * interior.spline.terms(targets)[0]
+        domain -= double.T @ interior.values + single.T @ interior.rises
+        domain = jnp.where(used, (domain @ interior.spline.matrix).T, at_centres)
+        single, matrix = jnp.where(used, single, 0.0), jnp.where(used, matrix, 0.0)
+        extra, source = self._balance(single, domain, jnp.where(used[0], defect, 0.0), sharing)
+        matrix = jnp.concatenate([matrix + single * extra, domain * source])
+        matrix -= jnp.concatenate([own, at_centres]) * jnp.where(used, matrix.sum(axis=0)[None], 1)
+        on_flux = single * (self.size / root) * scale
+        return Operator(matrix * scale, on_flux, jnp.zeros(()), rise + extra, source)
+
+    def _balance(
+        self, single: jax.Array, domain: jax.Array, defect: jax.Array, sharing: Sharing
+    ) -> tuple[jax.Array, jax.Array]:
+        """An addition to ∂s/∂n, and ∇²s at the centres, that cancel the defect: two columns."""
+        unit = jax.lax.stop_gradient(1 / self.speed.ravel()[sharing.first])
+        by_unknown = sharing.summed(single) * unit[:, None]
+        found = jnp.linalg.solve(jnp.concatenate([by_unknown, domain]).T, -defect)
+        return (found[: len(unit)] * unit)[sharing.unknown, None], found[len(unit) :, None]
+
+    def read(
+        self, operator: Operator, temperatures: jax.Array, flux: jax.Array, points: jax.Array
+    ) -> tuple[Any, Any]:
         """The temperature and the complex heat flux at `points`, in m, from the solved values.
 
         T is the ratio of v for the solution to v for T = 1. The two share a last axis.
         """
-        count, level = self.nodes.size, temperatures[0]
+        count, level, shape = self.nodes.size, temperatures[0], (*self.nodes.shape, 2)
         both = jnp.stack([temperatures - level, jnp.ones_like(temperatures)], axis=-1)
-        at_nodes = both[:count].reshape(*self.nodes.shape, 2)
-        loads = jnp.stack([flux * self.size / self.root, 0 * flux], axis=-1)
-        v, rise = at_nodes * self.root[..., None], at_nodes * self.root_rise[..., None] + loads
+        loads = jnp.stack([flux * self.size / self.root.ravel(), 0 * flux], axis=-1)
+        v = (both[:count] * self.root.reshape(-1, 1)).reshape(shape)
+        rise = (both[:count] * operator.root_rise + loads).reshape(shape)
         w, w_rise, terms = v, rise, None
-        if self.centres is not None:
-            terms = self.spline @ both[count:]
-            w = v - (self._particular[0] @ terms).reshape(v.shape)
-            w_rise = rise - (self._particular[1] @ terms).reshape(v.shape)
+        if self.interior is not None:
+            terms = self.interior.spline.matrix @ (operator.source * both[count:])
+            w = v - (self.interior.values @ terms).reshape(shape)
+            w_rise = rise - (self.interior.rises @ terms).reshape(shape)
 
         def at(points: jax.Array) -> tuple[jax.Array, jax.Array]:
             inside = self._inside(w, w_rise, terms, points)
@@ -169,9 +211,10 @@ class PlateSystem:
             value, slope = (jnp.where(deep, *pair) for pair in zip(inside, edge, strict=True))
             ratio = value[:, 0] / value[:, 1]
             flow = (ratio * slope[:, 1] - slope[:, 0]) * value[:, 1] / self.size
-            return jnp.where(deep[:, 0] | (distance < 2e-4), level + ratio, jnp.nan), flow
+            there = deep[:, 0] | (distance < 2 * SLACK)
+            return jnp.where(there, level + ratio, jnp.nan), jnp.where(there, flow, jnp.nan)
 
-        points = self.scaled(points)
+        points, (v, rise, w, w_rise) = self.scaled(points), stored((v, rise, w, w_rise))
         if len(points) <= _BATCH:
             return at(points)
         padded = jnp.resize(points, (-(-len(points) // _BATCH), _BATCH))
@@ -186,9 +229,9 @@ class PlateSystem:
         value += jnp.einsum("ejp,ejc->pc", integrals.double, sense * w)
         density = jax.lax.complex(sense * along, across)
         slope = jnp.conj(jnp.einsum("ejp,ejc->pc", integrals.cauchy, density))
-        if self.centres is None:
+        if self.interior is None:
             return value, slope
-        values, slopes = reciprocity.particular(points, self.centres)
+        values, slopes = self.interior.spline.terms(points)
         return value + values @ terms, slope + slopes @ terms.astype(complex)
 
     def _on_edge(self, v: jax.Array, rise: jax.Array, points: jax.Array) -> tuple:
