@@ -58,14 +58,17 @@ class Prior:
         return np.linalg.cholesky((1 + distance) * np.exp(-distance) + 1e-9 * np.eye(self.width))
 
     def _deviations(self) -> np.ndarray:
-        return np.sqrt(np.diff(self.axis) * self.weights * self.restraint)
+        lengths = np.diff(self.axis)
+        if self.order == 2:  # the first slope is as free as the slope is over the whole axis
+            lengths[0] = np.ptp(self.axis)
+        return np.sqrt(lengths * self.weights * self.restraint)
 
     def _first_deviation(self) -> float:
         """At the first knot the columns differ as much as they may wander over the whole axis."""
         return float(np.ptp(self.axis) ** (self.order - 0.5)) * (self.width > 1)
 
     def steps(self, u: np.ndarray) -> np.ndarray:
-        """The steps of u (knots, width, c), or of its slope. A history's slope starts from 0."""
+        """The steps of u (knots, width, c), or of its slope. A history's first is from 0."""
         steps = np.diff(u, axis=0)
         if self.order == 1:
             return steps

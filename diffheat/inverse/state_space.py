@@ -10,6 +10,7 @@ import numpy as np
 
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.reduction import reduced_steps
 from diffheat.model.laws import Fourier
 from diffheat.model.slots import slots
 from diffheat.numerics import marching
@@ -73,6 +74,8 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
     widths = jnp.diff(times, prepend=times[:1])
     if isinstance(solver, Modal) and is_time_invariant(misfit, run):
         output, steps = _modal(solver.modes(system, timeline), timeline, between, values[0], widths)
+    elif len(problem.body.coordinates) == 2:
+        output, steps = reduced_steps(solver, system, timeline, between, values, widths)
     else:
         scheme = Scheme(system, timeline, getattr(solver, "tolerance", Spectral().tolerance))
         output, steps = _stepped(scheme, between, values, widths)
