@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffheat.numerics import dense
 from diffheat.numerics.kalman import Steps
 from diffheat.numerics.krylov import conjugate_residuals
 from diffheat.numerics.marching import march
@@ -133,7 +134,7 @@ def _cross(effect: jax.Array, ends: jax.Array, shares: jax.Array, width: Any, be
         content, gained = ends[0] + part * (ends[1] - ends[0])
         matrix = content - _GAMMA * width / _SUBSTEPS * gained
         right = known - begun[1] * matrix[:, count:] @ histories(part)
-        z = jnp.linalg.solve(matrix[:, :count], right)
+        z = dense.inverse(matrix[:, :count]) @ right
         return z, content @ jnp.vstack([z, begun[1] * histories(part)])
 
     def substep(number: jax.Array, carry: Any) -> Any:

@@ -337,4 +337,11 @@ def _join(parts: list[jax.Array]) -> jax.Array:
 def _solve(matrices: jax.Array, right: jax.Array) -> jax.Array:
     if right.shape[1] == 1:
         return right / matrices[:, 0]
-    return jnp.linalg.solve(matrices, right[:, :, None])[:, :, 0]
+    # The joints hardly affect each other, so elimination needs no pivots.
+    rows = jnp.concatenate([matrices, right[:, :, None]], axis=2)
+
+    def eliminate(index: jax.Array, rows: jax.Array) -> jax.Array:
+        pivot = rows[:, index] / rows[:, index, index, None]
+        return (rows - rows[:, :, index, None] * pivot[:, None]).at[:, index].set(pivot)
+
+    return jax.lax.fori_loop(0, right.shape[1], eliminate, rows)[:, :, -1]

@@ -36,12 +36,21 @@ _STEPPED = Route(1000, 12_000, IterativeStepper)
 _WAVES = Route(2500, 7000, IterativeStepper)
 _BEST_DEGREE = 9
 _MAX_DEGREE = 16
+# Meshes to try in turn: how finely it is graded, its even elements, and the lowest degree worth
+# having on it. Grading is given up before degree, which the smooth parts need more.
+_PLANS = [(0, 1, 5), (-1, 1, 5), (-2, 1, 4), (-3, 1, 2)]
+# A wave crosses the whole body, which a mesh graded toward the faces does not suit.
+_WAVE_PLANS = [(0, 12, 8), (0, 4, 8), (-1, 4, 6), (-2, 3, 5), (-3, 2, 2)]
+
+
+def _has_waves(problem: Problem, steady: bool) -> bool:
+    return not steady and not isinstance(problem.law, Fourier)
 
 
 def _route(problem: Problem, steady: bool) -> Route:
     if steady:
         return _SEPARATED_STEADY if separates(problem) else _DENSE_STEADY
-    if not isinstance(problem.law, Fourier):
+    if _has_waves(problem, steady):
         return _WAVES
     if is_linear(problem):
         return _SEPARATED_MODAL if separates(problem) else _DENSE_MODAL
@@ -76,15 +85,14 @@ def plan_mesh(method: "Spectral", problem: Problem, times: Any, budget: int) -> 
         )
         return TensorMesh((r, z))
 
-    # Grading is given up before the degree falls below 5, since smooth parts need the degree more.
-    for level in (0, -1, -2, -3):
-        axes = plan_axes(problem, times, method.elements, level)
+    for level, least, lowest in _WAVE_PLANS if _has_waves(problem, times is None) else _PLANS:
+        axes = plan_axes(problem, times, method.elements, level, least)
         fitting = [p for p in range(2, _BEST_DEGREE + 1) if mesh_of(axes, p).nodes <= budget]
-        degree = method.degree or (_BEST_DEGREE if method.elements else max(fitting, default=2))
-        if not method.is_automatic or degree >= (5 if level > -2 else 4):
+        if method.elements or max(fitting, default=2) >= lowest:
             break
+    degree = method.degree or (_BEST_DEGREE if method.elements else max(fitting, default=2))
     if method.refinement:
-        axes = plan_axes(problem, times, method.elements, level + method.refinement)
+        axes = plan_axes(problem, times, method.elements, level + method.refinement, least)
     total = degree + max(2 * method.refinement, round(degree * (1.3**method.refinement - 1)))
     parts = int(np.ceil(total / _MAX_DEGREE))
     return mesh_of(axes, total if parts == 1 else min(total // parts + 4, _MAX_DEGREE), parts)

@@ -23,7 +23,7 @@ from diffheat.solvers.tensor_mesh import TensorMesh
 from diffheat.solvers.timeline import Timeline
 
 # The damping ratio of the shortest wave that a mesh carries, and of those far shorter.
-_EDGE_DAMPING, _MOST_DAMPING = 0.1, 0.7
+_EDGE_DAMPING, _MOST_DAMPING = 0.15, 0.7
 
 
 def separate(mesh: Mesh, system: System, timeline: Timeline | None) -> Separation:
@@ -107,7 +107,7 @@ class SeparatedSystem(System):
         """A mode has the damping ratio (1 + λ (δ + share τ)) / (2 √(λτ)) when α = 1."""
         tau, delta, alpha = self.problem.law.lags(self.scope)
         rates, fineness = self._separation.rates, self._separation.fineness()
-        wanted = _MOST_DAMPING * jnp.tanh(_EDGE_DAMPING / _MOST_DAMPING * fineness**3)
+        wanted = _MOST_DAMPING * jnp.tanh(_EDGE_DAMPING / _MOST_DAMPING * fineness**2)
         wanted -= np.pi / 4 * (1 - alpha)
         swing = jnp.maximum(rates * tau, 0.1)
         return jnp.maximum(0.0, (2 * wanted * jnp.sqrt(swing) - 1 - rates * delta) / swing)

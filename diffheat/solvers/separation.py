@@ -20,7 +20,7 @@ from diffheat.model.boundaries import Convection
 from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.model.values import SPACE, Scope
-from diffheat.numerics import eigen
+from diffheat.numerics import dense, eigen
 from diffheat.numerics.operators import Operator, kronecker
 from diffheat.solvers.space import Points
 from diffheat.solvers.structure import boundary_values, is_linear, sources_of
@@ -253,9 +253,8 @@ class Separation:
         if not self.system.scope.reads(value) & SPACE:
             return self.system.initial()
         along, across = self._along, self._across
-        main = jnp.linalg.solve(
-            self.main.mass, along.basis.T * (along.weights * self._capacity)[None]
-        )
-        plain = jnp.linalg.solve(self.plain.mass, across.basis.T * across.weights[None])
+        weights = along.weights * self._capacity
+        main = dense.inverse(self.main.mass) @ (along.basis.T * weights[None])
+        plain = dense.inverse(self.plain.mass) @ (across.basis.T * across.weights[None])
         nodal = main @ self._joined([self._scope(points)["T"] for points in layers]) @ plain.T
         return (nodal.T if self._plain_first else nodal).ravel()

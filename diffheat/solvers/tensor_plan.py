@@ -14,7 +14,6 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from diffheat.model.checks import typical_temperature
-from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.model.tables import Table
 from diffheat.model.values import Scope, if_concrete
@@ -36,7 +35,8 @@ _REACH = 5.0
 # The element at a corner or jump, as a share of the body's thinner side, by what is prescribed.
 _CORNER = {"inflow": 0.25, "temperature": 0.04}
 _MAX_LEVELS = 6
-_SAFE_LEVELS = 2
+# What the size of a graded element is taken to be, as a share, while it is being traced.
+_USUAL_SHARE = 1 / 16
 _MAX_PIECES = 16
 _SAMPLES = legendre.leggauss(24)[0]
 # What is left of samples after their best polynomial of degree 8 is taken away.
@@ -117,11 +117,7 @@ def _stretch(problem: Problem, times: Any, coordinate: str, layer: int | None) -
         cuts = None if corners is None else if_concrete(halve)
         blind |= cuts is None and not isinstance(field.value, Table)
         one = one if cuts is None else one._replace(cuts=cuts)
-    if blind and len(one.cuts) < 5:
-        one = one._replace(
-            cuts=np.union1d(one.cuts, _subdivide(one.cuts, 4 // (len(one.cuts) - 1)))
-        )
-    return one
+    return one._replace(cuts=_spread(one, 3)) if blind else one
 
 
 def _subdivide(cuts: Any, parts: int, xp: Any = np) -> Any:
@@ -138,8 +134,14 @@ class Planner:
         self.extent = self.body.extent(problem.scope(xp))
         self.lengths = {name: self.extent[name][1] - self.extent[name][0] for name in "rz"}
         self.thinner = xp.minimum(*self.lengths.values())
-        deeper = 2.0 ** -min(refinement + 1, 0)
-        self.depths = [deeper * self._depth(layer) for layer in range(len(self.body.layers))]
+        deeper = 1.4 ** -min(refinement + 1, 0)
+        self.guessed = False
+        self.depths = [deeper * self._known_depth(layer) for layer in range(len(self.body.layers))]
+
+    def _known_depth(self, index: int) -> Any:
+        depth = if_concrete(functools.partial(self._depth, index))
+        self.guessed |= depth is None
+        return _USUAL_SHARE * self.thinner if depth is None else depth
 
     def _depth(self, index: int) -> Any:
         """How deep heat gets between two outputs, or before a sink that grows with T takes it."""
@@ -186,7 +188,7 @@ class Planner:
             found += [size for field in own for size in self._at_marks(field, coordinate)]
             if own and one.corners is not None:
                 edges = np.interp(one.cuts, np.arange(len(one.corners)), one.corners)
-                found.append(np.diff(edges).min())
+                found += list(np.diff(edges)[np.diff(one.cuts) < 1])
         return found
 
     def _at_face(self, name: str) -> list[Any]:
@@ -230,6 +232,13 @@ class Planner:
             functools.reduce(self.xp.minimum, sizes) if sizes else None
             for sizes in self.sizes(coordinate, one)
         ]
+        # Small elements at one corner bound the size at those nearby.
+        given = [(size, at) for size, at in zip(least, corners, strict=True) if size is not None]
+        if given:
+            sizes, places = (self.xp.stack(part) for part in zip(*given, strict=True))
+            bounds = self.xp.min(sizes[None] + 2 * abs(corners[:, None] - places[None]), axis=1)
+            free = [i for i in (0, len(least) - 1) if least[i] is None]
+            least = [None if i in free else bound for i, bound in enumerate(bounds)]
         fix = np.asarray if self.xp is np else jax.lax.stop_gradient
         return [
             tuple(None if size is None else fix(size / length) for size in least[i : i + 2])
@@ -237,29 +246,35 @@ class Planner:
         ]
 
 
-def _graded(cuts: np.ndarray, shares: list[tuple[Any, Any]], xp: Any) -> Any:
-    """The cuts, with elements that shrink geometrically toward the ends of each segment."""
+def _graded(cuts: np.ndarray, shares: list[Any], usual: list[Any], xp: Any) -> Any:
+    """The cuts, with elements that shrink geometrically toward the ends of each segment.
+
+    `usual` are concrete numbers like the `shares`, which decide how many elements there are.
+    """
     parts: list[Any] = []
-    for index, wanted in enumerate(shares):
+    for index, (wanted, likely) in enumerate(zip(shares, usual, strict=True)):
         own = cuts[(cuts >= index) & (cuts <= index + 1)]
-        if len(own) == 2 and all(s is not None and (xp is jnp or s < 0.8) for s in wanted):
+        if len(own) == 2 and all(share is not None and share < 0.5 for share in likely):
             own = _subdivide(own, 2)
+        elif len(own) == 2 and None not in likely:
+            likely = [
+                share if side == np.argmin(likely) else None for side, share in enumerate(likely)
+            ]
         low, high = (
-            width * _ladder(None if share is None else share / width, xp)
-            for share, width in zip(wanted, np.diff(own)[[0, -1]], strict=True)
+            np.zeros(0)
+            if count_for is None
+            else width * _ladder(share / width, count_for / width, xp)
+            for share, count_for, width in zip(wanted, likely, np.diff(own)[[0, -1]], strict=True)
         )
         parts += [own[:1], index + low, own[1:-1], index + 1 - high[::-1]]
     return xp.concatenate([*parts, cuts[-1:]])
 
 
-def _ladder(first: Any, xp: Any) -> Any:
+def _ladder(first: Any, usual: float, xp: Any) -> Any:
     """The inner edges of elements on [0, 1] that grow from a `first` size."""
-    if first is None or (xp is np and not first < 0.8):
-        return np.zeros(0)
-    count = _SAFE_LEVELS
-    if xp is np:
-        count = int(np.clip(np.ceil(-np.log(first) / np.log(GROWTH) - 0.1), 1, _MAX_LEVELS))
-    return xp.clip(first, 8.0**-count / 4, 0.4**count) ** (np.arange(count, 0, -1) / count)
+    count = int(np.clip(np.ceil(-np.log(usual) / np.log(GROWTH) - 0.2), 0, _MAX_LEVELS))
+    steps = np.arange(count, 0, -1) / max(count, 1)
+    return xp.clip(first, 8.0**-count / 4, 0.4**count) ** steps
 
 
 def is_uniform(problem: Problem, coordinate: str) -> bool:
@@ -273,43 +288,48 @@ def is_uniform(problem: Problem, coordinate: str) -> bool:
     )
 
 
-def plan_axes(problem: Problem, times: Any, elements: int | None, refinement: int) -> list[Axis]:
-    """Both axes, with a degree of 1. `refinement` sets how small the graded elements are."""
-    layout = {
-        name: [_stretch(problem, times, name, layer) for layer in stretches(problem, name)]
-        for name in "rz"
-    }
-    if times is not None and not isinstance(problem.law, Fourier):
-        # A wave crosses the whole body, which a mesh graded toward the faces does not suit.
-        layout = {
-            name: [
-                one._replace(cuts=np.union1d(one.cuts, _wave_cuts(one, len(ones)))) for one in ones
-            ]
-            for name, ones in layout.items()
-        }
+def plan_axes(
+    problem: Problem, times: Any, elements: int | None, refinement: int, least: int = 1
+) -> list[Axis]:
+    """Both axes, with a degree of 1 and at `least` about so many elements spread over each.
 
-    def all_shares(xp: Any) -> dict[str, list[Any]]:
+    `refinement` sets how small the graded elements are.
+    """
+    layout = {}
+    for name in "rz":
+        ones = [_stretch(problem, times, name, layer) for layer in stretches(problem, name)]
+        layout[name] = [one._replace(cuts=_spread(one, least / len(ones))) for one in ones]
+
+    def all_shares(xp: Any) -> tuple[dict[str, list[Any]], bool]:
         planner = Planner(problem, times, layout, refinement, xp)
-        return {name: [planner.shares(name, one) for one in layout[name]] for name in layout}
+        found = {name: [planner.shares(name, one) for one in layout[name]] for name in layout}
+        return found, planner.guessed
 
-    known = if_concrete(lambda: all_shares(np))
-    xp, shares = (jnp, all_shares(jnp)) if known is None else (np, known)
+    usual, guessed = if_concrete(lambda: all_shares(np)) or ({}, True)
+    xp, shares = (jnp, all_shares(jnp)[0]) if guessed else (np, usual)
+    usual = usual or jax.tree.map(lambda _: 2 * _USUAL_SHARE, shares)
     axes = []
     for name, ones in layout.items():
         if is_uniform(problem, name):
             cuts = [np.array([0.0, 1.0])]
         elif elements is None:
-            cuts = [_graded(one.cuts, s, xp) for one, s in zip(ones, shares[name], strict=True)]
+            parts = zip(ones, shares[name], usual[name], strict=True)
+            cuts = [_graded(one.cuts, own, likely, xp) for one, own, likely in parts]
         else:
             cuts = [_counted(elements, s, xp) for s in shares[name]]
         axes.append(Axis(tuple(one.division for one in ones), tuple(cuts), name, 1))
     return axes
 
 
-def _wave_cuts(one: Stretch, count: int) -> np.ndarray:
-    segments = one.division.elements
-    parts = 4 if count * segments == 1 else 2 if count * segments < 4 else 1
-    return _subdivide(np.arange(segments + 1.0), parts)
+def _spread(one: Stretch, least: float) -> np.ndarray:
+    """The cuts, with each piece divided until it is no more than 1 / `least` of the stretch."""
+    corners = np.arange(one.division.elements + 1.0)
+    edges = np.interp(one.cuts, corners, corners if one.corners is None else one.corners)
+    parts = np.ceil(least * np.diff(edges) / np.ptp(edges) - 0.25).clip(1).astype(int)
+    pieces = zip(one.cuts[:-1], one.cuts[1:], parts, strict=True)
+    return np.concatenate(
+        [*(np.linspace(*piece, endpoint=False) for piece in pieces), corners[-1:]]
+    )
 
 
 def _counted(elements: int, shares: list[tuple[Any, Any]], xp: Any) -> Any:
