@@ -10,12 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from diffheat.numerics import dense
+
 # The powers of x and y in the source's polynomial.
 _POWERS = [(0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2)]
 # In spacings. Wider is more accurate for a gentle source, and less stable for a sharp one.
 _WIDTH = 1.5
-# Keeps centres that lie on one conic, as in a thin strip, from making the polynomial singular.
-_RIDGE = 1e-10
+# Across a thin strip the centres say little about the polynomial, which this keeps small.
+_RIDGE = 1e-3
 
 
 def _squares(offset: jax.Array) -> jax.Array:
@@ -43,8 +45,7 @@ class Spline(NamedTuple):
         plain = jnp.stack([centres.real**a * centres.imag**b for a, b in _POWERS], axis=1)
         plain = jnp.where(used[:, None], plain, 0.0)
         system = jnp.block([[radial, plain], [plain.T, _RIDGE * jnp.eye(extra)]])
-        right = jnp.where(used[None], jnp.eye(count + extra, count), 0.0)
-        return cls(centres, widths, jnp.linalg.solve(system, right))
+        return cls(centres, widths, jnp.where(used[None], dense.inverse(system)[:, :count], 0.0))
 
     def terms(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The solution's terms, and their gradients as complex numbers: each (points, n + 6)."""

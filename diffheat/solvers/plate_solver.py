@@ -10,6 +10,7 @@ from diffheat.model.boundaries import Radiation
 from diffheat.model.plate import Plate
 from diffheat.model.plate_shape import Shape
 from diffheat.model.problem import Problem
+from diffheat.numerics.factored import solver_for
 from diffheat.numerics.newton import newton
 from diffheat.numerics.potentials import basis
 from diffheat.solvers.method import Probes, Solver
@@ -176,18 +177,10 @@ class Equations:
         start = jnp.where(is_temperature, self.edges.guess(), 0.0)
         if not self.edges.is_linear:
             return newton(self.residual, start)
-        factors = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(self.jacobian(start)))
-        x = start - jax.scipy.linalg.lu_solve(factors, jax.lax.stop_gradient(self.residual(start)))
-        return jax.lax.custom_root(
-            self.residual, x, lambda _, root: root, _tangent_solver(factors)
-        ), True
-
-
-def _tangent_solver(factors: Any) -> Any:
-    def solve(trans: int) -> Any:
-        return lambda _, right: jax.scipy.linalg.lu_solve(factors, right, trans)
-
-    return lambda linear, right: jax.lax.custom_linear_solve(linear, right, solve(0), solve(1))
+        matrix, left = jax.lax.stop_gradient((self.jacobian(start), self.residual(start)))
+        solve = solver_for(matrix)
+        x = start - solve(lambda step: matrix @ step, left)
+        return jax.lax.custom_root(self.residual, x, lambda _, root: root, solve), True
 
 
 class PlateSolver(Solver):

@@ -22,6 +22,7 @@ from diffheat.model.plate_shape import SLACK
 from diffheat.model.problem import Problem
 from diffheat.model.values import Scope
 from diffheat.numerics.arcs import Arcs
+from diffheat.numerics.factored import solver_for
 from diffheat.numerics.fusion import stored
 from diffheat.numerics.potentials import Panels, basis, layers
 from diffheat.numerics.reciprocity import Spline
@@ -182,7 +183,8 @@ class PlateSystem:
         """An addition to ∂s/∂n, and ∇²s at the centres, that cancel the defect: two columns."""
         unit = jax.lax.stop_gradient(1 / self.speed.ravel()[sharing.first])
         by_unknown = sharing.summed(single) * unit[:, None]
-        found = jnp.linalg.solve(jnp.concatenate([by_unknown, domain]).T, -defect)
+        matrix = jnp.concatenate([by_unknown, domain]).T
+        found = solver_for(matrix)(lambda x: matrix @ x, -defect)
         return (found[: len(unit)] * unit)[sharing.unknown, None], found[len(unit) :, None]
 
     def read(
