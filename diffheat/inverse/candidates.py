@@ -13,6 +13,7 @@ from diffheat.inverse.method import Progress
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult, Run
 from diffheat.inverse.setup import Inputs, build, read_record, with_solvers
+from diffheat.inverse.softening import softened
 from diffheat.model.binding import bind_columns
 from diffheat.model.formulas import Formula
 from diffheat.model.laws import LAWS, Law
@@ -93,6 +94,7 @@ def fit_law(
     if paths and not misfit.functions:
         progress("Searching for a start", None)
         misfit = with_solvers(misfit, x, solver)
+        misfit = next(softened(misfit), misfit)
         trials = list(_trials(misfit, x, paths, earlier, _time_scales(inputs)))
         costs = [np.sum(misfit.residuals_of(misfit.solutions(one)) ** 2) for one in trials]
         best = trials[np.argmin(np.nan_to_num(costs, nan=np.inf))]

@@ -41,10 +41,11 @@ class Network:
         problem: Problem,
         cuttings: tuple[Cutting, ...],
         middle: Any,
-        linearise: bool | float = False,
+        linearise: bool | float,
+        softening: Any,
     ) -> None:
         self.problem, self.body, self.scope = problem, layered(problem), problem.scope(jnp)
-        self._middle, self._linearise = middle, linearise
+        self._middle, self._linearise, self._softening = middle, linearise, softening
         self.cells, strata = build_cells(problem, cuttings)
         self.size = len(self.cells.start)
         bounds = self.body.extent(self.scope)["position"]
@@ -175,7 +176,7 @@ class Network:
         return self._inflow(terms, scope) + rest
 
     def ladder(self, s: jax.Array) -> Ladder:
-        factor = self.problem.law.factor(s, self.scope)
+        factor = self.problem.law.factor(s, self.scope) * (1 + self._softening * s)
         return Ladder(self.cells, self.losses, self.admittances, s, factor)
 
     def loads(self, spectra: Sequence[jax.Array], count: int) -> Loads:

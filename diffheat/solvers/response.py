@@ -199,12 +199,14 @@ class Inversion(Solver):
     """What the solvers that invert a transform share. They differ in their windows.
 
     `stops` are times at which the inputs' quadrature is cut, beside their breakpoints.
+    `softening` is a further gradient lag in s, with which a fit first widens the fronts.
     """
 
     cuttings: tuple[Cutting, ...]
     stops: Any
     steps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
+    softening: float = eqx.field(default=0.0, kw_only=True)
     linearise: bool | float = eqx.field(static=True, default=False, kw_only=True)
     warnings: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
@@ -214,7 +216,8 @@ class Inversion(Solver):
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         # Not a round share, since a formula is most often singular at a round time.
         middle = times[0] + 0.4142 * (times[-1] - times[0])
-        network = Network(problem, self.cuttings, jax.lax.stop_gradient(middle), self.linearise)
+        middle = jax.lax.stop_gradient(middle)
+        network = Network(problem, self.cuttings, middle, self.linearise, self.softening)
         events = [times] * is_sampled(problem)
         events += [self.stops, time_breakpoints(problem, network.scope)]
         response = Response(network, probes, times[0], jnp.sort(jnp.concatenate(events)))
