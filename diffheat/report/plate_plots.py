@@ -67,9 +67,11 @@ def _contours(
     span = shape.box[1] - shape.box[0]
     aspect = float(np.clip(span.imag / span.real, 0.15, 4.0))
     figure, axes = new_figure(figsize=(WIDTH, 1 + min(5.0, 6 * aspect)), layout="compressed")
-    slack = 1e-9 * max(np.abs(values).max(), 1.0)
-    levels = MaxNLocator(20).tick_values(*np.round([values.min(), values.max()], 6) + [0, slack])
-    values = np.clip(values, levels[0] + slack / 4, levels[-1] - slack / 4)
+    low, high = values.min(), values.max()
+    # Errors far below one level must not add a level beyond a held temperature.
+    slack, least = 1e-4 * (high - low), 1e-7 * max(abs(low), abs(high), 1.0)
+    levels = MaxNLocator(20).tick_values(low + slack, max(high - slack, low + least))
+    values = np.clip(values, levels[0] + least / 100, levels[-1] - least / 100)
     filled = axes.tricontourf(points.real, points.imag, values, levels, cmap=TEMPERATURE_MAP)
     edge = PathPatch(_outline(shape), facecolor="none", edgecolor=INK, zorder=2)
     axes.add_patch(edge)

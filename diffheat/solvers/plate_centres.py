@@ -17,7 +17,7 @@ _TARGET, _MOST = 200, 1200
 # The fourth difference of √k, over √k, that the quarters of one spacing may show.
 _BEND = 6e-5
 # The row's depth in spacings, and the gain in spacing for each unit of distance.
-_DEPTH, _GROWTH = 0.3, 0.4
+_DEPTH, _GROWTH = 0.3, 0.3
 
 Need = Callable[[np.ndarray], np.ndarray]
 
@@ -93,12 +93,12 @@ def plan_centres(
             return np.zeros(points.shape[:-1])
         with np.errstate(all="ignore"):
             bends = np.nan_to_num(abs(np.diff(found, 4)[..., 0]) / found[..., 2], posinf=0.0)
-        bends *= 3**refinement / _BEND
+        bends *= 4**refinement / _BEND
         sharp = bends > 1
         bends[sharp] *= shape.contains(points[sharp].ravel()).reshape(-1, 5).all(axis=1)
         return bends
 
-    row = _row(shape, placed.arcs, mesh.side, spacing, need, (_MOST << refinement) // 4)
+    row = _row(shape, placed.arcs, mesh.side, spacing, need, (_MOST << refinement) // 3)
     free, sizes = _cells(shape, spacing, row, need, (_MOST << refinement) - len(row.t))
     free, span = free - shape.box[0], shape.box[1] - shape.box[0]
     shares = free.real / span.real + 1j * free.imag / span.imag
@@ -134,7 +134,7 @@ def _row_sizes(
     lines = feet[:, None, None, None] + (inward[:, None] * tries)[..., None, None] * stencil
     excess, gains = need(lines).max(axis=-1), _GROWTH * abs(feet[:, None] - feet)
     for allowance in 2.0 ** np.arange(40):
-        own = np.where(excess > allowance, 0.8 * tries, asked[:, None]).min(axis=1)
+        own = np.where(excess > allowance, 0.65 * tries, asked[:, None]).min(axis=1)
         sizes = (own + gains).min(axis=1)
         if (widths / sizes).sum() <= most:
             break
