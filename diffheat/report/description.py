@@ -29,7 +29,11 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     # A value comes before its parts, though it is visited after them.
     order = {slot.path: index for index, slot in enumerate(everything)}
     for path, value, _ in sorted(everything, key=lambda slot: _place(slot.path, order)):
-        rows.append([path, _in_words(value), unit_text(kinds[path].unit, problem)])
+        words, unit = _in_words(value), unit_text(kinds[path].unit, problem)
+        # The two coordinates of a point share a row.
+        if path not in problem.parameters and path[-1] == "2" and rows[-1][0] == f"{path[:-1]}1":
+            path, words = path[:-1].rstrip("."), f"[{rows.pop()[1]}, {words}]"
+        rows.append([path, words, unit])
     for count, layer in enumerate(getattr(body, "layers", ()), 1):
         if hasattr(layer.material, "rule"):
             rows.append([f"layer{count}.rule", layer.material.rule, ""])

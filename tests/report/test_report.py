@@ -131,6 +131,17 @@ def test_the_page_stands_alone_and_keeps_names_as_text(result):
         assert figure.axes[0].get_ylabel().endswith(")")
 
 
+def test_the_model_is_listed_by_its_paths():
+    body = dh.Cylinder([dh.Layer(0.1, dh.Material("k1 + k2"))], height=0.5)
+    parameters = {"k1": dh.Unknown(3, (0, 9)), "k2": dh.Uncertain(2, 0.1)}
+    problem = dh.Problem(body, {"top": dh.Temperature(5)}, parameters=parameters)
+    rows = {row[0]: row[1:] for row in describe(problem, [dh.Sensor("a", (0.1, 0.2))]).rows}
+    assert rows["layer1.conductivity"] == ["k1 + k2", "W/(m K)"]
+    assert rows["k1"][0] == "unknown, from a guess of 3, within 0 and 9"
+    assert rows["k2"][0] == "2 ± 0.1"
+    assert (rows["a.position"], rows["bottom"]) == (["[0.1, 0.2]", "m"], ["insulated", ""])
+
+
 def test_the_summary(result):
     text = repr(result)
     assert text.startswith("NOT CONVERGED after 3 iterations of tikhonov")
