@@ -9,11 +9,13 @@ import numpy as np
 from diffheat.errors import InputError, SolverError
 from diffheat.inverse.assessment import assess
 from diffheat.inverse.fit import acceptable_error, checked_noise, choose_inverse, fit
+from diffheat.inverse.kalman import Kalman
 from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt, descend, linearise
-from diffheat.inverse.method import Progress, Task, silent
+from diffheat.inverse.method import Outcome, Progress, Task, silent
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_log, with_solvers
+from diffheat.inverse.shared_filter import can_share, shared_outcomes
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
@@ -36,8 +38,9 @@ def fit_many(
 ) -> list[FitResult | Exception]:
     """`fit` for each log on its own. One that fails has its error in its place.
 
-    Unknown numbers under the default method are batched by vmap, `chunk` to a device, over all
-    devices and processes. Other fits run one after another and share their compiled code.
+    Under the default methods, unknown numbers, or one history in a linear problem, are batched:
+    `chunk` to a device, over all devices and processes. Other fits run one after another and
+    share their compiled code.
     """
     if not isinstance(logs, Sequence) or isinstance(logs, str):
         raise InputError("fit_many needs a list of logs. For one log, use fit.")
@@ -49,9 +52,9 @@ def fit_many(
             members.add(index, gather(problem, log, sensors))
         except InputError as error:
             found[index] = error
-    for group in alike({index: task.misfit for index, task in members.tasks.items()}):
+    for group in members.groups():
         misfit = members.tasks[group[0]].misfit
-        samples = len(misfit.records[0].measured) * (1 + misfit.size)
+        samples = len(misfit.records[0].measured) * (1 + len(misfit.numbers))
         for keys, size in chunks(group, chunk_size(problem, samples, chunk)):
             found |= members.fit(keys, size)
             progress("Fitting", len(found) / len(logs))
@@ -80,7 +83,8 @@ class _Members:
         misfit, start = build(inputs)
         misfit = with_solvers(misfit, start, self._solver)
         self._method = method = choose_inverse(misfit, self._method)
-        if not isinstance(method, LevenbergMarquardt) or method.count_starts(misfit) > 1:
+        numbers = isinstance(method, LevenbergMarquardt) and method.count_starts(misfit) == 1
+        if not numbers and not (isinstance(method, Kalman) and can_share(misfit)):
             return None
         return (
             misfit,
@@ -100,33 +104,58 @@ class _Members:
     def fit(self, keys: Sequence[int], size: int) -> dict[int, FitResult]:
         tasks = [self.tasks[key] for key in keys]
         batch = Batch([task.misfit for task in tasks], size)
-        descent = descend(
-            lambda xs, active: batch.run(linearise, xs),
-            tasks[0].misfit.blocks,
-            np.stack([task.start for task in tasks]),
-            np.stack([task.misfit.fitted for task in tasks]),
-            np.array([task.least_noise for task in tasks]),
-            self._method.max_iterations,
-            silent,
+        outcomes = self._outcomes(batch, tasks)
+        xs = np.stack(
+            [(outcomes[i].x if i in outcomes else one.start) for i, one in enumerate(tasks)]
         )
-        solutions = finer = unstack(batch.run(Misfit.simulate, descent.x))
+        solutions = finer = unstack(batch.run(Misfit.simulate, xs))
         if self._check:
             solvers = [self._finer[key] for key in keys]
             if len(alike(dict(enumerate(solvers)))) > 1:
                 return {}
             pairs = [(task.misfit, solver) for task, solver in zip(tasks, solvers, strict=True)]
-            finer = unstack(Batch(pairs, size).run(_simulate_with, descent.x))
+            finer = unstack(Batch(pairs, size).run(_simulate_with, xs))
         found = {}
-        for member in np.flatnonzero(descent.converged).tolist():
+        for member, outcome in outcomes.items():
             key, own = keys[member], solutions[member]
-            outcome, error = (
-                descent.outcome(tasks[member], member),
-                distance(own[0], finer[member][0]),
-            )
+            error = distance(own[0], finer[member][0])
             if error <= acceptable_error(outcome, own):
                 name, shown = self._method.name, error if self._check else None
                 found[key] = assess(self._inputs[key], tasks[member], outcome, own, name, shown)
         return found
+
+    def _outcomes(self, batch: Batch, tasks: list[Task]) -> dict[int, Outcome]:
+        """Of the members that converge."""
+        starts = np.stack([task.start for task in tasks])
+        if isinstance(self._method, Kalman):
+            residuals = batch.run(Misfit.residuals, starts)
+            if not np.isfinite(residuals).all():
+                return {}
+            return dict(enumerate(shared_outcomes(self._method, tasks, residuals)))
+        descent = descend(
+            lambda xs, active: batch.run(linearise, xs),
+            tasks[0].misfit.blocks,
+            starts,
+            np.stack([task.misfit.fitted for task in tasks]),
+            np.array([task.least_noise for task in tasks]),
+            self._method.max_iterations,
+            silent,
+        )
+        done = np.flatnonzero(descent.converged).tolist()
+        return {member: descent.outcome(tasks[member], member) for member in done}
+
+    def groups(self) -> list[list[int]]:
+        """The members that can go in one batch. A shared filter needs the same times and gaps."""
+        exact = isinstance(self._method, Kalman)
+        kinds = {
+            index: {
+                task.misfit.records[0].times.tobytes() + task.misfit.fitted.tobytes(): task.misfit
+            }
+            if exact
+            else task.misfit
+            for index, task in self.tasks.items()
+        }
+        return [group for group in alike(kinds) if len(group) > 3 or not exact]
 
 
 def _simulate_with(pair: tuple[Misfit, Any], x: Any) -> Any:

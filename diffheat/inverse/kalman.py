@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -71,6 +71,10 @@ class Kalman(InverseMethod):
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         return self._finish(_Search(self, task, gently=False))
 
+    def run_on(self, task: Task, linearised: Linearised) -> Outcome:
+        """Run a linear task whose misfit has already been linearised at its start."""
+        return self._finish(_Search(self, task, gently=False, linearised=linearised))
+
     def _finish(self, search: "_Search") -> Outcome:
         converged = search.converge()
         for _ in range(_SHARPENINGS * any(prior.block.sharp for prior in search.priors)):
@@ -78,15 +82,17 @@ class Kalman(InverseMethod):
             converged = search.sharpen()
             if np.max(np.abs(search.x - before)) < 1e-3 * np.ptp(search.x):
                 break
-        return outcome_at(
-            search.task,
-            search.linearised,
-            search.priors,
-            search.freedoms,
-            search.x,
-            converged,
-            search.iterations,
-        )
+        reached = search.x, converged, search.iterations
+        chosen = search.task, search.linearised, search.priors, search.freedoms
+        return outcome_at(*chosen, *reached, search.beliefs)
+
+
+class Belief(NamedTuple):
+    """Priors at their most likely freedoms, and their probability among the others."""
+
+    probability: float
+    priors: Sequence[Prior]
+    freedoms: np.ndarray
 
 
 def is_linear(misfit: Misfit) -> bool:
@@ -99,17 +105,23 @@ def is_linear(misfit: Misfit) -> bool:
 class _Search:
     """Gauss-Newton steps, with the smoothing chosen anew for each."""
 
-    def __init__(self, method: Kalman, task: Task, gently: bool) -> None:
+    def __init__(
+        self, method: Kalman, task: Task, gently: bool, linearised: Linearised | None = None
+    ) -> None:
         self.method, self.task, self.x, self.iterations = method, task, task.start, 0
-        self.priors, self._linear = method.priors(task.misfit), is_linear(task.misfit)
-        task.progress("Solving at the guess", None)
-        solutions = task.misfit.solutions(self.x)
-        for solution in solutions:
-            require_ok(solution)
-        self._residuals = task.misfit.residuals_of(solutions)
-        self.linearised = Linearised(task.misfit, self.x, self._residuals, self.priors)
+        self.priors = method.priors(task.misfit)
+        self._linear = linearised is not None or is_linear(task.misfit)
+        if linearised is None:
+            task.progress("Solving at the guess", None)
+            solutions = task.misfit.solutions(self.x)
+            for solution in solutions:
+                require_ok(solution)
+            self._move_to(self.x, solutions)
+        else:
+            self.linearised, self._residuals = linearised, np.zeros(0)
         self._likely: np.ndarray | None = None
         self._sharpening, self._gently = False, gently and not self._linear
+        self.beliefs: list[Belief] = []
         self.freedoms = np.zeros(len(self.priors))
 
     def _choose(self, gently: bool) -> tuple[Smoothing, bool]:
@@ -126,9 +138,15 @@ class _Search:
         if gently:  # far from the answer, a rough function would only fit the error of the tangent
             ceiling = (smoothing.stiffest + 2 if self._likely is None else self._likely) + 4
         likely = smoothing.most_likely(self._likely, ceiling)
+        self.beliefs = [Belief(1.0, self.priors, likely)]
         if self._linear and self._likely is None and self.method.order is None:
             smoothing, likely = self._try_second_order(smoothing, likely)
-        freedoms = likely if self._sharpening else smoothing.cross_validated(likely)
+        if self._sharpening:
+            # The likelihood does not charge a jump for having chosen its place. This does, as BIC.
+            costs = [np.log(max(len(p.knots), 3)) if p.block.sharp else 1 for p in self.priors]
+            freedoms, self.beliefs = likely - np.log(costs), []
+        else:
+            freedoms = smoothing.cross_validated(likely)
         if self._likely is None or np.max(np.abs(freedoms - self.freedoms)) > 0.15:
             self.freedoms = freedoms
         self._likely = likely
@@ -140,7 +158,9 @@ class _Search:
         priors = [p if p.block.sharp else dataclasses.replace(p, order=2) for p in self.priors]
         second = Smoothing(self.task, self.linearised, priors)
         found = second.most_likely(None)
-        if second.deviance(found) < first.deviance(likely):
+        chance = (1 + np.tanh((first.deviance(likely) - second.deviance(found)) / 4)) / 2
+        self.beliefs = [Belief(1 - chance, self.priors, likely), Belief(chance, priors, found)]
+        if chance > 0.5:
             self.priors = priors
             return second, found
         return first, likely
@@ -159,13 +179,15 @@ class _Search:
             move = share * change
             x = self.x + np.where(curved, np.arcsinh(move), move)
             solutions = misfit.solutions(x)
-            residuals = misfit.residuals_of(solutions)
-            if (fall := cost - self._cost(x, residuals)) > 0:
-                self.x, self._residuals = x, residuals
-                self.linearised = Linearised(misfit, x, residuals, self.priors)
+            if (fall := cost - self._cost(x, misfit.residuals_of(solutions))) > 0:
+                self._move_to(x, solutions)
                 self._restrain(solutions)
                 return fall
         return 0.0
+
+    def _move_to(self, x: np.ndarray, solutions: list[Solution]) -> None:
+        self.x, self._residuals = x, self.task.misfit.residuals_of(solutions)
+        self.linearised = Linearised(self.task.misfit, x, self._residuals, self.priors)
 
     def _restrain(self, solutions: Sequence[Solution]) -> None:
         filled = self.task.misfit.filled(self.x, np)
@@ -179,7 +201,8 @@ class _Search:
         for iteration in range(self.method.max_iterations):
             self.iterations += 1
             rms = np.sqrt(self._residuals @ self._residuals / count)
-            self.task.progress(f"Fitting: step {self.iterations}, {rms:.3g} K rms", None)
+            state = "" if self._linear else f": step {self.iterations}, {rms:.3g} K rms"
+            self.task.progress(f"Fitting{state}", None)
             # Late on, the smoothing stays as it is, so that the search must settle.
             if iteration <= 30:
                 smoothing, held = self._choose(self._gently)
@@ -188,6 +211,8 @@ class _Search:
             target = self.linearised.posterior(self.priors, self.freedoms).x
             if self._linear:
                 self.x = target
+                if self.task.misfit.tolerances:  # their effect depends on the history
+                    self._move_to(target, self.task.misfit.solutions(target))
                 return True
             cost, variance = self._cost(self.x, self._residuals), smoothing.variance(self.freedoms)
             promised = cost - smoothing.evidence(self.freedoms).cost
@@ -212,13 +237,24 @@ def outcome_at(
     x: np.ndarray,
     converged: bool,
     iterations: int,
+    beliefs: Sequence[Belief] = (),
 ) -> Outcome:
-    """The outcome of any method that has brought this penalised problem to `x`."""
+    """The outcome of any method that has brought this penalised problem to `x`.
+
+    The variance is the expected squared error of `x` over the `beliefs`, if there are any.
+    """
     misfit = task.misfit
     fit = Smoothing(task, linearised, priors).fit(freedoms)
-    # Holding a function still is no knowledge of it, so the band is that of the free one.
-    priors = [dataclasses.replace(prior, restraint=1.0) for prior in priors]
-    posterior = linearised.posterior(priors, freedoms)
+    variance, shifts, total = np.zeros(misfit.size), np.zeros(0), 0.0
+    for chance, own, likely in sorted(
+        beliefs or [Belief(1.0, priors, freedoms)], key=lambda b: b[0]
+    ):
+        if chance > 0.01:
+            # Holding a function still is no knowledge of it, so the band is that of the free one.
+            free = [dataclasses.replace(prior, restraint=1.0) for prior in own]
+            posterior = linearised.posterior(free, likely)
+            variance += chance * (posterior.variance * fit.noise**2 + (posterior.x - x) ** 2)
+            shifts, total = posterior.shifts, total + chance
     covariance, notes = np.zeros((0, 0)), dict[str, str]()
     if misfit.numbers:
         covariance, notes = _number_errors(linearised, priors, freedoms, x, fit.noise)
@@ -244,9 +280,9 @@ def outcome_at(
         iterations=iterations,
         noise=fit.noise,
         degrees_of_freedom=fit.degrees_of_freedom,
-        variance=posterior.variance * fit.noise**2,
+        variance=variance / total,
         covariance=covariance,
-        shifts=posterior.shifts,
+        shifts=shifts,
         sensitivities=linearised.sensitivities,
         notes=notes,
         step_responses=linearised.step_responses,

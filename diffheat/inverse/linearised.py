@@ -42,11 +42,17 @@ def is_filtered(misfit: Misfit, prior: Prior) -> bool:
 class Linearised:
     """The misfit near `x`. Later calls may give other priors, as long as their knots are the same.
 
-    `freedoms` are log λ, one for each prior.
+    `freedoms` are log λ, one for each prior. `others` are the residuals (readings, logs) of more
+    logs at a constant `x`; they take the place of the tolerances.
     """
 
     def __init__(
-        self, misfit: Misfit, x: np.ndarray, residuals: np.ndarray, priors: Sequence[Prior]
+        self,
+        misfit: Misfit,
+        x: np.ndarray,
+        residuals: np.ndarray,
+        priors: Sequence[Prior],
+        others: np.ndarray | None = None,
     ) -> None:
         self.misfit, self.x, self.numbers = misfit, x, len(misfit.numbers)
         self._filtered = [is_filtered(misfit, prior) for prior in priors]
@@ -67,6 +73,7 @@ class Linearised:
                 units = np.eye(sizes[index]).reshape(-1, prior.width, sizes[index])
                 self._basis[prior.block.span, self._columns(index)] = prior.expand(units)
         derivatives, by_tolerance = misfit.derivatives(x, self._basis)
+        by_tolerance = by_tolerance if others is None else -others
         dense, self.sensitivities = np.split(derivatives, [self._dense[-1]], axis=1)
         levels = np.zeros((len(residuals), len(self._levels)))
         self._data = np.hstack(
@@ -131,7 +138,9 @@ class Linearised:
         level, slope = np.concatenate([priors[index].walk() for index, _ in own], axis=2)
         data = self._data[slice(*self._rows[run : run + 2])]
         shape = self.misfit.records[run].measured.shape
-        return self._models[run], kalman.Walk(level, slope, mixing), data.reshape(*shape, -1)
+        parallel = getattr(self.misfit.records[run].solver, "parallel", False)
+        walk = kalman.Walk(level, slope, mixing)
+        return self._models[run], walk, data.reshape(*shape, -1), parallel
 
     def _triangle(self, priors: Sequence[Prior], freedoms: np.ndarray) -> tuple[np.ndarray, float]:
         """R of the whitened [columns, target, tolerances] and penalties, and a log determinant."""
@@ -145,8 +154,7 @@ class Linearised:
                 parts.append(self._data[slice(*self._rows[run : run + 2])])
         width = self._data.shape[1]
         sizes = np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
-        ridge = np.diag(_RIDGE * sizes + 1e-150)
-        ridge[self.free :] = 0
+        ridge = np.eye(self.free, width) * (_RIDGE * sizes + 1e-150)
         for index, prior in enumerate(priors):
             if not self._filtered[index]:
                 count = len(prior.knots) * prior.width
@@ -159,10 +167,15 @@ class Linearised:
         triangle = np.asarray(np.linalg.qr(np.concatenate([*parts, ridge]), mode="r"))
         return triangle, logdet + 2 * np.sum(np.log(np.abs(np.diag(triangle)[: self.free])))
 
-    def evidence(self, priors: Sequence[Prior], freedoms: np.ndarray) -> Evidence:
+    def costs(self, priors: Sequence[Prior], freedoms: np.ndarray) -> tuple[np.ndarray, float]:
+        """The least cost of the target and of each column after it, and the log determinant."""
         with np.errstate(all="ignore"):
             triangle, logdet = self._triangle(priors, freedoms)
-        return Evidence(float(triangle[self.free, self.free] ** 2), float(logdet))
+            return np.sum(triangle[self.free :, self.free :] ** 2, axis=0), float(logdet)
+
+    def evidence(self, priors: Sequence[Prior], freedoms: np.ndarray) -> Evidence:
+        costs, logdet = self.costs(priors, freedoms)
+        return Evidence(float(costs[0]), logdet)
 
     def number_columns(self, priors: Sequence[Prior], freedoms: np.ndarray) -> np.ndarray:
         """A square root of the numbers' information, once the functions have taken their share."""

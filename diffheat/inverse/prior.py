@@ -113,5 +113,7 @@ class Prior:
         """Weights that gather the change where `x` changes most, which leads to jumps."""
         rates = np.linalg.norm(self.steps(self.take(x)[:, :, None])[:, :, 0], axis=1)
         rates = rates / np.diff(self.axis)
-        weights = (rates / max(rates.max(), 1e-300)) ** 1.8 + 1e-6
+        squares = (rates / max(rates.max(), 1e-300)) ** 2
+        # A little spills to the neighbours, so that a jump can still move.
+        weights = np.convolve(squares, [0.05, 1, 0.05])[1:-1] + 1e-6
         return dataclasses.replace(self, weights=weights / weights.mean())

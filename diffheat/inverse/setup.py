@@ -118,10 +118,10 @@ def build(
 
 
 def with_log(misfit: Misfit, inputs: Inputs) -> Misfit:
-    """A misfit of unknown numbers, for another log with the same times."""
+    """The misfit for another log with the same times."""
     record = read_record(inputs.problems[0], inputs.logs[0], inputs.sensors[0])
     _check_count(list(misfit.blocks), (record,))
-    firsts = _first_readings(inputs, len(misfit.tolerances) - 1)
+    firsts = [] if misfit.functions else _first_readings(inputs, len(misfit.tolerances) - 1)
     tolerances = (*misfit.tolerances[: len(misfit.tolerances) - len(firsts)], *firsts)
     record = replace(record, solver=misfit.records[0].solver)
     return replace(misfit, records=(record,), tolerances=tolerances)

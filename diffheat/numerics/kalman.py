@@ -8,10 +8,16 @@ The state is (x, u, v): the system's own n states, w inputs, and the inputs' slo
 Several columns of data go through one pass, since they share their gains.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from diffheat.numerics import prefix
+
+# The parallel form keeps several whole covariances for each sample, so it has a limit of size.
+_PARALLEL_ENTRIES = 50_000_000
 
 
 class Steps(NamedTuple):
@@ -83,8 +89,10 @@ def _each(function: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
     return jax.lax.scan(function, carry, rows, reverse=reverse, unroll=few)
 
 
-def _filter(model: StateSpace, walk: Walk, data: jax.Array, keep: bool) -> Any:
-    n, w = model.steps.after.shape[1:]
+def _forward(model: StateSpace, mixing: jax.Array, carry: Any, row: Any) -> tuple[Any, Any]:
+    """From one sample's (mean, covariance) to the next, and what the backward pass needs."""
+    step, observed, level, slope, y = row
+    n, w = step.after.shape
 
     def update(carry: Any, row: Any) -> tuple[Any, Any]:
         (mean, covariance), (output, y) = carry, row
@@ -94,35 +102,19 @@ def _filter(model: StateSpace, walk: Walk, data: jax.Array, keep: bool) -> Any:
         mean += gain[:, None] * innovation[None]
         return (mean, covariance - gain[:, None] * cross[None]), (innovation, variance, gain)
 
-    def one(carry: Any, row: Any) -> tuple[Any, Any]:
-        step, observed, level, slope, y = row
-        kick = (level + step.width * slope)[:, None] * walk.mixing
-        kick = jnp.concatenate([_product(step.after, kick), kick, slope[:, None] * walk.mixing])
-        mean, covariance = _advance(step, carry[0]), _advance(step, _advance(step, carry[1]).T)
-        covariance = (covariance + covariance.T) / 2 + _product(kick, kick.T)
-        rows = _output_rows(model, step, observed), jnp.where(observed[:, None], y, 0)
-        carry, updates = _each(update, (mean, covariance), rows)
-        return carry, (updates, mean[n : n + w], covariance[n : n + w]) if keep else updates[:2]
-
-    start = jnp.zeros((n + 2 * w, data.shape[2])), jnp.zeros((n + 2 * w, n + 2 * w))
-    return jax.lax.scan(one, start, (model.steps, model.observed, walk.level, walk.slope, data))[1]
+    kick = (level + step.width * slope)[:, None] * mixing
+    kick = jnp.concatenate([_product(step.after, kick), kick, slope[:, None] * mixing])
+    mean, covariance = _advance(step, carry[0]), _advance(step, _advance(step, carry[1]).T)
+    covariance = (covariance + covariance.T) / 2 + _product(kick, kick.T)
+    rows = _output_rows(model, step, observed), jnp.where(observed[:, None], y, 0)
+    carry, updates = _each(update, (mean, covariance), rows)
+    return carry, (updates, mean[n : n + w], covariance[n : n + w])
 
 
-@jax.jit
-def whiten(model: StateSpace, walk: Walk, data: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Σ^(-1/2) data as (samples * m, c), and log det Σ, for Σ the covariance of all y."""
-    innovations, variances = _filter(model, walk, data, keep=False)
-    white = innovations / jnp.sqrt(variances)[:, :, None]
-    return white.reshape(-1, data.shape[2]), jnp.sum(jnp.log(variances))
-
-
-@jax.jit
-def smooth(model: StateSpace, walk: Walk, data: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean of u (samples, w, c) given each column of data, and its variance (samples, w).
-
-    The backward pass is Bryson and Frazier's, which needs no whole covariance to be stored.
-    """
-    n, w = model.steps.after.shape[1:]
+def _backward(model: StateSpace, carry: Any, row: Any) -> tuple[Any, Any]:
+    """One step of Bryson and Frazier's pass, which needs no whole covariance to be stored."""
+    step, observed, (updates, mean, rows) = row
+    n, w = step.after.shape
 
     def undo(carry: Any, row: Any) -> tuple[Any, None]:
         (adjoint, information), (output, innovation, variance, gain) = carry, row
@@ -132,19 +124,70 @@ def smooth(model: StateSpace, walk: Walk, data: jax.Array) -> tuple[jax.Array, j
         information += output[:, None] * half[None] + half[:, None] * output[None]
         return (adjoint + output[:, None] * pull[None], information), None
 
-    def one(carry: Any, row: Any) -> tuple[Any, Any]:
-        step, observed, (updates, mean, rows) = row
-        carry, _ = _each(undo, carry, (_output_rows(model, step, observed), *updates), True)
-        adjoint, information = carry
-        variance = jnp.diagonal(rows[:, n : n + w]) - jnp.sum(_product(rows, information) * rows, 1)
+    def back(states: jax.Array) -> jax.Array:
+        return jax.linear_transpose(lambda s: _advance(step, s), states)(states)[0]
 
-        def back(states: jax.Array) -> jax.Array:
-            return jax.linear_transpose(lambda s: _advance(step, s), states)(states)[0]
+    carry, _ = _each(undo, carry, (_output_rows(model, step, observed), *updates), True)
+    adjoint, information = carry
+    variance = jnp.diagonal(rows[:, n : n + w]) - jnp.sum(_product(rows, information) * rows, 1)
+    information = back(back(information).T)
+    carry = back(adjoint), (information + information.T) / 2
+    return carry, (mean + _product(rows, adjoint), variance)
 
-        information = back(back(information).T)
-        carry = back(adjoint), (information + information.T) / 2
-        return carry, (mean + _product(rows, adjoint), variance)
 
-    end = jnp.zeros((n + 2 * w, data.shape[2])), jnp.zeros((n + 2 * w, n + 2 * w))
-    rows = model.steps, model.observed, _filter(model, walk, data, keep=True)
-    return jax.lax.scan(one, end, rows, reverse=True)[1]
+def _zeros(model: StateSpace, columns: int) -> tuple[jax.Array, jax.Array]:
+    n, w = model.steps.after.shape[1:]
+    return jnp.zeros((n + 2 * w, columns)), jnp.zeros((n + 2 * w, n + 2 * w))
+
+
+def _in_parallel(model: StateSpace, wanted: bool) -> bool:
+    return wanted and len(model.observed) * _zeros(model, 1)[1].size <= _PARALLEL_ENTRIES
+
+
+def _widened(columns: jax.Array, size: int) -> jax.Array:
+    """Columns of zeros put first, to go with a carry whose first columns are the identity."""
+    return jnp.concatenate([jnp.zeros((*columns.shape[:-1], size)), columns], axis=-1)
+
+
+def _filter(model: StateSpace, walk: Walk, data: jax.Array, parallel: bool) -> Any:
+    step, start = functools.partial(_forward, model, walk.mixing), _zeros(model, data.shape[2])
+    rows = model.steps, model.observed, walk.level, walk.slope, data
+    if not _in_parallel(model, parallel):
+        return jax.lax.scan(step, start, rows)[1]
+    # A step from each unit state, known exactly, shows how that step depends on its start.
+    size = len(start[0])
+    units = jnp.eye(size, size + data.shape[2]), start[1]
+    (means, covariances), ((innovations, variances, _), _, _) = jax.vmap(step, (None, 0))(
+        units, (*rows[:4], _widened(data, size))
+    )
+    before = prefix.filtered_before(
+        means, covariances, innovations / jnp.sqrt(variances)[..., None]
+    )
+    return jax.vmap(step)(before, rows)[1]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def whiten(
+    model: StateSpace, walk: Walk, data: jax.Array, parallel: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """Σ^(-1/2) data as (samples * m, c), and log det Σ, for Σ the covariance of all y."""
+    innovations, variances, _ = _filter(model, walk, data, parallel)[0]
+    white = innovations / jnp.sqrt(variances)[:, :, None]
+    return white.reshape(-1, data.shape[2]), jnp.sum(jnp.log(variances))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def smooth(
+    model: StateSpace, walk: Walk, data: jax.Array, parallel: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """The mean of u (samples, w, c) given each column of data, and its variance (samples, w)."""
+    step, end = functools.partial(_backward, model), _zeros(model, data.shape[2])
+    kept = _filter(model, walk, data, parallel)
+    rows = model.steps, model.observed, kept
+    if not _in_parallel(model, parallel):
+        return jax.lax.scan(step, end, rows, reverse=True)[1]
+    size, ((innovations, variances, gains), means, covariances) = len(end[0]), kept
+    wide = (_widened(innovations, size), variances, gains), _widened(means, size), covariances
+    units = jnp.eye(size, size + data.shape[2]), end[1]
+    adjoints, informations = jax.vmap(step, (None, 0))(units, (*rows[:2], wide))[0]
+    return jax.vmap(step)(prefix.adjoint_after(adjoints, informations), rows)[1]

@@ -1,0 +1,30 @@
+"""The reference cases on other people's measurements, which are not part of the project.
+
+Set DIFFHEAT_DATA to a folder that holds them; docs/validation.md says where to get each file.
+"""
+
+import os
+from pathlib import Path
+
+import diffheat as dh
+from diffheat.files.case import load_case
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+OUTPUT = Path(__file__).parent / "output"
+
+
+def data_file(name):
+    """The log of a reference case, or None, with the reason printed, if it is not there."""
+    given = load_case(CASES / f"{name}.toml").data
+    path = Path(os.environ.get("DIFFHEAT_DATA", "."), *given.parts[-2:])
+    if path.is_file():
+        return path
+    print(f"Skipped {name}: set DIFFHEAT_DATA to the folder that holds {Path(*given.parts[-2:])}.")
+    return None
+
+
+def fit_case(name, path=None, **options):
+    """A function that fits a reference case, and its log."""
+    case = load_case(CASES / f"{name}.toml")
+    log = case.read_log(path)
+    return lambda: dh.fit(case.problem, log, case.sensors, **options), log

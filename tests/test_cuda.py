@@ -1,0 +1,82 @@
+"""Every solver, its gradient and the compiled parts of the fits lower for CUDA, with no callbacks.
+
+Nothing is run: this needs no GPU, and says nothing of speed on one.
+"""
+
+import jax
+import numpy as np
+import pytest
+import unit_slab
+
+import diffheat as dh
+from diffheat.inverse import levenberg_marquardt, setup, state_space
+from diffheat.inverse.misfit import Misfit
+from diffheat.numerics import kalman
+from diffheat.solvers.solve import request, run_request
+
+TIMES = np.linspace(0, 1, 9)
+LAYER = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))
+SLAB = unit_slab.problem(1.0)
+WAVE = unit_slab.problem(1.0, law=dh.Fractional(0.1, 0.9))
+DRUM = dh.Problem(dh.Cylinder([LAYER], height=1.0), {"outer": dh.Convection(1.0, 1.0)}, 0.0)
+PLATE = dh.Problem(
+    dh.Plate([(0, 0), (1, 0), (1, 1), (0, 1)], ["cold", "side", "hot", "side"], 1.0),
+    {"cold": dh.Temperature(0.0), "hot": dh.Flux(1.0)},
+)
+SOLVERS = {
+    "modes": (SLAB, TIMES, dh.methods.Spectral(parallel=False)),
+    "parallel modes": (SLAB, TIMES, dh.methods.Spectral(parallel=True)),
+    "steps": (unit_slab.problem(1.0, "1 + T", law=WAVE.law), TIMES, None),
+    "steady": (dh.Problem(SLAB.body, {"front": dh.Radiation(1.0, 300.0)}), None, None),
+    "laplace": (unit_slab.problem("1 - T**2", law=WAVE.law), TIMES, "laplace"),
+    "riemann": (WAVE, TIMES, "riemann"),
+    "finite differences": (WAVE, TIMES, "finite_difference"),
+    "cylinder": (DRUM, TIMES, None),
+    "compact": (DRUM, TIMES, "compact"),
+    "plate": (PLATE, None, None),
+}
+
+
+def assert_lowers(function, *arguments):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_and_its_gradient(name):
+    problem, times, method = SOLVERS[name]
+    position = [0.5] * len(problem.body.coordinates)
+    asked = request(problem, times, [position], 0.0, method)
+
+    def total(problem):
+        return run_request(asked._replace(problem=problem)).temperature.sum()
+
+    assert_lowers(jax.value_and_grad(total), problem)
+
+
+def misfit_of(problem):
+    inputs = setup.gather(problem, dh.Log(TIMES, {"tc": TIMES}), [dh.Sensor("tc", 0.5)])
+    misfit, x = setup.build(inputs)
+    return setup.with_solvers(misfit, x, None), x
+
+
+def test_the_fit_of_numbers():
+    misfit, x = misfit_of(unit_slab.problem(dh.Unknown(1.0)))
+    assert_lowers(jax.vmap(levenberg_marquardt.linearise, (None, 0)), misfit, np.stack([x, x]))
+    assert_lowers(Misfit.simulate, misfit, x)
+
+
+@pytest.mark.parametrize("conductivity", [1.0, "1 + T"])
+def test_the_fit_of_a_history(conductivity):
+    misfit, x = misfit_of(unit_slab.problem(dh.UnknownHistory(), conductivity))
+    column = np.ones((len(TIMES), 1, 1))
+
+    def step(misfit, x):
+        model, response = state_space.linearise(misfit, x, column, 0)
+        inputs = model, kalman.Walk(column[:, 0], column[:, 0], np.eye(1)), response
+        return [
+            run(*inputs, way) for run in (kalman.whiten, kalman.smooth) for way in (False, True)
+        ]
+
+    assert_lowers(step, misfit, x)
