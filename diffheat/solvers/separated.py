@@ -108,9 +108,10 @@ class SeparatedSystem(System):
         tau, delta, alpha = self.problem.law.lags(self.scope)
         rates, fineness = self._separation.rates, self._separation.fineness()
         wanted = _MOST_DAMPING * jnp.tanh(_EDGE_DAMPING / _MOST_DAMPING * fineness**2)
-        wanted -= np.pi / 4 * (1 - alpha)
-        swing = jnp.maximum(rates * tau, 0.1)
-        return jnp.maximum(0.0, (2 * wanted * jnp.sqrt(swing) - 1 - rates * delta) / swing)
+        swing = jnp.sqrt(jnp.abs(rates) * tau + 1e-12)
+        natural = 1 + jnp.abs(rates) * delta + np.pi / 2 * (1 - alpha) * swing
+        # This tends to 2 wanted / swing, or to 0 if the law damps enough. A kink would ring.
+        return 4 * wanted**2 / (4 * wanted**2 + 2 * wanted * swing + natural)
 
     def _at_once(self, conduction: jax.Array) -> jax.Array:
         shapes = self._separation.shapes
