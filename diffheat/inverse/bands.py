@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Anchored(Outcome):
 def curved_entries(misfit: Misfit) -> np.ndarray:
     """Which entries of the vector are logarithms, and not multiples, of their values."""
     return np.concatenate([np.full(b.size, not b.scale.is_linear) for b in misfit.blocks])
+
+
+def softened(misfit: Misfit, move: Any, xp: Any = np) -> Any:
+    """A move of the vector, shortened in the logarithms, where a long one would overshoot."""
+    return xp.where(curved_entries(misfit), xp.arcsinh(move), move)
 
 
 def shares(axis: np.ndarray) -> np.ndarray:
@@ -83,9 +89,9 @@ def sharpness_warnings(misfit: Misfit) -> tuple[str, ...]:
     )
 
 
-def noise_probes(shape: tuple[int, ...]) -> np.ndarray:
+def noise_probes(shape: tuple[int, ...], count: int = PROBES) -> np.ndarray:
     """Draws of ±1 on a last axis. A linear method's answers to them show what noise does."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], (*shape, PROBES))
+    return np.random.default_rng(0).choice([-1.0, 1.0], (*shape, count))
 
 
 def probed_variance(answers: np.ndarray, reach: int) -> np.ndarray:

@@ -11,11 +11,12 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from diffheat.errors import InputError
-from diffheat.inverse.bands import curved_entries
+from diffheat.inverse.bands import curved_entries, softened
 from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.penalised import Tangent
@@ -23,34 +24,36 @@ from diffheat.inverse.rounds import Round, in_rounds
 from diffheat.inverse.settings import require_positive
 from diffheat.inverse.tikhonov import Penalised
 
-# A round ends early once its gradient has fallen to this share.
-_SETTLED = 0.01
+# A round ends early once its gradient has fallen to this share, or a logarithm has moved this far.
+_SETTLED, _TRUSTED = 0.01, 1.5
 
 
-class Loss(eqx.Module):
-    """(|residuals(anchor + frame z)|² + |weights z + offsets|²) / (2 unit²)."""
+class _Loss(eqx.Module):
+    """(|residuals(x)|² + |rows x[knots] - offsets|²) / (2 unit²), for x near anchor + frame z."""
 
     misfit: Misfit
     anchor: Any
     frame: Any
-    weights: Any
-    offsets: Any
     unit: Any
+    rows: Any
+    knots: Any
+    offsets: Any
 
-    def point(self, z: Any) -> Any:
-        return self.anchor + self.frame @ z
+    def point(self, z: Any, xp: Any = np) -> Any:
+        return self.anchor + softened(self.misfit, xp.asarray(self.frame) @ z, xp)
 
     def __call__(self, z: jax.Array) -> jax.Array:
-        residuals, penalties = self.misfit.residuals(self.point(z)), self.weights * z + self.offsets
+        x = self.point(z, jnp)
+        residuals, penalties = self.misfit.residuals(x), self.rows @ x[self.knots] - self.offsets
         return (residuals @ residuals + penalties @ penalties) / (2 * self.unit**2)
 
 
 @jax.jit
-def _value_and_gradient(loss: Loss, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _value_and_gradient(loss: _Loss, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(lambda z: loss(z))(z)
 
 
-def _look(loss: Loss, z: np.ndarray) -> tuple[float, np.ndarray]:
+def _look(loss: _Loss, z: np.ndarray) -> tuple[float, np.ndarray]:
     """The loss and its gradient; the loss is infinite where either cannot be computed."""
     value, gradient = jax.device_get(_value_and_gradient(loss, z))
     usable = np.isfinite(value) and np.isfinite(gradient).all()
@@ -63,7 +66,7 @@ def _begin(optimiser: Any, z: jax.Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(optimiser: Any, loss: Loss, z: Any, value: Any, gradient: Any, state: Any) -> Any:
+def _update(optimiser: Any, loss: _Loss, z: Any, value: Any, gradient: Any, state: Any) -> Any:
     extras = {"value": value, "grad": gradient, "value_fn": lambda z: loss(z)}
     return optax.with_extra_args_support(optimiser).update(gradient, state, z, **extras)
 
@@ -79,27 +82,29 @@ class _Gradient(Penalised):
         raise NotImplementedError
 
     def move(
-        self, loss: Loss, z: np.ndarray, update: np.ndarray, value: float, gradient: np.ndarray
+        self, loss: _Loss, z: np.ndarray, update: np.ndarray, value: float, gradient: np.ndarray
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """The next z, with its loss and gradient."""
         return z + update, *_look(loss, z + update)
 
-    def one_round(self, loss: Loss, limit: int) -> tuple[np.ndarray | None, int]:
-        """The best z within `limit` steps, or None if none beats 0; and the steps taken."""
-        optimiser, z, loss = (
+    def one_round(self, loss: _Loss, limit: int) -> tuple[np.ndarray | None, int]:
+        """The best vector within `limit` steps, or None if none is better; and the steps taken."""
+        optimiser, z, placed = (
             self.transformation(),
-            np.zeros(len(loss.weights)),
+            np.zeros(loss.frame.shape[1]),
             jax.device_put(loss),
         )
-        state, (value, gradient) = _begin(optimiser, z), _look(loss, z)
+        state, (value, gradient) = _begin(optimiser, z), _look(placed, z)
         best, least, settled, steps = None, value, _SETTLED * np.linalg.norm(gradient), 0
+        curved = curved_entries(loss.misfit)
         while steps < min(limit, self.round_length) and np.isfinite(value):
-            update, state = _update(optimiser, loss, z, value, gradient, state)
-            z, value, gradient = self.move(loss, z, np.asarray(update), value, gradient)
+            update, state = _update(optimiser, placed, z, value, gradient, state)
+            z, value, gradient = self.move(placed, z, np.asarray(update), value, gradient)
             steps += 1
             if value < least:
-                best, least = z, value
-                if np.linalg.norm(gradient) < settled:
+                best, least = loss.point(z), value
+                far = np.any(np.abs(best - loss.anchor)[curved] > _TRUSTED)
+                if far or np.linalg.norm(gradient) < settled:
                     break
         return best, steps
 
@@ -112,27 +117,25 @@ class _Gradient(Penalised):
     def improve(
         self, tangent: Tangent, strength: float, limit: int
     ) -> tuple[np.ndarray | None, int]:
-        misfit, ridge, steps = tangent.task.misfit, tangent.ridge, 0
-        unit = np.abs(np.sqrt(ridge.curvature(strength)) * ridge.solve(strength)).max()
-        # A bounded value's coordinate is a logarithm, whose tangent holds for a step of about 1.
-        change = (tangent.frame @ ridge.solve(strength))[curved_entries(misfit)]
-        reach, root = np.abs(change).max(initial=1.0), np.sqrt(strength * ridge.roughness)
-        for caution in (1 / reach, 0.1 / reach, 0.01 / reach):
-            lengths = caution * unit / np.sqrt(ridge.curvature(strength))
-            penalty = root * lengths, root * ridge.position
-            loss = Loss(misfit, tangent.x, tangent.frame * lengths, *penalty, unit)
-            z, taken = self.one_round(loss, limit - steps)
+        ridge, penalty, steps = tangent.ridge, tangent.penalty, 0
+        roots, rows = np.sqrt(ridge.curvature(strength)), np.sqrt(strength) * penalty.rows
+        unit = np.abs(roots * ridge.solve(strength)).max()
+        terms = unit, rows, penalty.knots, rows @ penalty.guess[penalty.knots]
+        for caution in (1.0, 0.1, 0.01):
+            frame = tangent.frame * (caution * unit / roots)
+            found, taken = self.one_round(
+                _Loss(penalty.misfit, tangent.x, frame, *terms), limit - steps
+            )
             steps += taken
-            if z is not None:
-                return loss.point(z), steps
-        return None, steps
+            if found is not None:
+                break
+        return found, steps
 
     def _improve_numbers(self, misfit: Misfit, at: Round) -> tuple[np.ndarray | None, int]:
-        unit, nothing = np.sqrt(at.left / len(at.x)), np.zeros(len(at.x))
+        unit = np.sqrt(at.left / len(at.x))
         frame = at.caution * unit * np.linalg.inv(np.linalg.qr(at.columns, mode="r"))
-        loss = Loss(misfit, at.x, frame, nothing, nothing, unit)
-        z, steps = self.one_round(loss, at.limit)
-        return None if z is None else loss.point(z), steps
+        no_penalty = np.zeros((0, 0)), np.zeros(0, int), np.zeros(0)
+        return self.one_round(_Loss(misfit, at.x, frame, unit, *no_penalty), at.limit)
 
 
 _TWO_LOOPS = optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
@@ -155,7 +158,7 @@ class LBFGS(_Gradient):
         return _TWO_LOOPS
 
     def move(
-        self, loss: Loss, z: np.ndarray, update: np.ndarray, value: float, gradient: np.ndarray
+        self, loss: _Loss, z: np.ndarray, update: np.ndarray, value: float, gradient: np.ndarray
     ) -> tuple[np.ndarray, float, np.ndarray]:
         # The preconditioner holds no further than the minimum that it foresaw.
         update = update / max(1.0, np.linalg.norm(update) / (2 * np.sqrt(len(z))))

@@ -60,6 +60,8 @@ class Penalty:
             for prior, size in zip(self.priors, sizes, strict=True)
         ]
         self.basis = block_diag(np.eye(ends[0]), *hats)
+        entries = [prior.take(np.arange(misfit.size)).ravel() for prior in self.priors]
+        self.knots = np.concatenate([np.arange(ends[0]), *entries])
         self._parts = [_differences(prior) for prior in self.priors]
         self.weights = np.ones(len(sizes))
 
@@ -70,9 +72,7 @@ class Penalty:
 
     def position(self, x: np.ndarray) -> np.ndarray:
         """The coefficients of `x` less the guess, toward which order 0 pulls."""
-        change = x - self.guess
-        own = [prior.take(change).ravel() for prior in self.priors]
-        return np.concatenate([change[: len(self.misfit.numbers)], *own])
+        return (x - self.guess)[self.knots]
 
     def __call__(self, x: np.ndarray) -> float:
         return float(np.sum((self.rows @ self.position(x)) ** 2))
@@ -177,7 +177,7 @@ class Tangent:
         )
 
     def outcome(self, strength: float, **status: Any) -> bands.Anchored:
-        """The band is that of the penalty read as a prior, but for order 0, which is no fair one."""
+        """The band reads the penalty as a prior; for order 0 it is that of the noise alone."""
         misfit, x, ridge, noise = self.task.misfit, self.x, self.ridge, self.noise(strength)
         curvature, first = ridge.curvature(strength), self.frame[: len(misfit.numbers)]
         variance, warnings = (

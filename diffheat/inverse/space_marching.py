@@ -19,7 +19,7 @@ from diffheat.solvers.spectral import Spectral
 
 
 class Piece(NamedTuple):
-    """A layer, or part of one, from `start` to `end` (m), and the conductance that leads into it."""
+    """Part or all of a layer, from `start` to `end` (m), and the conductance that leads into it."""
 
     layer: Any
     start: float

@@ -162,7 +162,7 @@ class Stepwise:
             effect, misses = effect[: len(readings)], readings - modelled[: len(readings)]
             if not (np.isfinite(modelled).all() and np.isfinite(effect).all()):
                 raise SolverError(
-                    f"The method 'sequential' went unstable at {times[0]:g} s. Give more future_steps."
+                    f"The estimate went unstable at {times[0]:g} s. Give more future_steps."
                 )
             change = self._change(q, effect, misses, form)
             q = q + change

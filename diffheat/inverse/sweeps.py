@@ -119,7 +119,7 @@ class Sweeps:
     def estimate(
         self, length: int, centred: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """At the samples: values, their variance for unit noise, and shifts; and the freedom used."""
+        """Values at the samples, their variance for unit noise, shifts, and the freedom used."""
         self.follow(length)
         found, modelled = self._sweep(length)
         if not np.all(np.abs(modelled[:, :, -bands.PROBES :]) < _RUNAWAY) or _grows(found):

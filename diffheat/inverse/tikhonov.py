@@ -123,9 +123,7 @@ class Tikhonov(Penalised):
         misfit, cost = tangent.task.misfit, tangent.cost(strength)
         change = tangent.frame @ tangent.ridge.solve(strength)
         for share in 0.5 ** np.arange(10):
-            # A bounded value's coordinate is a logarithm, where a long step would overshoot.
-            move = share * change
-            x = tangent.x + np.where(bands.curved_entries(misfit), np.arcsinh(move), move)
+            x = tangent.x + bands.softened(misfit, share * change)
             residuals = misfit.residuals_of(misfit.solutions(x))
             if residuals @ residuals + strength * tangent.penalty(x) < cost:
                 return x, 1

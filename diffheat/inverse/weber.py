@@ -154,6 +154,7 @@ class _Marcher:
         readings = record.measured[:, index, None] + np.column_stack(changes)
         readings = _resampled(self._even, self.times[present], readings[present])
         self._readings = self._true_temperature(sensors[index], readings)
+        self._readings[0] = self._start()
         self._scatter = np.mean((self._readings[:, -1] - self._readings[:, 0]) ** 2)
         self._flux = flux_at_sensor(self._problem, behind, self._face, self._even, self._readings)
         self.warnings = []
