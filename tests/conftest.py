@@ -1,11 +1,14 @@
+import importlib.metadata
 import os
 
 # Most of the suite's time is spent compiling, and most of that in passes that gain little here.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false",
-)
+# XLA aborts on a flag that it does not know, so only the release that was tried gets them.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_use_fusion_emitters=false",
+    )
 
 import jax
 import pytest

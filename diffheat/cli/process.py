@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib.metadata
 import io
 import os
 import sys
@@ -30,9 +31,17 @@ def configured(own_process: bool) -> Iterator[None]:
     os.environ.update(MATPLOTLIBRC=os.devnull, MPLBACKEND="agg")
     # Imports and tracing make many lasting objects, which frequent collections only revisit.
     gc.set_threshold(200_000, 20, 100)
+    _quick_compiler()
     with _compilation_cache():
         yield
     gc.freeze()
+
+
+def _quick_compiler() -> None:
+    """XLA's older CPU code generator compiles these programs in half the time, and no worse."""
+    # XLA aborts on a flag that it does not know, so only the release that was tried gets it.
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @contextlib.contextmanager

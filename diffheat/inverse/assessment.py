@@ -53,7 +53,7 @@ def assess(
         doubts += doubts_about(solution, run.problem, run.times)
         doubts += residuals.spike_warnings(run)
         doubts += residuals.start_warnings(run, np.fmin(reference, outcome.noise))
-    doubts += [*outcome.warnings, *number_warnings(parameters, correlation)]
+    doubts += [*outcome.warnings, *number_warnings(parameters, outcome.covariance)]
     doubts += residuals.residual_warnings(runs, task.noise, chi_square, least, spare)
     if (
         misfit.functions
@@ -177,13 +177,19 @@ def number_estimates(
         return estimates, covariance / np.outer(stds, stds)
 
 
-def number_warnings(estimates: dict[str, Estimate], correlation: np.ndarray) -> list[str]:
+def number_warnings(estimates: dict[str, Estimate], covariance: np.ndarray) -> list[str]:
+    """`covariance` is that of the noise alone: a shared tolerance does not blur two numbers."""
     found = [
         f"{path} has no standard error, because {estimate.note}. Do not rely on its value."
         for path, estimate in estimates.items()
         if estimate.note
     ]
     paths = list(estimates)
+    stds = np.where(
+        [bool(one.note) for one in estimates.values()], np.nan, np.sqrt(np.diag(covariance))
+    )
+    with np.errstate(all="ignore"):
+        correlation = covariance / np.outer(stds, stds)
     for one, other in zip(*np.nonzero(np.triu(np.abs(correlation) > 0.999, 1)), strict=True):
         found.append(
             f"The data can hardly separate {paths[one]} from {paths[other]}: their correlation is "

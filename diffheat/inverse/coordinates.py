@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from diffheat.model.slots import replace
 from diffheat.model.tables import SampledTable
 from diffheat.model.values import Value
 
@@ -84,6 +85,7 @@ class Block(eqx.Module):
     start: int = eqx.field(static=True)
     unit: str = eqx.field(static=True)
     sharp: bool = eqx.field(static=True, default=False)
+    along: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,4 +119,5 @@ class Block(eqx.Module):
         axes = dict(zip(self.of, self.points, strict=True))
         if times is not None:
             axes["time"] = times
-        return SampledTable(value=values, **axes)
+        table = SampledTable(value=values, **axes)
+        return replace(table, variables=(*table.variables[:-1], self.along or table.variables[-1]))

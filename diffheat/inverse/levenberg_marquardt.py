@@ -4,6 +4,7 @@ The iteration runs on the host for a whole batch at once: several starts, or sev
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import SolverError
+from diffheat.inverse import softening
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task
 from diffheat.inverse.misfit import Misfit
@@ -192,8 +194,12 @@ class LevenbergMarquardt(InverseMethod):
     def run(self, task: Task) -> Outcome:
         misfit = task.misfit
         starts = _spread(misfit.blocks, task.start, self.count_starts(misfit))
+        for soft in softening.softened(misfit) if len(starts) > 1 else ():
+            limits = misfit.fitted[None], task.least_noise, softening.ITERATIONS, task.progress
+            evaluate = functools.partial(_linearise_starts, soft)
+            starts = descend(evaluate, misfit.blocks, starts, *limits).x
         descent = descend(
-            lambda xs, active: _linearise_starts(misfit, xs, active),
+            functools.partial(_linearise_starts, misfit),
             misfit.blocks,
             starts,
             misfit.fitted[None],

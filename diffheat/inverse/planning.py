@@ -82,5 +82,5 @@ def sensitivities(
         parameters=parameters,
         correlation=correlation,
         noise=noise,
-        warnings=tuple(number_warnings(parameters, correlation)),
+        warnings=tuple(number_warnings(parameters, outcome.covariance)),
     )

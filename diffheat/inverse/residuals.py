@@ -47,7 +47,7 @@ def residual_warnings(
     series = fitted_series(runs)
     for name, values in series.items():
         rms = float(np.sqrt(np.mean(values**2)))
-        if rms > 30 * least and (length := correlation_length(values)) > 2:
+        if rms > max(30 * least, (noise or 0) / 2) and (length := correlation_length(values)) > 2:
             found.append(
                 f"The residuals of {name} are not noise: they drift together over about "
                 f"{length:.0f} samples, at {rms:.2g} K rms. The model misses something, such as a "

@@ -104,9 +104,8 @@ def build(
         if unit == "T":
             unit = "°C" if records[0].problem.temperature_unit == "C" else "K"
         start, sharp = blocks[-1].span.stop if blocks else 0, getattr(value, "sharp", False)
-        blocks.append(
-            Block(scale, points, path, targets, getattr(value, "of", ()), start, unit, sharp)
-        )
+        of, along = getattr(value, "of", ()), getattr(value, "along", None)
+        blocks.append(Block(scale, points, path, targets, of, start, unit, sharp, along=along))
         starts.append(np.full(blocks[-1].size, scale.coordinate(guess)))
     _check_count(blocks, records)
     if not any(block.is_history for block in blocks):
@@ -226,10 +225,11 @@ def _points(
             reached = [ranges[at][region] for at, _ in places]
         low, high = min(map(np.nanmin, reached)), max(map(np.nanmax, reached))
     else:
-        low, high = record.problem.body.samples(scope, region).extent["position"]
+        low, high = record.problem.body.samples(scope, region).extent[value.along or "position"]
     if not low < high:
         raise InputError(f"{slot.path} has no range of {value.of[-1]} to vary over. Fit a number.")
-    if axes and value.points is None and len(heights := _heights(record, region)) > 1:
+    heights = _heights(record, region, value.along) if axes and value.points is None else []
+    if len(heights) > 1:
         return (*axes, heights)
     return (*axes, np.linspace(low, high, value.points or (2 if axes else _POINTS)))
 
@@ -247,13 +247,13 @@ def _region(record: Record, slot: Slot) -> str:
     return region
 
 
-def _heights(record: Record, region: str) -> np.ndarray:
+def _heights(record: Record, region: str, along: str | None) -> np.ndarray:
     """Where the fitted sensors are along a face."""
     body, scope = record.problem.body, record.problem.scope(np)
     if not isinstance(body, Layered):
         return np.zeros(0)
-    axis = body.coordinates.index(body.axis)
-    if region in body.faces:
+    axis = body.coordinates.index(along or body.axis)
+    if region in body.faces and along is None:
         axis = 1 - body.coordinates.index(body.face(region)[0])
     return np.unique([sensor.location(scope)[axis] for sensor in record.sensors if sensor.fit])
 
@@ -266,7 +266,7 @@ def with_solvers(
     for record, (problem, sensors) in zip(misfit.records, misfit.filled(x, np), strict=True):
         method = choose_method(problem, record.times is None, wanted)
         if any(block.is_history for block in misfit.blocks):
-            method = method.lean()
+            method = method.lean(problem)
         for _ in range(refinement):
             method = method.refined()
         lagged = any(sensor.time_constant is not None for sensor in sensors)

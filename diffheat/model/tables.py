@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
+from diffheat.model.slots import replace
 from diffheat.model.values import Scope, Varying
 from diffheat.numerics import safe
 
@@ -104,8 +105,8 @@ class SampledTable(Table):
         return [] if variable == "t" else super().breakpoints(variable, scope)
 
     def at_any_time(self) -> Table:
-        names = [axis for axis, variable in AXES.items() if variable in self.variables]
-        return Table(value=self.value, **dict(zip(names, self.points, strict=True)))
+        plain = Table(time=[0.0], value=[0.0])
+        return replace(plain, variables=self.variables, points=self.points, value=self.value)
 
 
 def _numbers(name: str, given: Any) -> Any:

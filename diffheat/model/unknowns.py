@@ -81,7 +81,8 @@ class UnknownFunction(Varying):
 
     The estimate is piecewise linear. In time it has a point at each sample. In temperature or
     position, `points` gives the points or their number. `guess` is a constant to start from, and
-    `sharp` keeps jumps sharp.
+    `sharp` keeps jumps sharp. `along` names the coordinate that position means wherever the
+    function is used, so that one h(t, z) can serve a cylinder's side and its ends.
     """
 
     of: tuple[str, ...] = eqx.field(static=True)
@@ -89,6 +90,7 @@ class UnknownFunction(Varying):
     bounds: Bounds | None = eqx.field(static=True)
     sharp: bool = eqx.field(static=True)
     points: int | tuple[float, ...] | None = eqx.field(static=True)
+    along: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -98,6 +100,7 @@ class UnknownFunction(Varying):
         bounds: Sequence[float] | None = None,
         sharp: bool = False,
         points: int | Sequence[float] | None = None,
+        along: str | None = None,
     ) -> None:
         axes = list(of) if isinstance(of, list | tuple) else [of]
         for axis in axes:
@@ -111,7 +114,9 @@ class UnknownFunction(Varying):
         self.guess = None if guess is None else _number("guess", guess)
         self.bounds = _bounds(bounds, self.guess)
         self.sharp = sharp
-        self.points = _points(points)
+        self.points, self.along = _points(points), along
+        if along is not None and (along not in ("x", "y", "r", "z") or "position" not in self.of):
+            raise InputError('`along` is a coordinate, such as "z", for a function of position.')
         if points is not None and self.of == ("time",):
             raise InputError("An unknown history has a point at every sample. Remove `points`.")
 
@@ -119,7 +124,8 @@ class UnknownFunction(Varying):
         return scope(np.nan if self.guess is None else self.guess)
 
     def names(self) -> frozenset[str]:
-        return frozenset(AXES[axis] for axis in self.of)
+        variables = {**AXES, "position": self.along or "position"}
+        return frozenset(variables[axis] for axis in self.of)
 
 
 class UnknownHistory(UnknownFunction):

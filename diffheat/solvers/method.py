@@ -56,7 +56,7 @@ class Method(eqx.Module):
         """Whether it chose its own resolution, so that a check may return the finer result."""
         return True
 
-    def lean(self) -> Self:
+    def lean(self, problem: Problem) -> Self:
         """The method with few enough unknowns for a Kalman filter to carry their covariance."""
         return self
 

@@ -55,8 +55,9 @@ class Spectral(Method):
     def is_automatic(self) -> bool:
         return self.degree is None and self.elements is None
 
-    def lean(self) -> "Spectral":
-        return replace(self, nodes=self.nodes or 250)
+    def lean(self, problem: Problem) -> "Spectral":
+        # The filter of a nonlinear problem has a reduced basis, and so affords more nodes.
+        return replace(self, nodes=self.nodes or (250 if is_linear(problem) else 700))
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         return None if isinstance(problem.body, Layered) else "the body is not made of layers"
