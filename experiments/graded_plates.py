@@ -137,7 +137,7 @@ def ring():
     # Without the domain term, √k T would be harmonic: a + b ln r.
     dropped = 300 * np.log(radii / 0.5) / np.log(2) / (1 + 2 * radii)
     points = np.c_[radii, 0 * radii]
-    columns = {"term dropped": dropped, "linear, 40": read(case, points, linear(40))}
+    columns = {"no term": dropped, "linear, 40": read(case, points, linear(40))}
     columns |= {"converged": 100 * resistance / resistance[-1], "default": read(case, points)}
     table(
         "5. Quarter ring graded along its radius; the paper drops the domain term", points, columns

@@ -13,6 +13,7 @@ from diffheat.model.plate_shape import Shape
 from diffheat.model.values import Scope, Value, as_value, if_concrete, quantity
 from diffheat.numerics.arcs import Arcs
 from diffheat.numerics.fusion import stored
+from diffheat.numerics.remembering import remembered
 
 MAX_EDGES = 500
 
@@ -171,28 +172,39 @@ class Plate(Body):
 
     def check(self, scope: Scope, positions: dict[str, np.ndarray], steady: bool) -> None:
         _refuse_position(scope, self.conductivity)
-        shape = self.shape(scope)
-        check_shape(shape)
-        check_positions(shape, positions)
-        if_concrete(lambda: check_conductivity(shape, scope, self.conductivity))
+        check_positions(self._checked_shape(scope), positions)
+        if_concrete(lambda: _check_conductivity(self, dict(scope.parameters)))
+
+    def _checked_shape(self, scope: Scope) -> Shape:
+        return _host_shape(self, dict(scope.parameters)) if scope.xp is np else self.shape(scope)
 
     def samples(self, scope: Scope, region: str) -> Scope:
-        shape = self.shape(scope)
-        if scope.xp is np:
-            check_shape(shape)
+        shape = self._checked_shape(scope)
         if region == "conductivity":
             _refuse_position(scope, self.conductivity)
         if region in self.faces:
             sides = np.repeat(shape.sides_of(region), 33)
             shares = np.resize((np.arange(33) + 0.5) / 33, len(sides))
             return shape.along(scope, region, sides, shares)
-        points = shape.lattice(17)
+        points = shape.coarse_lattice
         extent = {**shape.extent, "position": shape.extent["x"]}
         return scope.at(extent, x=points.real, y=points.imag, position=points.real)
 
     def grid(self, scope: Scope) -> Any:
         points = self.shape(scope).lattice(41)
         return scope.xp.stack([points.real, points.imag], axis=1)
+
+
+@remembered
+def _host_shape(plate: Plate, parameters: dict[str, Value]) -> Shape:
+    shape = plate.shape(Scope(parameters, np))
+    check_shape(shape)
+    return shape
+
+
+@remembered
+def _check_conductivity(plate: Plate, parameters: dict[str, Value]) -> None:
+    check_conductivity(_host_shape(plate, parameters), Scope(parameters, np), plate.conductivity)
 
 
 def _refuse_position(scope: Scope, conductivity: Value) -> None:

@@ -1,6 +1,5 @@
 """Refuse a plate that cannot exist, or whose conductivity is not positive and smooth."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from diffheat.errors import InputError
 from diffheat.model.plate_shape import SLACK, Shape
 from diffheat.model.values import Scope, Value
-from diffheat.numerics.arcs import TOUCHING, Arcs
+from diffheat.numerics.arcs import TOUCHING
 
 
 def _at(point: complex, shape: Shape) -> str:
@@ -22,12 +21,6 @@ def _title(loop: int) -> str:
 
 def check_shape(shape: Shape) -> None:
     """Raise `InputError` unless the loops bound one piece of material."""
-    _check_sides(tuple(tuple(part.tolist()) for part in shape.sides), shape.loops)
-
-
-@functools.lru_cache(maxsize=16)
-def _check_sides(sides: tuple[tuple, ...], loops: tuple[tuple[str, ...], ...]) -> None:
-    shape = Shape(Arcs(*map(np.array, sides)), loops, np)
     start, end, turn = shape.sides
     for side, loop in zip(np.arange(len(turn)), shape.loop_of, strict=True):
         if not np.isfinite(start[side] + end[side] + turn[side]):

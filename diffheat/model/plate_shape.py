@@ -100,6 +100,10 @@ class Shape:
         # A step past the edge keeps rounding from leaving the range of a formula such as √y.
         return self.xp.where(self.contains(points), points, feet + 1e-12 * (feet - points))
 
+    @functools.cached_property
+    def coarse_lattice(self) -> Any:
+        return self.lattice(17)
+
     def meetings(self) -> tuple[Any, Any]:
         return arcs.meetings(self.sides, self.successors(self.loops), self.size)
 

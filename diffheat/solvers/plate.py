@@ -1,7 +1,5 @@
 """The method for plates: boundary elements on the transformed field √k T."""
 
-import dataclasses
-import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +11,7 @@ from diffheat.model.plate import Plate
 from diffheat.model.plate_checks import check_shape
 from diffheat.model.problem import Problem
 from diffheat.model.values import if_concrete
+from diffheat.numerics.remembering import remembered
 from diffheat.solvers.method import Method, Solver, require_count
 from diffheat.solvers.plate_centres import blind_centres, has_harmonic_root, plan_centres
 from diffheat.solvers.plate_mesh import PlateMesh
@@ -53,12 +52,7 @@ class BoundaryElements(Method):
         return None
 
     def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
-        problem = jax.tree.map(_primal, problem)
-        leaves, structure = jax.tree.flatten(problem)
-        numbers = if_concrete(lambda: tuple(np.asarray(leaf).tobytes() for leaf in leaves))
-        if numbers is None:
-            return self._plan(problem)
-        return _remembered(_Request((self, structure, numbers), problem))
+        return _remembered_plan(self, jax.tree.map(_primal, problem))
 
     def _plan(self, problem: Problem) -> PlateSolver:
         plate, scope = problem.body, problem.scope(np)
@@ -90,17 +84,8 @@ class BoundaryElements(Method):
         return PlateSolver(mesh, centres)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    """Planning takes longer than a solve, so the last few plans are kept by their `key`."""
-
-    key: tuple[BoundaryElements, Any, tuple[bytes, ...]]
-    problem: Problem = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=8)
-def _remembered(request: _Request) -> PlateSolver:
-    return request.key[0]._plan(request.problem)
+# Planning takes longer than a solve.
+_remembered_plan = remembered(BoundaryElements._plan)
 
 
 def _require_room(mesh: PlateMesh, centres: int) -> None:

@@ -1,7 +1,7 @@
 """The stepped plate to 0.01 K at its three sensors: boundary elements against scikit-fem.
 
-Each side takes the cheapest of its settings that reaches the error. The finite elements are
-quadratic; their meshes are made before the clock starts, and their assembly is timed.
+The finite elements are quadratic, on the coarsest uniform mesh and the coarsest graded mesh that
+reach the error. Their meshes are made before the clock starts, and their assembly is timed.
 """
 
 import jax
@@ -32,12 +32,12 @@ def uniform_mesh(count):
 
 
 def graded_mesh(levels):
-    """Squares of side 0.1, halved again and again at the two re-entrant corners."""
+    """Squares of side 0.1, halved again and again around the two re-entrant corners."""
     mesh = uniform_mesh(1)
-    for _ in range(levels):
-        x, y = mesh.p[:, mesh.t]
-        at_corner = np.hypot(abs(x - 0.5) - 0.2, y - 0.5).min(axis=0) < 1e-12
-        mesh = mesh.refined(np.flatnonzero(at_corner))
+    for level in range(levels):
+        x, y = mesh.p[:, mesh.t].mean(axis=1)
+        near = np.hypot(abs(x - 0.5) - 0.2, y - 0.5) < 0.15 / 2**level
+        mesh = mesh.refined(np.flatnonzero(near))
     return mesh
 
 
