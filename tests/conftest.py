@@ -1,6 +1,7 @@
 import importlib.metadata
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 # Most of the suite's time is spent compiling, and most of that in passes that gain little here.
 # XLA aborts on a flag that it does not know, so only the release that was tried gets them.
 if importlib.metadata.version("jaxlib").startswith("0.10."):

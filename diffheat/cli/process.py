@@ -29,6 +29,8 @@ def configured(own_process: bool) -> Iterator[None]:
             stream.reconfigure(errors="replace")
     # A user's Matplotlib set-up is for their own figures, and may need LaTeX or a notebook.
     os.environ.update(MATPLOTLIBRC=os.devnull, MPLBACKEND="agg")
+    # The matrices are small, and on a busy machine waiting for BLAS threads costs 20 times more.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and tracing make many lasting objects, which frequent collections only revisit.
     gc.set_threshold(200_000, 20, 100)
     _quick_compiler()
