@@ -17,6 +17,7 @@ TIMES, RADII, MIDDLE = np.linspace(0, 2, 401), np.linspace(0.6, 1, 101), 50
 PAPER, LAGGED = dh.Fractional(0.346, 0.998), dh.DualPhaseLag(0.35, 0.001)
 # One resolution for every study, so that they share one compilation.
 SOLVER = dh.methods.Laplace(steps=16384, cells=16)
+FINE = dh.methods.Laplace(refinement=1)
 
 
 def cylinder(law, n=1.0):
@@ -89,7 +90,7 @@ def fit_in_place_of_trial_and_error():
     times, sensors = TIMES[::4], [dh.Sensor("middle", 0.8)]
     target = np.asarray(dh.solve(cylinder(LAGGED), times, sensors)["middle"])
     unknown = cylinder(dh.Fractional(dh.Unknown(0.2), dh.Unknown(0.8)))
-    result = dh.fit(unknown, dh.Log(times, {"middle": target}), sensors)
+    result = dh.fit(unknown, dh.Log(times, {"middle": target}), sensors, solver=FINE)
     found = dh.Fractional(result["law.relaxation_time"].value, result["law.order"].value)
     curves = {"dual phase lag": target}
     print("\nThe fractional law nearest to the dual phase lag ε = 0.35, δ = 0.001")
@@ -97,7 +98,6 @@ def fit_in_place_of_trial_and_error():
         curves[name] = np.asarray(dh.solve(cylinder(law), times, sensors)["middle"])
         rms = np.sqrt(np.mean((curves[name] - target) ** 2))
         print(f"  {name:7} ε = {law.relaxation_time:.4f}  α = {law.order:.4f}  rms {rms:.4f}")
-    print(*result.warnings, sep="\n")
     figure, axes = new_figure()
     draw(axes, times, curves, "Matching the dual phase lag, at r = 0.8", "t")
     figure.savefig(OUTPUT / "fit.png")

@@ -13,7 +13,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.values import SPACE, if_concrete
 from diffheat.solvers.cells import Cutting, plan_cells
 from diffheat.solvers.method import Method, Solver, require_count
-from diffheat.solvers.resolution import Needs, measure_needs, power_of_two, window_ends, window_of
+from diffheat.solvers.resolution import Needs, four_steps_each, measure_needs, power_of_two, window_ends, window_of
 from diffheat.solvers.response import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.structure import has_linear_boundaries, has_linear_interior, layers_of
 from diffheat.solvers.timeline import plan_stops, time_breakpoints
@@ -135,15 +135,15 @@ class Laplace(Transformed):
 
     def _blind_plan(self, times: Any) -> Plan:
         """For traced numbers, with which anything may jump."""
-        steps = self.steps or power_of_two(4 * len(times), _SHARP_STEPS, _MAX_STEPS // 4)
+        steps = self.steps or four_steps_each(len(times), _SHARP_STEPS, _MAX_STEPS // 4)
         elapsed = if_concrete(lambda: np.unique(np.asarray(times) - np.asarray(times)[0]))
         span = 1e6 if elapsed is None else elapsed[-1] / elapsed[1]
         count = np.ceil(np.log(span) / np.log(max(steps / 128, 16)))
         return Plan(steps << self.refinement, SHARP, int(np.clip(count, 1, _MAX_WINDOWS)))
 
     def _plan(self, problem: Problem, needs: Needs) -> Plan:
-        most = power_of_two(4 * max(len(needs.elapsed), needs.events), 1 << 15, _MAX_STEPS // 4)
-        least = 2048 if needs.events else 256
+        most = four_steps_each(max(len(needs.elapsed), needs.events), 1 << 15, _MAX_STEPS // 4)
+        least = 2048 if needs.events else 512
         if not has_linear_boundaries(problem):  # boiling, say, makes sudden changes of its own
             least = _SHARP_STEPS
         order = SMOOTH

@@ -81,7 +81,14 @@ def _front_step(problem: Problem, age: np.ndarray) -> np.ndarray:
 
 
 def power_of_two(least: float, low: int, high: int) -> int:
-    return 1 << int(np.ceil(np.log2(np.clip(least, low, high))))
+    """The first from `least`, between `low` and `high`."""
+    return min(1 << int(np.ceil(np.log2(np.clip(least, low, high)))), high)
+
+
+def four_steps_each(count: int, low: int, high: int) -> int:
+    """Steps for `count` samples, rounded up by at most a quarter to a size that FFTs like."""
+    unit = max(power_of_two(4 * count, low, high) // 8, 1 << 14)
+    return int(np.clip(-(-4 * count // unit) * unit, low, high))
 
 
 def window_ends(xp: Any, elapsed: Any, count: int) -> Any:
