@@ -23,11 +23,11 @@ def seconds(*arguments, **variables):
     return time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
 
 
-def main(case=WALL):
+def main(case=WALL, *options):
     with tempfile.TemporaryDirectory() as folder:
 
         def fit():
-            arguments = ("-m", "diffheat", "fit", case, "--out", Path(folder, "out"))
+            arguments = ("-m", "diffheat", "fit", case, *options, "--out", Path(folder, "out"))
             return seconds(*arguments, JAX_COMPILATION_CACHE_DIR=str(Path(folder, "cache")))
 
         def imports():

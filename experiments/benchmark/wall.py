@@ -1,44 +1,13 @@
 """The steel wall: the whole command, and the warm fit against a dense Tikhonov solution."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
 import diffheat as dh
+from experiments.benchmark import command
 from experiments.benchmark.timing import measure, ratio, show
 from experiments.measured import CASES, data_file, fit_case
-
-
-def seconds(command, **environment):
-    start = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True, env={**os.environ, **environment})
-    return time.perf_counter() - start
-
-
-def command_times(path):
-    imports = min(
-        seconds([sys.executable, "-c", "import jax, matplotlib.pyplot"]) for _ in range(4)
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(sys.executable).with_name("diffheat")
-        command = [
-            program,
-            "fit",
-            CASES / "steel_wall.toml",
-            "--data",
-            path,
-            "--out",
-            f"{folder}/out",
-        ]
-        times = [seconds(command, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache") for _ in range(4)]
-    print(f"imports {imports:.2f} s; command, first {times[0]:.2f} s, later {min(times[1:]):.2f} s")
-    ratio("first command / imports", times[0] / imports, "at most 6")
-    ratio("later command / imports", min(times[1:]) / imports, "at most 3")
 
 
 def dense_tikhonov(log):
@@ -66,7 +35,7 @@ def dense_tikhonov(log):
 def main():
     if not (path := data_file("steel_wall")):
         return
-    command_times(path)
+    command.main(CASES / "steel_wall.toml", "--data", path)
     run, log = fit_case("steel_wall", path)
     ours = measure(run, 2)
     show(
