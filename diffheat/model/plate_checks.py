@@ -118,7 +118,8 @@ def _rough_points(function: Callable[[np.ndarray], np.ndarray], shape: Shape) ->
         worst = bends.argmax(axis=1)
         found.append(bends[rows, worst])
         middles, step = middles + step * offsets[worst + 1], step / 4
-    rough = (found[-1] > 8 * found[-4] / 16**3) & (found[-1] > 1e-11 * values[:, 5])
+    rounding = 1e-11 * values[:, 5] * (1 + abs(low) / shape.size)
+    rough = (found[-1] > 8 * found[-4] / 16**3) & (found[-1] > rounding)
     points = middles[rough]
     if not points.size:
         return points

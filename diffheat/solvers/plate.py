@@ -9,6 +9,7 @@ import numpy as np
 from diffheat.errors import InputError
 from diffheat.model.plate import Plate
 from diffheat.model.plate_checks import check_shape
+from diffheat.model.plate_shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.model.values import if_concrete
 from diffheat.numerics.remembering import remembered
@@ -54,20 +55,30 @@ class BoundaryElements(Method):
     def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
         return _remembered_plan(self, jax.tree.map(_primal, problem))
 
+    def _mesh(self, problem: Problem, plate: Plate, shape: Shape | None) -> PlateMesh:
+        if self.elements is not None:
+            mesh = uniform_mesh(plate, shape, self.elements, self.degree or 1)
+            return mesh.divided(1 << self.refinement)
+
+        def graded(degree: int, refinement: int) -> PlateMesh:
+            if shape is None:
+                return blind_mesh(problem, plate, Fineness(degree, refinement))
+            return graded_mesh(problem, plate, shape, Fineness(degree, refinement))
+
+        # An outline of very many corners takes a lower degree, which leaves room for a check.
+        for degree in (self.degree,) if self.degree else (5, 3, 2):
+            mesh = graded(degree, 0)
+            if len(mesh.low) * degree <= MAX_UNKNOWNS / 3:
+                break
+        return graded(degree, self.refinement) if self.refinement else mesh
+
     def _plan(self, problem: Problem) -> PlateSolver:
         plate, scope = problem.body, problem.scope(np)
         assert isinstance(plate, Plate)
         shape = if_concrete(lambda: plate.shape(scope))
         if shape is not None:
             check_shape(shape)
-        fineness = Fineness(self.degree or 5, self.refinement)
-        if self.elements is not None:
-            mesh = uniform_mesh(plate, shape, self.elements, self.degree or 1)
-            mesh = mesh.divided(1 << self.refinement)
-        elif shape is None:
-            mesh = blind_mesh(problem, plate, fineness)
-        else:
-            mesh = graded_mesh(problem, plate, shape, fineness)
+        mesh = self._mesh(problem, plate, shape)
         _require_room(mesh, 0)
         if has_harmonic_root(scope, plate.conductivity):
             return PlateSolver(mesh, None)

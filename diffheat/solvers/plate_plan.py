@@ -165,7 +165,8 @@ def _corner_terms(
     ]
     varies = any(varying_values(problem, name) for name in names)
     exponent = np.pi / angle / (2 if held[0] != held[1] else 1)
-    strength = min(1.0, 2 * abs(np.pi - angle)) if names[0] == names[1] else 1.0
+    bend = abs(np.pi - angle)
+    strength = min(1.0, bend * (0.1 + 2 * bend)) if names[0] == names[1] else 1.0
     if any(loaded) or varies or (all(held) and names[0] != names[1]):
         terms = [(exponent, strength)]
         # Temperatures may differ across the corner, and strong convection acts as a temperature.
@@ -175,7 +176,7 @@ def _corner_terms(
             terms.append((max(min(exponent / 2, 1.0), 0.75), 1.0 if any(held) else 0.3))
         return terms
     # With no load, a whole exponent is a polynomial, and only the grading leaves a logarithm.
-    off_whole = min(1.0, 4 * abs(exponent - round(exponent)))
+    off_whole = min(strength, 4 * abs(exponent - round(exponent)))
     return [(exponent, off_whole), (exponent + 1, 0.1 * strength * graded)]
 
 

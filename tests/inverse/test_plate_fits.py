@@ -26,6 +26,7 @@ def test_the_example_finds_its_hole(tmp_path):
     found = json.loads((tmp_path / "result.json").read_text())["parameters"]
     for name, truth in {"hole_x": 0.064, "hole_y": 0.027, "hole_radius": 0.009}.items():
         assert abs(found[name]["value"] - truth) < 3 * found[name]["std"] < 1e-3
+    assert "The temperature over the plate" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_grading_is_found_from_a_uniform_guess():

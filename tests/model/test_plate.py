@@ -65,6 +65,11 @@ def test_an_impossible_plate_is_refused(options, message):
     [
         {"conductivity": "6 + 5 * tanh((y - 0.5) / 0.01)"},
         {"conductivity": "1 + y**1.5"},
+        {
+            "outline": np.array(SQUARE) / 100 + 1000,
+            "conductivity": "exp(200 * (y - 1000))",
+            "sensor": (1000, 1000),
+        },
         {"conductivity": "1 + sqrt((x - 0.5)**2 + (y - 0.5)**2)", "holes": [circle(0.5, 0.5, 0.1)]},
         {"holes": [circle(0.3, 0.10001, 0.1)]},
         {"arc_degrees": [90, 90, 90, 90], "sensor": (1.2071, 0.5)},

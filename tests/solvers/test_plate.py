@@ -1,5 +1,3 @@
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from scipy.optimize import brentq
 from support import CASES
 
 import diffheat as dh
-from diffheat.cli import main
+from diffheat.files.case import load_case
 from diffheat.model.boundaries import STEFAN_BOLTZMANN
 from diffheat.model.plate import Hole, Plate
 from diffheat.model.values import Scope
@@ -22,12 +20,11 @@ GRADED = "5 * (1 + 2 * y)**2"
 ENDS = {"top": dh.Temperature(100), "bottom": dh.Temperature(0)}
 
 
-def test_the_stepped_plate_case(tmp_path):
-    assert main(["solve", str(CASES / "stepped_plate.toml"), "--out", str(tmp_path)]) == 0
-    result = json.loads((tmp_path / "result.json").read_text())
-    assert list(result["final"].values()) == pytest.approx([94.394, 74.460, 47.697], abs=1e-3)
-    assert not result["warnings"]
-    assert "The temperature over the plate" in (tmp_path / "report.html").read_text()
+def test_the_stepped_plate_case():
+    case = load_case(CASES / "stepped_plate.toml")
+    solution = dh.solve(case.problem, None, case.sensors)
+    assert solution.temperature == pytest.approx([94.394, 74.460, 47.697], abs=1e-3)
+    assert not solution.warnings
 
 
 def test_forty_linear_elements_give_the_published_table():
@@ -171,6 +168,14 @@ def test_gradients_match_differences_and_an_impossible_shape_is_nan():
 def test_the_domain_term_is_dropped_only_where_it_vanishes_for_all_parameters(formula, harmonic):
     scope = Scope({"a": 0.0, "b": 2.0}, np)
     assert has_harmonic_root(scope, Plate(SQUARE, NAMES, formula).conductivity) == harmonic
+
+
+def test_an_outline_of_many_corners_stays_within_the_limit():
+    turns = 2 * np.pi * np.arange(60) / 60
+    star = np.c_[np.cos(turns), np.sin(turns)] * (1 + 0.2 * (np.arange(60) % 2))[:, None]
+    problem = dh.Problem(Plate(star, "rim", 1.0), {"rim": dh.Convection(1, "x")})
+    meshes = [BoundaryElements(refinement=step).prepare(problem, None).mesh for step in (0, 1)]
+    assert meshes[0].degree == meshes[1].degree < 5
 
 
 def test_what_it_cannot_solve_is_refused():
