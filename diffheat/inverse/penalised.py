@@ -86,7 +86,7 @@ class Penalty:
         return np.maximum(found, 1e-100)
 
 
-def _derivatives(penalty: Penalty, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _derivatives(penalty: Penalty, x: np.ndarray) -> np.ndarray:
     """As `Misfit.derivatives` along the basis, but through the state space where there is one."""
     misfit, basis = penalty.misfit, penalty.basis
     columns, direct = np.zeros((len(misfit.fitted), basis.shape[1])), np.ones(basis.shape[1], bool)
@@ -100,13 +100,14 @@ def _derivatives(penalty: Penalty, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
             response = state_space.linearise(misfit, x, inputs[:, :, own], run)[1]
             columns[starts[run] : starts[run + 1], own] = np.reshape(response, (-1, own.sum()))
             direct &= ~own
-    columns[:, direct], by_tolerance = misfit.derivatives(x, basis[:, direct])
-    if not (np.isfinite(columns).all() and np.isfinite(by_tolerance).all()):
+    if direct.any():
+        columns[:, direct] = misfit.derivatives(x, basis[:, direct])[0]
+    if not np.isfinite(columns).all():
         raise SolverError(
             "The model's derivative cannot be computed. Check that the problem can be solved "
             "with the guesses, and give the solver more max_steps if it takes many."
         )
-    return columns, by_tolerance
+    return columns
 
 
 class Tangent:
@@ -116,19 +117,21 @@ class Tangent:
         self, task: Task, penalty: Penalty, x: np.ndarray, residuals: np.ndarray, balance: bool
     ) -> None:
         self.task, self.penalty, self.x, self.residuals = task, penalty, x, residuals
-        columns, by_tolerance = _derivatives(penalty, x)
+        columns = _derivatives(penalty, x)
         self._sensitivities = columns[:, : len(task.misfit.numbers)].copy()
         self._responses = {
             prior.block.path: columns[:, own].sum(axis=1)
             for prior, own in zip(penalty.priors, penalty.columns, strict=True)
         }
         fitted = task.misfit.fitted
-        columns, targets = columns[fitted], np.column_stack([residuals, by_tolerance])[fitted]
+        self._columns = columns = columns[fitted]
         stiffest = penalty.stiffest(columns)
         if balance:
             penalty.weights = stiffest / stiffest[0]
         self.stiffest = float(stiffest[0])
-        self.ridge = Ridge(columns, targets, penalty.rows, penalty.position(x), self.stiffest)
+        self.ridge = Ridge(
+            columns, residuals[fitted], penalty.rows, penalty.position(x), self.stiffest
+        )
         self.frame = penalty.basis @ self.ridge.shapes
         self._strengths = self.stiffest * np.logspace(3, -26, 581)[:, None]
 
@@ -189,6 +192,7 @@ class Tangent:
             variance = self.frame**2 @ (noise * ridge.gains / curvature) ** 2
             variance += bands.end_variance(misfit, x, self._responses)
             warnings += (bands.NOISE_ONLY,)
+        by_tolerance = misfit.derivatives(x, np.zeros((misfit.size, 0)))[1][misfit.fitted]
         used = float(ridge.degrees_of_freedom(strength))
         return bands.Anchored(
             x=x,
@@ -197,7 +201,8 @@ class Tangent:
             degrees_of_freedom=used,
             variance=variance,
             covariance=covariance,
-            shifts=-self.frame @ ((ridge.gains / curvature)[:, None] * ridge.targets[:, 1:]),
+            shifts=-self.frame
+            @ (ridge.shapes.T @ (self._columns.T @ by_tolerance) / curvature[:, None]),
             sensitivities=self._sensitivities,
             notes=self._notes(misfit.numbers, x, strength, noise),
             step_responses=self._responses,

@@ -121,7 +121,7 @@ class Sequential(InverseMethod):
         return self.run(task)
 
     def _outcome(self, task: Task, runs: list[Sweeps], length: int, noise: float) -> Outcome:
-        misfit, used, responses = task.misfit, 0.0, {}
+        misfit, used, responses = task.misfit, 0.0, dict[str, np.ndarray]()
         x, variance = np.zeros((2, misfit.size))
         shifts = np.zeros((misfit.size, len(misfit.tolerances)))
         for run in runs:

@@ -4,9 +4,11 @@ Between them ρc (T_t + κ T_tt) = (A k T_s)_s / A, for s the distance marched a
 Behind the sensor the problem is a direct one, whose solution gives the heat flux at the sensor.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.bodies import Layered, Slab
@@ -46,6 +48,10 @@ def split(problem: Problem, position: float, face: str) -> tuple[list[Piece], li
     return (high, low) if body.face(face)[1] else (low[::-1], high)
 
 
+def _sampled(times: Any, values: Any) -> SampledTable:
+    return SampledTable(time=times, value=values)  # type: ignore[call-arg]
+
+
 def flux_at_sensor(
     problem: Problem, behind: list[Piece], face: str, times: np.ndarray, temperatures: np.ndarray
 ) -> np.ndarray:
@@ -59,7 +65,7 @@ def flux_at_sensor(
     body = replace(problem.body, layers=tuple(layers))
     if not isinstance(body, Slab) and face == "inner":
         body = replace(body, inner_radius=behind[0].start)
-    held = Temperature(SampledTable(time=times, value=temperatures[:, 0]))
+    held = Temperature(_sampled(times, temperatures[:, 0]))
     rest = replace(problem, body=body, boundaries={**problem.boundaries, face: (held,)})
     return np.asarray(_inflows(Spectral().prepare(rest, times), rest, times, temperatures, face))
 
@@ -67,11 +73,11 @@ def flux_at_sensor(
 @jax.jit(static_argnames="face")
 def _inflows(solver: Solver, problem: Problem, times: Any, columns: Any, face: str) -> jax.Array:
     def one(values: jax.Array) -> jax.Array:
-        held = replace(problem.boundaries[face][0], value=SampledTable(time=times, value=values))
+        held = replace(problem.boundaries[face][0], value=_sampled(times, values))
         own = replace(problem, boundaries={**problem.boundaries, face: (held,)})
-        origin = own.body.grid(own.scope(jax.numpy))[:1]
+        origin = own.body.grid(own.scope(jnp))[:1]
         solution = simulate(solver, own, times, origin)
-        return jax.numpy.where(solution.ok, solution.net_flux[face], np.nan)
+        return jnp.where(solution.ok, solution.net_flux[face], np.nan)
 
     return jax.lax.map(one, columns.T).T
 
@@ -110,7 +116,7 @@ def march(
         if piece.contact is not None:
             temperature = temperature + flux / scope.at(T=temperature)(piece.contact)
         nodes = np.linspace(piece.start, piece.end, cells + 1)
-        for low, high in zip(nodes[:-1], nodes[1:], strict=True):  # noqa: RUF007
+        for low, high in itertools.pairwise(nodes):
             middle = (low + high) / 2
             flow = flow + stored(material, temperature, low, middle)
             drive = flow * abs(high - low) / middle**power

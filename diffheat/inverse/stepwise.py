@@ -130,7 +130,7 @@ class Stepwise:
         low, high = np.searchsorted(self._events, times[[0, -1]])
         knots = np.union1d(times, self._events[low:high])
         outputs, room = np.searchsorted(knots, times), max(32, 1 << len(knots).bit_length())
-        return Timeline(*(np.pad(part, (0, room - len(part)), "edge") for part in (knots, outputs)))
+        return Timeline._make(np.pad(one, (0, room - len(one)), "edge") for one in (knots, outputs))
 
     def _forms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each interval's weights (r, 3) on this and the last two estimates, and the penalty's."""

@@ -127,6 +127,9 @@ class Sweeps:
                 f"With future_steps = {length} the method 'sequential' is unstable here: its "
                 "estimate grows without bound. Give more future_steps, or leave it out."
             )
+        if self.linear and self._misfit.tolerances:  # their effects depend on the estimate
+            self._linearise(self._at_samples(found[:, :, 0]))
+            found = self.answers(length)
         if not self.linear:
             found = np.concatenate([self._intervals[:, :, None], found[:, :, 1:]], axis=2)
         found = self._at_samples(found, centred)

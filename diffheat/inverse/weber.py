@@ -96,8 +96,10 @@ class Weber(InverseMethod):
             strides = widths_up_to(len(marcher.times) // 6)
             stride = least_risk(strides, widest(strides, marcher.excess), noise, marcher.flux)
         found, step = marcher.history(stride), stride * marcher.spacing
-        if not np.isfinite(found).all():
-            raise InputError("The march has overflowed. Give a longer time_step, or leave it out.")
+        if misfit.tolerances:  # their effects depend on the estimate
+            x = bands.place(block, found[:, 0], 0 * found[:, 0], found[:, :0])[0]
+            by_tolerance = misfit.derivatives(x, bands.unit_rises(misfit))[1]
+            found = _Marcher(self, task, noise, by_tolerance).history(stride)
         variance = noise**2 * bands.probed_variance(found[:, -bands.PROBES :], 2 * stride)
         x, spread, shifts = bands.place(block, found[:, 0], variance, found[:, 1 : -bands.PROBES])
         responses = bands.responses_to_steps(misfit, by_block)
@@ -263,4 +265,6 @@ class _Marcher:
             values = values + change
             if not np.abs(change).max() > 1e-8 * np.abs(values).max():
                 break
+        if not np.isfinite(values).all():
+            raise InputError("The march has overflowed. Give a longer time_step, or leave it out.")
         return self._as_changes(values)

@@ -13,16 +13,16 @@ class Ridge:
     """With d = `shapes` e, both terms are sums of squares of single entries of e.
 
     Args:
-        matrix, targets: A (m, n), and r followed by any other right-hand sides (m, c).
+        matrix, residuals: A (m, n) and r.
         penalty, position: L (k, n), and the y with p = L y.
         usual: an α on the strong side of those that will be asked for.
     """
 
     def __init__(
-        self, matrix: np.ndarray, targets: np.ndarray, penalty: Any, position: Any, usual: float
+        self, matrix: np.ndarray, residuals: np.ndarray, penalty: Any, position: Any, usual: float
     ) -> None:
         size = matrix.shape[1]
-        triangle = np.linalg.qr(np.hstack([matrix, targets]), mode="r")
+        triangle: Any = np.linalg.qr(np.column_stack([matrix, residuals]), mode="r")
         triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
         square, ridge = triangle[:size, :size], _RIDGE * np.linalg.norm(matrix, axis=0) + 1e-100
         both, root = np.linalg.qr(np.vstack([square, np.sqrt(usual) * penalty, np.diag(ridge)]))
@@ -31,14 +31,14 @@ class Ridge:
         self.roughness, self._ridge = rest[:-size].sum(axis=0) / usual, rest[-size:].sum(axis=0)
         self.shapes, self._inverse = np.linalg.solve(root, right.T), right @ root
         self.position = self._inverse @ position
-        self.targets = left.T @ triangle[:size, size:]
+        self.residuals = left.T @ triangle[:size, size]
         self._outside = triangle[size, size] ** 2
 
     def moved(self, position: np.ndarray) -> "Ridge":
         """The same problem, with d counted from another y."""
         other = copy.copy(self)
-        other.position, other.targets = self._inverse @ position, self.targets.copy()
-        other.targets[:, 0] += self.gains * (other.position - self.position)
+        other.position, other.residuals = self._inverse @ position, self.residuals.copy()
+        other.residuals += self.gains * (other.position - self.position)
         return other
 
     def curvature(self, strength: Any) -> np.ndarray:
@@ -47,12 +47,12 @@ class Ridge:
 
     def solve(self, strength: Any) -> np.ndarray:
         """The e of the minimum."""
-        slope = self.gains * self.targets[:, 0] + strength * self.roughness * self.position
+        slope = self.gains * self.residuals + strength * self.roughness * self.position
         return -slope / self.curvature(strength)
 
     def squares(self, strength: Any) -> Any:
         """|A d + r|² at the minimum."""
-        inside = self.gains * self.solve(strength) + self.targets[:, 0]
+        inside = self.gains * self.solve(strength) + self.residuals
         return self._outside + np.sum(inside**2, axis=-1)
 
     def penalty(self, e: np.ndarray) -> Any:
