@@ -1,0 +1,69 @@
+"""A real water quench in two dimensions: h(t, z) from three thermocouples under the surface.
+
+    python -m experiments.quench_2d FOLDER
+
+FOLDER holds 50x150_h2o_t_data.txt: the measurements of B. Hrnjica and S. Behrem,
+doi:10.14743/apem2022.1.418, published as data/50x150/h2o/t_data.txt in the GitHub repository
+bhrnjica/quenching_simulation. The thermocouple at the centre only checks the result.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import diffheat as dh
+from diffheat.report.cylinder_plots import field_figures, history_map
+
+OUTPUT = Path(__file__).parent / "output"
+LOG = "50x150_h2o_t_data.txt"
+STEEL = dh.Material(
+    conductivity="14.712 + 0.0159 * T - 2e-6 * T**2",
+    density=7850,
+    specific_heat="436.57 + 0.642 * T - 0.001 * T**2 + 6e-7 * T**3",
+)
+SENSORS = [
+    dh.Sensor("t1", (0.0235, 0.0045)),
+    dh.Sensor("t2", (0.0235, 0.075)),
+    dh.Sensor("t4", (0.0235, 0.1455)),
+    dh.Sensor("t3", (0, 0.075), fit=False),
+]
+
+
+def quench():
+    """The ends are in the water too, and each takes the h of its own height."""
+    body = dh.Cylinder([dh.Layer(0.025, STEEL)], height=0.15)
+    return dh.Problem(
+        body,
+        dict.fromkeys(body.faces, dh.Convection("h", ambient=40)),
+        initial_temperature=dh.Column("t2"),
+        parameters={"h": dh.UnknownFunction(["time", "position"], along="z")},
+        temperature_unit="C",
+    )
+
+
+def main():
+    if len(sys.argv) != 2 or not (file := Path(sys.argv[1]) / LOG).is_file():
+        print(f"Skipped: give the folder that holds {LOG}.")
+        return
+    started = time.process_time()
+    result = dh.fit(quench(), dh.read_log(file, time="t"), SENSORS)
+    print(result)
+    print(f"The unfitted centre: {result.residual_rms['t3']:.2f} K rms (target: 4.2)")
+    print(f"Processor time: {time.process_time() - started:.0f} s")
+    estimate = result["h"]
+    for index, height in enumerate(estimate.axes["position"]):
+        peak = np.argmax(np.where(estimate.undetermined, 0, estimate.value)[:, index])
+        print(
+            f"z = {1e3 * height:5.1f} mm: h peaks at {estimate.value[peak, index]:,.0f} "
+            f"± {estimate.std[peak, index]:,.0f} W/(m² K), at {estimate.axes['time'][peak]:g} s"
+        )
+    OUTPUT.mkdir(exist_ok=True)
+    history_map("h", estimate).savefig(OUTPUT / "quench_2d_map.png")
+    [(_, figure)] = field_figures(result.run.problem, result.run.times, SENSORS)
+    figure.savefig(OUTPUT / "quench_2d_field.png")
+
+
+if __name__ == "__main__":
+    main()
