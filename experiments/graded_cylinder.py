@@ -203,14 +203,11 @@ def _core_balance(log):
     # From the middle of the core to its edge, and on to the middle of the next ring.
     resistance = 3 / 8 * edge / inner + edge * np.log(1.5) / outer
     flux = (log["Zr"][-1] - log[MIDDLE][-1]) / resistance
-    print(
-        f"\nAt 70 s conduction alone would cool the Zr core at {2 * flux / edge * diffusivity / inner:.1f} K/s."
-    )
+    rate = 2 * flux / edge * diffusivity / inner
+    print(f"\nAt 70 s conduction alone would cool the Zr core at {rate:.1f} K/s.")
     for name, (_, own, _) in TABLE.items():
         rate = (log[name][0] - log[name][-1]) / 70
-        print(
-            f"  {name:<7}cools at {rate:.2f} K/s, which is {rate / own:,.0f} K/m² times its diffusivity"
-        )
+        print(f"  {name:<7}cools at {rate:.2f} K/s; over its diffusivity, {rate / own:,.0f} K/m²")
 
 
 def _draw(axes, title, log, solution):

@@ -1,7 +1,8 @@
 """A finite cylinder cooled by convection, against scikit-fem; and a long explicit gradient.
 
 Each side gets the cheapest of its settings that is within 1e-4 of the product solution, at every
-probe and output time. Both are timed from the problem's numbers to the probes' temperatures.
+probe and output time. Both are timed from the Biot number to the probes' temperatures: for
+scikit-fem that includes assembly, and diffheat is compiled with `jax.jit`.
 """
 
 import itertools
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 import diffheat as dh
-from experiments.benchmark.timing import measure, ratio, show
+from experiments.benchmark.timing import measure, ratio
 from experiments.cylinder_series import finite_cylinder
 
 BIOT, ERROR = 5.0, 1e-4
@@ -38,7 +39,8 @@ def spectral(**settings):
 def finite_elements(cells, steps):
     """Biquadratic elements graded toward the faces, and an L-stable scheme of order 2.
 
-    `steps` lie between two outputs. Both of the scheme's stages share one factorisation.
+    The sudden start takes 16 steps to each output, and later outputs take `steps`. Each of the two
+    lengths of step has one factorisation, which both of the scheme's stages reuse.
     """
     import skfem
     from skfem.helpers import dot, grad
@@ -55,12 +57,16 @@ def finite_elements(cells, steps):
         )
         stiffness += BIOT * weighted.assemble(basis.boundary(intorder=5))
         gamma = 1 - np.sqrt(0.5)
-        factors = splu((mass + gamma * TIMES[0] / steps * stiffness).tocsc(), "MMD_AT_PLUS_A")
+        counts = [16] * 2 + [steps] * (len(TIMES) - 2)
+        factors = {
+            count: splu((mass + gamma * TIMES[0] / count * stiffness).tocsc(), "MMD_AT_PLUS_A")
+            for count in set(counts)
+        }
         probes, u, found = basis.probes(PROBES.T).tocsr(), np.ones(basis.N), []
-        for _ in TIMES:
-            for _ in range(steps):
-                early = factors.solve(mass @ u)
-                u = factors.solve(mass @ (u + (1 / gamma - 1) * (early - u)))
+        for count in counts:
+            for _ in range(count):
+                early = factors[count].solve(mass @ u)
+                u = factors[count].solve(mass @ (u + (1 / gamma - 1) * (early - u)))
             found.append(probes @ u)
         return np.array(found)
 
@@ -71,9 +77,9 @@ def cheapest(candidates, exact):
     """The first of (name, function) that is accurate enough, timed."""
     for name, function in candidates:
         if (error := np.abs(function() - exact).max()) <= ERROR:
-            timing = measure(function)
-            show(name, timing, f"error {error:.1e}")
-            return timing.warm
+            warm = measure(function).warm
+            print(f"{name:<46} warm {1e3 * warm:10.3f} ms   error {error:.1e}")
+            return warm
     raise RuntimeError("No setting is accurate enough.")
 
 
@@ -92,11 +98,11 @@ def long_gradient():
 def speed():
     exact = finite_cylinder(PROBES, TIMES, BIOT)
     grids = sorted(
-        itertools.product(range(4, 17), (2, 3, 4, 6, 8, 12)), key=lambda g: g[0] ** 2 * (g[1] + 5)
+        itertools.product(range(7, 15), (2, 3, 4, 6, 8)), key=lambda g: g[0] ** 2 * (g[1] + 5)
     )
     peer = cheapest(
         (
-            (f"scikit-fem, {n} x {2 * n} cells, {25 * m} steps", finite_elements(n, m))
+            (f"scikit-fem, {n} x {2 * n} cells, {32 + 23 * m} steps", finite_elements(n, m))
             for n, m in grids
         ),
         exact,
