@@ -20,6 +20,8 @@ from diffheat.solvers.plate_plan import Fineness, blind_mesh, graded_mesh, unifo
 from diffheat.solvers.plate_solver import PlateSolver
 
 MAX_UNKNOWNS = 6000
+# A centre costs several times as much as a node, since the spline is inverted too.
+MAX_CENTRES = 3000
 
 
 class BoundaryElements(Method):
@@ -100,6 +102,11 @@ _remembered_plan = remembered(BoundaryElements._plan)
 
 
 def _require_room(mesh: PlateMesh, centres: int) -> None:
+    if centres > MAX_CENTRES:
+        raise InputError(
+            f"This conductivity needs {centres:,} points inside the plate, over the limit of "
+            f"{MAX_CENTRES:,}. Give the solver a lower refinement."
+        )
     if (unknowns := len(mesh.low) * mesh.degree + centres) > MAX_UNKNOWNS:
         raise InputError(
             f"This plate needs {unknowns:,} unknowns, over the limit of {MAX_UNKNOWNS:,}. Draw its "
