@@ -1,9 +1,12 @@
 """Every reference case with its error, as the table and pictures of docs/validation.md."""
 
+from pathlib import Path
+
 import numpy as np
 from matplotlib import pyplot
 
 import diffheat as dh
+from diffheat import examples
 from diffheat.files.case import load_case
 from experiments.measured import CASES, OUTPUT, data_file, fit_case
 
@@ -37,16 +40,16 @@ def numbers(result, log):
     return f"{', '.join(found)}; residual {max(result.residual_rms.values()):.2g} K rms"
 
 
-def picture(name, times, estimate, label, other=None):
+def picture(name, times, estimate, label, other=None, other_label="heat-flux sensor"):
     figure, axes = pyplot.subplots(figsize=(8, 3), layout="constrained")
     if other is not None:
-        axes.plot(times, other, color="0.45", linewidth=0.9, label="heat-flux sensor")
+        axes.plot(times, other, color="0.45", linewidth=0.9, label=other_label)
     axes.fill_between(
         times, estimate.lower, estimate.upper, alpha=0.3, linewidth=0, label="95% band"
     )
     axes.plot(times, estimate.value, linewidth=0.9, label="estimate from one thermocouple")
     axes.set(xlabel="Time (s)", ylabel=f"{label} ({estimate.unit})", xlim=times[[0, -1]])
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"{name}.png", dpi=100)
 
@@ -66,7 +69,16 @@ def quench(result, log):
     return f"unfitted centre {result.residual_rms['t3']:.2f} K rms; {peak}"
 
 
+def first_example():
+    """The README's picture."""
+    case = load_case(Path(examples.__file__).parent / "wall" / examples.CASE)
+    log = case.read_log()
+    flux = dh.fit(case.problem, log, case.sensors)["front.flux"]
+    picture("wall", log.times, flux, "Heat flux", log["true flux"], "true flux (simulated log)")
+
+
 def main():
+    first_example()
     print("| Case | Reference | Largest error (K) | Target (K) |\n|---|---|---|---|")
     for name in SOLVED:
         print(solved_row(name), flush=True)
