@@ -87,7 +87,7 @@ def table():
 
 def picture():
     names = ["kalman", "tikhonov", "cg", "sequential", "weber"]
-    figure, axes = new_figure(len(names), len(SHAPES), figsize=(10, 10), sharex=True, sharey="col")
+    figure, axes = new_figure(len(names), len(SHAPES), figsize=(10, 10))
     for index, (name, row) in enumerate(zip(names, axes, strict=True)):
         for (shape, (flux, exact)), one in zip(SHAPES.items(), row, strict=True):
             found = fitted(METHODS[name], exact, NOISES[1], 0)

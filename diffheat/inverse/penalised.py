@@ -129,9 +129,13 @@ class Tangent:
         if balance:
             penalty.weights = stiffest / stiffest[0]
         self.stiffest = float(stiffest[0])
-        self.ridge = Ridge(
-            columns, residuals[fitted], penalty.rows, penalty.position(x), self.stiffest
+        # Under a guess of no flux, a property's column is rounding, and must not move it.
+        damping = (
+            1e-4 * np.linalg.norm(residuals) * bands.curved_entries(task.misfit)[penalty.knots]
         )
+        damping[len(task.misfit.numbers) :] = 0
+        terms = columns, residuals[fitted], penalty.rows, penalty.position(x)
+        self.ridge = Ridge(*terms, self.stiffest, damping)
         self.frame = penalty.basis @ self.ridge.shapes
         self._strengths = self.stiffest * np.logspace(3, -26, 581)[:, None]
 

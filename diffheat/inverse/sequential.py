@@ -163,6 +163,8 @@ class Sequential(InverseMethod):
 def _chosen_length(task: Task, runs: list[Sweeps], noise: float) -> int:
     task.progress("Choosing the window", None)
     lengths = widths_up_to(min(min(len(run.times) for run in runs) // 2, _LONGEST))
-    allowed = (task.count + np.sqrt(task.count)) * max(noise, 30 * task.least_noise) ** 2
+    # A noise that was found from the readings' roughness may be some way too low.
+    slack = np.sqrt(task.count) * (1 if task.noise else 6)
+    allowed = (task.count + slack) * max(noise, 30 * task.least_noise) ** 2
     pilot = widest(lengths, lambda length: sum(run.squares(length) for run in runs) / allowed)
     return min(least_risk(lengths, pilot, noise, run.answers) for run in runs)

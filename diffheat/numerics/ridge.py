@@ -16,15 +16,25 @@ class Ridge:
         matrix, residuals: A (m, n) and r.
         penalty, position: L (k, n), and the y with p = L y.
         usual: an α on the strong side of those that will be asked for.
+        damping: w (n,) in a further term |w d|².
     """
 
     def __init__(
-        self, matrix: np.ndarray, residuals: np.ndarray, penalty: Any, position: Any, usual: float
+        self,
+        matrix: np.ndarray,
+        residuals: np.ndarray,
+        penalty: Any,
+        position: Any,
+        usual: float,
+        damping: Any = 0.0,
     ) -> None:
         size = matrix.shape[1]
         triangle: Any = np.linalg.qr(np.column_stack([matrix, residuals]), mode="r")
         triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
-        square, ridge = triangle[:size, :size], _RIDGE * np.linalg.norm(matrix, axis=0) + 1e-100
+        square, ridge = (
+            triangle[:size, :size],
+            _RIDGE * np.linalg.norm(matrix, axis=0) + damping + 1e-100,
+        )
         both, root = np.linalg.qr(np.vstack([square, np.sqrt(usual) * penalty, np.diag(ridge)]))
         left, self.gains, right = np.linalg.svd(both[:size])
         rest = (both[size:] @ right.T) ** 2

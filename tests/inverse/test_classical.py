@@ -141,3 +141,15 @@ def test_a_nonlinear_slab_against_kirchhoffs_transform(method):
     result = fitted(readings, method, problem, times=times, solver=solver)
     assert result.converged
     assert rms((result["front.flux"].value - flux)[:68]) < 0.02 * flux.max()
+
+
+def test_a_conductivity_beside_a_flux_needs_a_second_sensor():
+    problem = unit_slab.problem(dh.UnknownHistory(), dh.Unknown(1.3))
+    columns = {f"{x}": noisy(triangle(x)[1], 1e-3, seed) for seed, x in enumerate((0.3, 1.0))}
+    for method in ("tikhonov", "cg"):
+        for both in (True, False):
+            sensors = [dh.Sensor("0.3", 0.3), dh.Sensor("1.0", 1.0)]
+            own = {**columns, "0.3": np.where(both | (TIMES == 0), columns["0.3"], np.nan)}
+            result = dh.fit(problem, dh.Log(TIMES, own), sensors, method=method, check=False)
+            found = result["layer1.conductivity"]
+            assert abs(found.value - 1) < 3 * found.std < 0.02 if both else "separate" in found.note
