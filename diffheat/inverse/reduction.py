@@ -43,7 +43,7 @@ class Tangent:
         # A tangent needs a far less exact solution than a residual does.
         scheme = IterativeScheme(self.separation, timeline, 30 * Spectral().tolerance)
         knots = timeline.knots
-        start, every = scheme.initial(), np.arange(len(knots))
+        start, every = scheme.initial(), jnp.arange(len(knots))
         self.fields = march(scheme.step, lambda now: now.temperature, start, knots, every, 1)[0]
 
     def at(self, index: Any, level: jax.Array) -> Callable[[jax.Array, jax.Array], Any]:
@@ -106,7 +106,7 @@ class Tangent:
             self.system.probes.time_constants,
         )
         changes = jnp.pad(basis, ((0, 0), (0, len(level))))
-        histories = np.eye(len(level), count + len(level), count)
+        histories = jnp.eye(len(level), count + len(level), count)
         content, gained, seen = jax.vmap(linear, 1, 1)(changes, histories)
         both = jnp.stack([basis.T @ content, basis.T @ gained])
         if lags is None:
@@ -151,7 +151,7 @@ def reduced_steps(
 ) -> tuple[jax.Array, Steps]:
     """The sensors' rows and the steps, for histories with `values` (samples, w)."""
     tangent, (knots, outputs) = Tangent(solver, system, timeline, between), timeline
-    times, every = knots[outputs], np.arange(len(knots))
+    times, every = knots[outputs], jnp.arange(len(knots))
     levels = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(values)
     basis = tangent.basis(levels, jnp.median(widths[1:]))
     count, inputs = basis.shape[1], values.shape[1]

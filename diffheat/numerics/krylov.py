@@ -49,7 +49,7 @@ def newton_krylov(
 ) -> tuple[jax.Array, jax.Array]:
     """A root from a good guess, and whether it was found. Derivatives that fail are NaN."""
 
-    def iterate(function: Map, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def iterate(function: Map, start: jax.Array) -> tuple[jax.Array, Any]:
         def improve(carry: Any) -> Any:
             x, _, count = carry
             value, linear = jax.linearize(function, x)

@@ -32,7 +32,7 @@ COEFFICIENTS = {
     },
 }
 # The row of a low end: its left side, its right side, and the factor of the known slope.
-_CLOSURES = {
+_CLOSURES: dict[tuple[int, str], tuple[Any, Any, int]] = {
     (1, "free"): ([1, 2], [-5 / 2, 2, 1 / 2], 0),
     (1, "slope"): ([1], [0], 1),
     (2, "free"): ([1, 11], [13, -27, 15, -1], 0),

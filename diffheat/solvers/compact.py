@@ -191,7 +191,7 @@ class March:
         old = self._impose(state.temperature, t)
         new = wray_step(self._rate, self._impose, old, t, width * (1 - 1e-15) - (t - state.time))
         readings = state.readings
-        if self.lags is not None:
+        if readings is not None and self.lags is not None:
             before, after = self.nodes.temperatures(old), self.nodes.temperatures(new)
             decay, mean, rise = exponential_step(1 / self.lags, width)
             gain = mean * (before + after) / 2 + rise * (after - before)
@@ -253,7 +253,8 @@ class CompactSolver(Solver):
         at_start = (times <= times[0])[:, None]
         temperature = jnp.where(at_start, nodes.initial_readings()[None], readings.temperature)
         ranges = nodes.ranges(low, high)
-        return Solution(temperature, *readings[1:], ok=ok, ranges=ranges, warnings=self.doubts)
+        fields = readings._replace(temperature=temperature)._asdict()
+        return Solution(**fields, ok=ok, ranges=ranges, warnings=self.doubts)
 
 
 def _scan(function: Any, carry: Any, knots: jax.Array) -> tuple[Any, Any]:

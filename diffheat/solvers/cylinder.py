@@ -8,7 +8,9 @@ import numpy as np
 from diffheat.errors import InputError
 from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
-from diffheat.model.slots import replace
+from diffheat.model.slots import replace, slots
+from diffheat.model.tables import Table
+from diffheat.model.values import if_concrete
 from diffheat.solvers.method import Solver
 from diffheat.solvers.separated import IterativeStepper, SeparatedModal, SeparatedSteady
 from diffheat.solvers.separation import separates
@@ -39,12 +41,24 @@ _MAX_DEGREE = 16
 # Meshes to try in turn: how finely it is graded, its even elements, and the lowest degree worth
 # having on it. Grading is given up before degree, which the smooth parts need more.
 _PLANS = [(0, 1, 5), (-1, 1, 5), (-2, 1, 4), (-3, 1, 2)]
-# A wave crosses the whole body, which a mesh graded toward the faces does not suit.
-_WAVE_PLANS = [(0, 12, 8), (0, 4, 8), (-1, 4, 6), (-2, 3, 5), (-3, 2, 2)]
+# A front crosses the whole body, which a mesh graded toward the faces does not suit.
+_FRONT_PLANS = [(0, 12, 8), (0, 4, 8), (-1, 4, 6), (-2, 3, 5), (-3, 2, 2)]
 
 
 def _has_waves(problem: Problem, steady: bool) -> bool:
     return not steady and not isinstance(problem.law, Fourier)
+
+
+def _melts(problem: Problem) -> bool:
+    """Whether a table of specific heat has a tall peak, which makes a front."""
+    tables = [
+        value.value
+        for path, value, _ in slots(problem.body)
+        if path.endswith("specific_heat") and isinstance(value, Table) and "T" in value.variables
+    ]
+    return bool(
+        if_concrete(lambda: any(np.ptp(x) > 3 * np.min(x) for x in map(np.asarray, tables)))
+    )
 
 
 def _route(problem: Problem, steady: bool) -> Route:
@@ -85,7 +99,8 @@ def plan_mesh(method: "Spectral", problem: Problem, times: Any, budget: int) -> 
         )
         return TensorMesh((r, z))
 
-    for level, least, lowest in _WAVE_PLANS if _has_waves(problem, times is None) else _PLANS:
+    fronts = times is not None and (_has_waves(problem, False) or _melts(problem))
+    for level, least, lowest in _FRONT_PLANS if fronts else _PLANS:
         axes = plan_axes(problem, times, method.elements, level, least)
         fitting = [p for p in range(2, _BEST_DEGREE + 1) if mesh_of(axes, p).nodes <= budget]
         if method.elements or max(fitting, default=2) >= lowest:

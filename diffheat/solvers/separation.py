@@ -97,7 +97,7 @@ class Pencil(NamedTuple):
         inner = np.ix_(self.free, self.free)
         shift = jax.lax.stop_gradient(shift)
         rates, shapes = eigen.modes(self.stiffness[inner], self.mass[inner], shift)
-        return rates, np.eye(len(self.mass))[:, self.free] @ shapes
+        return rates, jnp.eye(len(self.mass))[:, self.free] @ shapes
 
 
 def _gram(matrix: Any, weights: Any) -> jax.Array:
