@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from diffheat.model.node import Node
 from diffheat.model.slots import replace
 from diffheat.model.tables import SampledTable
 from diffheat.model.values import Value
 
 
-class Scale(eqx.Module):
+class Scale(Node):
     """From a coordinate u to a value: size * u, lower + e^u, upper - e^-u, or a logistic curve."""
 
     lower: Any
@@ -71,7 +72,7 @@ class Scale(eqx.Module):
         return (1 - np.tanh(u / 2)) / 2, (1 + np.tanh(u / 2)) / 2
 
 
-class Block(eqx.Module):
+class Block(Node):
     """One unknown: a number, or the values of a function at its `points`.
 
     `targets` are the (run, path) of the slots that it fills, and `of` is empty for a number.

@@ -28,6 +28,12 @@ class Loss(eqx.Module):
         misfit, start = build(gather(problem, data, sensors))
         self._misfit, self.start = with_solvers(misfit, start, solver), jnp.asarray(start)
 
+    def __hash__(self) -> int:
+        return id(self)  # jax.jit(loss) needs one, and arrays have none
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
     @jax.jit
     def __call__(self, x: jax.Array) -> jax.Array:
         count = sum(jnp.sum(record.fitted) for record in self._misfit.records)

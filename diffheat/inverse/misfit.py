@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from diffheat.inverse.coordinates import Block
+from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, transform
 from diffheat.model.tables import SampledTable
@@ -20,7 +20,7 @@ from diffheat.solvers.solution import Solution
 _DIRECTIONS = 32
 
 
-class Record(eqx.Module):
+class Record(Node):
     """One log and its problem, which still holds its unknowns.
 
     `measured` is NaN where a reading is missing, and `fitted` is True where one counts; both have
@@ -35,7 +35,7 @@ class Record(eqx.Module):
     solver: Solver | None
 
 
-class Misfit(eqx.Module):
+class Misfit(Node):
     """A pytree, so that compiled code is reused for any other logs and values of the same shapes.
 
     The vector x holds the `blocks`, numbers first. `tolerances` are known numbers with an error:

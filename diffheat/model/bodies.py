@@ -8,12 +8,13 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model.materials import Material, Mixture
+from diffheat.model.node import Node
 from diffheat.model.values import Scope, Value, as_value, quantity
 
 MAX_LAYERS = 200
 
 
-class Body(eqx.Module):
+class Body(Node):
     """What the rest of diffheat asks of any body."""
 
     @property
@@ -39,14 +40,14 @@ class Body(eqx.Module):
         raise NotImplementedError
 
 
-class PlaneSource(eqx.Module):
+class PlaneSource(Node):
     """Heat released at one position (m) inside a layer, in W/m²."""
 
     position: Value = quantity("m")
     strength: Value = quantity("W/m²", "t T space")
 
 
-class Layer(eqx.Module):
+class Layer(Node):
     """A layer of `thickness` (m), with an optional volume `source` (W/m³) and plane sources.
 
     `contact_conductance`, in W/(m² K), is to the next layer; without it the contact is perfect.

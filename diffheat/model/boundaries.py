@@ -2,14 +2,13 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
-
+from diffheat.model.node import Node
 from diffheat.model.values import Scope, Value, quantity
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 
 
-class Condition(eqx.Module):
+class Condition(Node):
     """One term of a face's boundary condition. Terms add with `+`."""
 
     label: ClassVar[str]

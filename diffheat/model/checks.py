@@ -138,6 +138,8 @@ def _sampled(problem: Problem, slot: Slot, times: Any, temperatures: Any) -> np.
 def _check_range(
     problem: Problem, slot: Slot, times: Any, radiates: bool, temperatures: Any = None
 ) -> None:
+    if type(slot.value) is float and max(slot.quantity.lower, 0) < slot.value < slot.quantity.upper:
+        return  # by far the most common case
     if isinstance(slot.value, Table):
         values = np.asarray(slot.value.value)
     elif isinstance(slot.value, Varying):
@@ -205,7 +207,9 @@ def unit_warnings(problem: Problem, times: Any) -> list[str]:
     duration = float(np.ptp(np.asarray(times)))
     for index, layer in enumerate(problem.body.layers):
         path, material = f"layer{index + 1}", layer.material
-        scope = problem.body.samples(problem.scope(np), path).at(T=typical_temperature(problem))
+        scope = problem.scope(np).at(T=typical_temperature(problem))
+        if scope.reads(*material.values()) & SPACE:
+            scope = problem.body.samples(scope, path)
         conductivity = np.mean(material.conductivity_at(scope))
         capacity, thickness = np.mean(material.capacity_at(scope)), scope(layer.thickness)
         depth = np.sqrt(conductivity / capacity * duration)

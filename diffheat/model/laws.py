@@ -7,8 +7,7 @@ m(s) = (1 + δ s) / (1 + (τ s)^α),
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-
+from diffheat.model.node import Node
 from diffheat.model.values import Scope, Value, quantity
 from diffheat.numerics import safe
 
@@ -19,7 +18,7 @@ class Lags(NamedTuple):
     order: Any
 
 
-class Law(eqx.Module):
+class Law(Node):
     """A law of conduction. `kind` is its name in a case file."""
 
     kind: ClassVar[str]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError, suggest
+from diffheat.model.node import Node
 from diffheat.model.tables import Table
 from diffheat.model.values import Scope, Value, quantity
 from diffheat.numerics import safe
@@ -16,7 +17,7 @@ from diffheat.numerics import safe
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-class Material(eqx.Module):
+class Material(Node):
     """Conductivity in W/(m K), density in kg/m³ and specific heat in J/(kg K).
 
     Each may vary with position and temperature. A steady problem needs only the conductivity.
@@ -77,7 +78,7 @@ RULES: dict[str, Callable[..., Any]] = {
 }
 
 
-class Mixture(eqx.Module):
+class Mixture(Node):
     """Two materials, with `fraction` the share of the second by volume.
 
     ρc mixes linearly. Conductivity follows `rule`: "linear", "series", "hatta_taya" (spheres of

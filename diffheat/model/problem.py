@@ -11,6 +11,7 @@ from diffheat.model.bodies import Body
 from diffheat.model.boundaries import Condition, Temperature
 from diffheat.model.formulas import CONSTANTS
 from diffheat.model.laws import Fourier, Law
+from diffheat.model.node import Node
 from diffheat.model.values import VARIABLES, Scope, Value, as_value, quantity
 
 KELVIN = {"K": 0.0, "C": 273.15}
@@ -46,7 +47,7 @@ def _parameters(given: Mapping[str, Any]) -> dict[str, Value]:
     return {name: as_value(given[name]) for name in sorted(given)}
 
 
-class Problem(eqx.Module):
+class Problem(Node):
     """A body, its boundaries, its initial temperature and its law, in SI units: a JAX pytree.
 
     A face that `boundaries` does not name is insulated. `parameters` are names for formulas and
@@ -99,7 +100,7 @@ def _position(given: Any) -> Value:
     return as_value(given)
 
 
-class Sensor(eqx.Module):
+class Sensor(Node):
     """A thermometer at `position` (m): x, r, (r, z) or (x, y).
 
     It reads the log's column `column`, or else `name`. With `fit=False` it only checks a fit. It

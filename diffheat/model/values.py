@@ -5,6 +5,7 @@ callables are static. A `Scope` evaluates either kind, with NumPy on the host or
 """
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
+from diffheat.model.node import Node
 
 Value = Any
 """A number, a formula, a callable, a table, a grading, a pulse, a column or an unknown."""
@@ -50,7 +52,12 @@ def quantity(unit: str | None = None, varies: str = "", **options: Any) -> Any:
     return eqx.field(metadata={"quantity": Quantity(unit, variables, **limits)}, **options)
 
 
-class Varying(eqx.Module):
+@functools.cache
+def _value_fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if "quantity" in field.metadata]
+
+
+class Varying(Node):
     """A value that is more than a number."""
 
     def evaluate(self, scope: "Scope") -> Any:
@@ -66,8 +73,7 @@ class Varying(eqx.Module):
 
     def parts(self) -> list[Value]:
         """The values that it is made of."""
-        fields = [field for field in dataclasses.fields(self) if "quantity" in field.metadata]
-        return [getattr(self, field.name) for field in fields]
+        return [getattr(self, name) for name in _value_fields(self.__class__)]
 
     def is_affine(self, name: str, scope: "Scope") -> bool:
         """Whether it is a + b * name, with b constant in time. Asked only if it reads `name`."""
@@ -146,7 +152,7 @@ class Scope:
         return Scope(self.parameters, self.xp, {**self.variables, **variables}, extent)
 
     def __call__(self, value: Value) -> Any:
-        if not isinstance(value, Varying):
+        if type(value) is float or not isinstance(value, Varying):
             return self.xp.asarray(value, float)
         with np.errstate(all="ignore"):
             return value.evaluate(self)
@@ -158,7 +164,7 @@ class Scope:
 
     def reached(self, *values: Value) -> Iterator[Varying]:
         """The values, their parts and the parameters that they read, each once."""
-        waiting, seen = list(values), set[str]()
+        waiting, seen = [one for one in values if type(one) is not float], set[str]()
         while waiting:
             value = waiting.pop()
             if isinstance(value, Varying):

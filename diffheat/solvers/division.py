@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffheat.model.node import Node
 from diffheat.model.values import if_concrete
 
 # Degree 12 follows the profile after a step to about 1e-5 over this many diffusion lengths,
@@ -20,7 +21,7 @@ _MAX_COUNT = 16
 _SAFE_COUNT = 3
 
 
-class Division(eqx.Module):
+class Division(Node):
     """A stretch is cut at its marks into segments; these into `counts` elements; each in `split`.
 
     Marks are plane sources and the breakpoints of properties. Elements shrink toward every mark

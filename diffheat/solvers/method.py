@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from diffheat.errors import InputError
+from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.solvers.solution import Solution
@@ -23,7 +24,7 @@ class Probes(NamedTuple):
     time_constants: Any = None
 
 
-class Solver(eqx.Module):
+class Solver(Node):
     """A pytree whose static fields fix the resolution."""
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
@@ -34,7 +35,7 @@ class Solver(eqx.Module):
         raise NotImplementedError
 
 
-class Method(eqx.Module):
+class Method(Node):
     """A way to solve. Each step of `refinement` roughly halves every step in space and time."""
 
     name: ClassVar[str]

@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 
 from diffheat.errors import InputError, suggest
+from diffheat.model.node import Node
 
 
-class Solution(eqx.Module):
+class Solution(Node):
     """Temperatures and heat fluxes: a JAX pytree. A steady solution has no axis of time.
 
     Attributes:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from diffheat.model.node import Node
 from diffheat.model.problem import Problem
 from diffheat.model.values import Scope
 
@@ -63,7 +63,7 @@ class Space(NamedTuple):
     locate: Callable[[jax.Array], list[tuple[Points, jax.Array]]]
 
 
-class Mesh(eqx.Module):
+class Mesh(Node):
     """A plan for a `Space`: fixed sizes, with edges that follow the problem's dimensions."""
 
     def build(self, problem: Problem) -> Space:

@@ -172,7 +172,7 @@ def test_the_public_loss_serves_a_loop_of_ones_own():
     x, state = loss.start, optimiser.init(loss.start)
     for _ in range(400):
         x, state = step(x, state)
-    assert loss(x) == pytest.approx(1e-4, rel=0.2)
+    assert jax.jit(loss)(x) == pytest.approx(1e-4, rel=0.2)
     assert np.array(list(loss.values(x).values())) == pytest.approx(1, rel=0.02)
 
 
