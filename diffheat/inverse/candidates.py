@@ -9,6 +9,7 @@ import numpy as np
 
 from diffheat.inverse import residuals
 from diffheat.inverse.fit import fit
+from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt
 from diffheat.inverse.method import Progress
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult, Run
@@ -27,6 +28,8 @@ from diffheat.solvers.solve import solve
 _ORDERS = (0.97, 0.8, 0.5)
 _LAG_RATIOS = (0.01, 0.2, 5.0)
 _TRIALS = 24
+# The search has done most of what more starts would do.
+_STARTS = 3
 
 
 def _fields(kind: type[Law]) -> list[str]:
@@ -90,7 +93,7 @@ def fit_law(
     everything = slots((tuple(inputs.problems), *inputs.sensors))
     if not any(isinstance(slot.value, Unknown | UnknownFunction) for slot in everything):
         return _unfitted(inputs, noise, solver, check)
-    misfit, x = build(inputs)
+    (misfit, x), method = build(inputs), None
     if paths and not misfit.functions:
         progress("Searching for a start", None)
         misfit = with_solvers(misfit, x, solver)
@@ -99,9 +102,10 @@ def fit_law(
         costs = [np.sum(misfit.residuals_of(misfit.solutions(one)) ** 2) for one in trials]
         best = trials[np.argmin(np.nan_to_num(costs, nan=np.inf))]
         inputs = _with_guesses(inputs, misfit, best)
+        method = LevenbergMarquardt(starts=_STARTS)
     problem = inputs.problems[0] if inputs.shared else inputs.problems
     options: dict[str, Any] = {"solver": solver, "progress": progress, "check": check}
-    return fit(problem, inputs.logs, inputs.sensors, noise=noise, **options)
+    return fit(problem, inputs.logs, inputs.sensors, method=method, noise=noise, **options)
 
 
 def _trials(

@@ -13,7 +13,14 @@ from diffheat.model.problem import Problem
 from diffheat.model.values import SPACE, if_concrete
 from diffheat.solvers.cells import Cutting, plan_cells
 from diffheat.solvers.method import Method, Solver, require_count
-from diffheat.solvers.resolution import Needs, four_steps_each, measure_needs, power_of_two, window_ends, window_of
+from diffheat.solvers.resolution import (
+    Needs,
+    four_steps_each,
+    measure_needs,
+    power_of_two,
+    window_ends,
+    window_of,
+)
 from diffheat.solvers.response import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.structure import has_linear_boundaries, has_linear_interior, layers_of
 from diffheat.solvers.timeline import plan_stops, time_breakpoints

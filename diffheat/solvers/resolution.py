@@ -22,7 +22,7 @@ class Needs(NamedTuple):
         elapsed: its time.
         age: how long ago the inputs last did something sudden.
         front: the step that resolves the sharpest wave alive then; 0 for a true jump.
-        jumps: whether an input jumps after the start.
+        jumps: whether an input has a jump or a pulse after the start.
         events: how many breakpoints and stops the inputs have.
     """
 
@@ -48,26 +48,30 @@ def measure_needs(problem: Problem, times: Any, stops: Any) -> Needs:
     """All numbers must be concrete."""
     times, scope = np.asarray(times), problem.scope(np)
     elapsed = times[times > times[0]] - times[0]
-    kinks, jumps = [np.unique(stops), *[times] * is_sampled(problem)], [np.zeros(0)]
+    kinks, jumps, outlines = [np.unique(stops), *[times] * is_sampled(problem)], [], []
     for value in scope.reached(*(slot.value for slot in timed_slots(problem))):
-        for points in value.breakpoints("t", scope):
-            points = np.ravel(np.asarray(points))
+        for points in map(np.ravel, map(np.asarray, value.breakpoints("t", scope))):
             kinks.append(points)
-            # Only a table says which of its breakpoints are jumps.
-            jumps.append(points[1:][np.diff(points) == 0] if isinstance(value, Table) else points)
+            if isinstance(value, Table):
+                jumps.append(points[1:][np.diff(points) == 0])
+            else:  # many breakpoints outline a smooth pulse, and one or two may be jumps
+                (outlines if len(points) > 2 else jumps).append(points)
 
     def inside(parts: list[np.ndarray]) -> np.ndarray:
-        since = np.unique(np.concatenate(parts)) - times[0]
-        return since[(since > 0) & (since < elapsed[-1])]
+        events = np.unique(np.concatenate([times[:1], *parts])) - times[0]
+        return events[(events > 0) & (events < elapsed[-1])]
 
-    bends, steps = inside(kinks), inside(jumps)
-    # A jump counts twice, so that it is sudden by itself, and a kink only with its neighbour.
-    events = np.sort(np.concatenate([np.zeros(2), bends, steps]))
-    age = elapsed - events[np.searchsorted(events, elapsed * (1 - 1e-9)) - 2]
+    def since(parts: list[np.ndarray], back: int) -> np.ndarray:
+        events = np.concatenate([np.zeros(back), inside(parts)])
+        return elapsed - events[np.searchsorted(events, elapsed * (1 - 1e-9)) - back]
+
+    # A jump is sudden by itself. A kink is so only with its neighbour, and is milder.
+    age = np.minimum(since(jumps, 1), 3 * since(kinks, 2))
     # The stops close in on a jump that has no breakpoint.
     found = np.unique(stops)
     hidden = np.any(np.diff(found[found > times[0] + 1e-6 * elapsed[-1]]) < 1e-9 * elapsed[-1])
-    return Needs(elapsed, age, _front_step(problem, age), bool(len(steps) or hidden), len(bends))
+    sudden = bool(len(inside(jumps + outlines)) or hidden)
+    return Needs(elapsed, age, _front_step(problem, age), sudden, len(inside(kinks)))
 
 
 def _front_step(problem: Problem, age: np.ndarray) -> np.ndarray:
