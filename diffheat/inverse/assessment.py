@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from diffheat.inverse import residuals
-from diffheat.inverse.blind_spots import blind_spots
+from diffheat.inverse.blind_spots import band_warnings, blind_spots, crowding_warnings
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
@@ -65,6 +65,7 @@ def assess(
             "The fit follows nearly every reading, so the noise that it found, and the band, may "
             "be too small. Give the noise if you know it."
         )
+    doubts += crowding_warnings(misfit.blocks, runs)
     functions = {}
     for block in misfit.functions:
         functions[block.path], blind = _function(misfit, block, outcome, runs, widening)
@@ -228,4 +229,4 @@ def _function(
         budget=_budget(misfit, (noise * slope**2)[kept], (shifts * slope[:, None])[kept]),
         face=_face(run, block.targets[0][1]),
     )
-    return estimate, doubts
+    return estimate, [*band_warnings(block.path, estimate), *doubts]

@@ -1,11 +1,12 @@
 """Where the data say little about an unknown function."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from diffheat.inverse.coordinates import Block
-from diffheat.inverse.result import Run
+from diffheat.inverse.result import FunctionEstimate, Run
+from diffheat.inverse.uncertainty import listing
 from diffheat.model.boundaries import Convection
 from diffheat.model.problem import Problem
 
@@ -27,7 +28,7 @@ def stretches(axis: np.ndarray, marked: np.ndarray, unit: str) -> str:
 
 
 def record_end(
-    block: Block, response: np.ndarray | None, std: np.ndarray
+    block: Block, run: Run, response: np.ndarray | None, std: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The samples at the end of a history that come too late for the sensors, and the warnings.
 
@@ -42,7 +43,8 @@ def record_end(
             f"{late:.2g} s, or {late / step:.0f} samples, to reach them. Faster changes are "
             "smoothed away. A sensor nearer to it would show them."
         )
-    marked = times >= times[-1] - (late if block.scale.is_linear else 0.0)
+    read = np.any([np.isfinite(run.measured[one.name]) for one in run.sensors if one.fit], axis=0)
+    marked = times >= times[read][-1] - (late if block.scale.is_linear else 0.0)
     # The band flares over the last stretch, which the readings only begin to feel.
     tail = max(20, len(times) // 10)
     flared = std > 1.5 * np.nanmedian(std[-2 * tail :])
@@ -76,6 +78,32 @@ def drive(block: Block, problem: Problem, surface: Mapping[str, np.ndarray]) -> 
     return difference / max(0.005 * difference.max(), 1e-300)
 
 
+def band_warnings(path: str, estimate: FunctionEstimate) -> list[str]:
+    """A band as wide as the estimate itself. A temperature has no size to compare it with."""
+    if (
+        estimate.unit in ("K", "°C")
+        or np.median(estimate.std) <= 0.2 * np.abs(estimate.value).max()
+    ):
+        return []
+    return [
+        f"The band of {path} is as wide as the estimate, which is mostly noise. Check that the "
+        "sensors feel it within the record. If the logger filters its readings, their noise "
+        "drifts and is taken for signal: use fewer samples, or set the smoothing."
+    ]
+
+
+def crowding_warnings(blocks: Sequence[Block], runs: Sequence[Run]) -> list[str]:
+    found = []
+    for index, run in enumerate(runs):
+        paths = [block.path for block in blocks if block.is_history and block.run == index]
+        if len(paths) > (count := sum(sensor.fit for sensor in run.sensors)):
+            found.append(
+                f"{count} fitted sensor(s) cannot separate the histories {listing(paths)}: the "
+                "smoothing alone decides their shares. Use a sensor for each."
+            )
+    return found
+
+
 def blind_spots(
     block: Block, run: Run, response: np.ndarray | None, std: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
@@ -89,7 +117,7 @@ def blind_spots(
         block.of[0], "°C" if run.problem.temperature_unit == "C" else "K"
     )
     if block.is_history:
-        marked, found = record_end(block, response, std.max(axis=1))
+        marked, found = record_end(block, run, response, std.max(axis=1))
         still = drive(block, run.problem, run.surface_temperature) < 1
         if still.any():
             found.append(

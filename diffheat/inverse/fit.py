@@ -13,6 +13,7 @@ from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task, sile
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_solvers
+from diffheat.model.checks import unit_warnings
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
 from diffheat.solvers.choice import choose_method
@@ -56,7 +57,9 @@ def fit(
     misfit = with_solvers(misfit, start, solver)
     task = Task(misfit, start, checked_noise(noise), progress or silent)
     method = choose_inverse(misfit, method)
-    outcome = method.run(task)
+    with np.errstate(all="ignore"):
+        outcome = method.run(task)
+    _require_response(misfit, start, outcome)
     solutions = misfit.solutions(outcome.x)
     if (wider := _over_reached_range(inputs, task, outcome, solutions, solver)) is not None:
         task, outcome, solutions = _again(method, wider, outcome)
@@ -68,6 +71,17 @@ def fit(
     for solution in solutions:
         require_ok(solution)
     return assess(inputs, task, outcome, solutions, method.name, error)
+
+
+def _require_response(misfit: Misfit, start: np.ndarray, outcome: Outcome) -> None:
+    """An estimate is NaN when only rounding links the sensors to an unknown function."""
+    if not np.isfinite(outcome.x).all() or (misfit.functions and np.isnan(outcome.noise)):
+        slips = unit_warnings(misfit.filled(start, np)[0][0], misfit.records[0].times)
+        remedy = " ".join(slips) or "Check their positions, and the units of time and length."
+        raise InputError(
+            "The fitted sensors do not feel the unknowns within this record, so nothing can be "
+            f"estimated. {remedy}"
+        )
 
 
 def checked_noise(noise: Any) -> float | None:

@@ -158,7 +158,8 @@ class _Search:
         priors = [p if p.block.sharp else dataclasses.replace(p, order=2) for p in self.priors]
         second = Smoothing(self.task, self.linearised, priors)
         found = second.most_likely(None)
-        chance = (1 + np.tanh((first.deviance(likely) - second.deviance(found)) / 4)) / 2
+        lead = np.nan_to_num(first.deviance(likely) - second.deviance(found))
+        chance = (1 + np.tanh(lead / 4)) / 2
         self.beliefs = [Belief(1 - chance, self.priors, likely), Belief(chance, priors, found)]
         if chance > 0.5:
             self.priors = priors

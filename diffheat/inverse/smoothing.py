@@ -119,8 +119,10 @@ def _minimise(function: Callable[[float], float], low: float, high: float, step:
             step /= 2
         else:
             break
-    if points[0] < at < points[2] and np.isfinite(values).all():
-        curve = np.polyfit(np.array(points) - at, values, 2)
-        if curve[0] > 0:
-            return at + float(np.clip(-curve[1] / (2 * curve[0]), points[0] - at, points[2] - at))
+    left, right = at - points[0], points[2] - at
+    if min(left, right) > 1e-6 and np.isfinite(values).all():
+        falling, rising = (values[0] - values[1]) / left, (values[2] - values[1]) / right
+        if falling + rising > 0:  # the vertex of the parabola through the three points
+            shift = (falling * right - rising * left) / (2 * (falling + rising))
+            return at + float(np.clip(shift, -left, right))
     return at

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import unit_slab
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 from unit_slab import TIMES, noisy
 
 import diffheat as dh
@@ -124,6 +125,23 @@ def test_the_warnings_name_a_deep_sensor_and_the_end_of_the_record():
     assert "end of the record" in result.warnings[1]
     assert result["front.flux"].undetermined[-10:].all()
     assert not result["front.flux"].undetermined[:160].any()
+
+
+def test_an_estimate_that_is_mostly_noise_says_so():
+    drift = lfilter([0.002], [1, -0.8], np.random.default_rng(0).standard_normal(len(TIMES)))
+    filtered = fit_flux(unit_slab.triangle(1.0)[1] + drift)
+    assert any("mostly noise" in warning for warning in filtered.warnings)
+
+
+def test_a_record_too_short_to_reach_the_sensor_is_refused():
+    with pytest.raises(dh.InputError, match="do not feel"):
+        fit_flux(noisy(0 * TIMES, 0.01, 0), times=1e-4 * TIMES)
+
+
+def test_missing_readings_at_the_end_bring_the_undetermined_stretch_forward():
+    readings = noisy(unit_slab.triangle(1.0)[1], 0.001, 0)
+    readings[-40:] = np.nan
+    assert fit_flux(readings)["front.flux"].undetermined[-48:].all()
 
 
 def two_sided(position):

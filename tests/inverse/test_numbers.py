@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 import unit_slab
+from scipy.signal import lfilter
 from unit_slab import TIMES, noisy
 
 import diffheat as dh
@@ -45,8 +46,6 @@ def test_a_batch_agrees_with_single_fits_and_marks_a_failure():
 
 
 def test_correlated_noise_widens_the_errors_to_their_true_size():
-    from scipy.signal import lfilter
-
     def log(seed):
         white = np.random.default_rng(seed).standard_normal((2, len(TIMES)))
         drift = 0.005 * lfilter([1], [1, -0.8], white)
