@@ -81,11 +81,11 @@ def plane_source():
     body = dh.Slab([dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0), plane_sources=[source])])
     methods = {
         "a value at each sample": "cg",
-        "21 linear pieces": dh.methods.ConjugateGradient(basis="linear", terms=21),
+        "20 linear pieces": dh.methods.ConjugateGradient(basis="linear", terms=21),
         "12 cosines": dh.methods.ConjugateGradient(basis="cosine", terms=12),
     }
     print("\nThe plane source: a triangle of height 0.6, read at x = 1")
-    figure, axes = new_figure(2, sharex=True)
+    figure, axes = new_figure(2)
     for noise, one in zip((0.0, 0.002), axes, strict=True):
         log = dh.Log(times, {"TC": exact + noise * np.random.default_rng(0).standard_normal(101)})
         one.plot(times, truth, "--", color=GREY, label="simulated truth")
