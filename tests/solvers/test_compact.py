@@ -35,7 +35,7 @@ def test_a_nonlinear_layered_cylinder_agrees_with_spectral_elements():
         dh.Layer(0.3, poor),
         dh.Layer(0.3, UNIT.material),
     ]
-    boundaries = {"outer": dh.Convection("20 * t", "z * z / 1.5"), "top": dh.Temperature("t")}
+    boundaries = {"outer": dh.Convection("20 * t", "t * (z / 1.5)**2"), "top": dh.Temperature("t")}
     problem = dh.Problem(dh.Cylinder(layers, height=1.5), boundaries, 0.0)
     sensors = [
         dh.Sensor("axis", (0, 1), time_constant=0.1),
