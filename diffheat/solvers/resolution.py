@@ -48,7 +48,9 @@ def measure_needs(problem: Problem, times: Any, stops: Any) -> Needs:
     """All numbers must be concrete."""
     times, scope = np.asarray(times), problem.scope(np)
     elapsed = times[times > times[0]] - times[0]
-    kinks, jumps, outlines = [np.unique(stops), *[times] * is_sampled(problem)], [], []
+    kinks = [np.unique(stops), *[times] * is_sampled(problem)]
+    jumps: list[np.ndarray] = []
+    outlines: list[np.ndarray] = []
     for value in scope.reached(*(slot.value for slot in timed_slots(problem))):
         for points in map(np.ravel, map(np.asarray, value.breakpoints("t", scope))):
             kinks.append(points)
