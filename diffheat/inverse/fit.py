@@ -13,6 +13,7 @@ from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task, sile
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_solvers
+from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
@@ -167,6 +168,12 @@ def _refined(
             break
         error = max(map(distance, solutions, checked))
         settled = error <= acceptable_error(outcome, checked) or not outcome.converged
+        # A finer mesh in two dimensions costs many times the whole fit so far; a warning remains.
+        settled |= (
+            isinstance(problem.body, Cylinder)
+            and len(problem.body.coordinates) == 2
+            and error <= outcome.noise
+        )
         if settled or not automatic or refinement == 2:
             break
         # The resolution came from the guesses, and the one for the estimates may be enough.

@@ -1,12 +1,14 @@
 """What every inverse method is given, and what it gives back."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from diffheat.inverse.misfit import Misfit
+from diffheat.numerics.spikes import resolution
 
 Progress = Callable[[str, float | None], None]
 """Told what is being done, and the share that is done if that is known."""
@@ -36,6 +38,18 @@ class Task:
         readings = [np.asarray(one.measured)[one.fitted] for one in self.misfit.records]
         values = np.concatenate(readings)
         return float(max(1e-6 * np.ptp(values), 1e-10 * np.abs(values).max(), 1e-30))
+
+    @functools.cached_property
+    def rounding_noise(self) -> float:
+        """The noise in K that the rounding of the readings amounts to, but at least the least."""
+        columns = [
+            column[fitted]
+            for record in self.misfit.records
+            for column, fitted in zip(record.measured.T, record.fitted.T, strict=True)
+            if fitted.any()
+        ]
+        steps = [resolution(one) if len(np.unique(one)) > 3 else 0.0 for one in columns]
+        return max(min(steps) / np.sqrt(12), self.least_noise)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

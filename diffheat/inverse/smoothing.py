@@ -28,7 +28,7 @@ class Fit(NamedTuple):
 class Smoothing:
     def __init__(self, task: Task, linearised: Linearised, priors: Sequence[Prior]) -> None:
         self._linearised, self._priors = linearised, priors
-        self._noise, self._least, self._count = task.noise, task.least_noise, task.count
+        self._noise, self._least, self._count = task.noise, task.rounding_noise, task.count
         self._unpenalised = task.misfit.size - sum(
             prior.block.size - len(prior.knots) * prior.width + prior.rank for prior in priors
         )
@@ -67,6 +67,9 @@ class Smoothing:
 
     def _prediction_error(self, freedoms: np.ndarray) -> float:
         squares, used, _ = self.fit(freedoms)
+        # Counting a degree of freedom 1.4 times (Kim and Gu, 2004) cures the rule's rare gross
+        # under-smoothing. The excess fades toward interpolation, which noise-free data may need.
+        used += 0.4 * used * (1 - used / self._count)
         if self._noise is not None:
             return squares + 2 * used * self._noise**2
         error = np.log(squares + 1e-300) - 2 * np.log(max(self._count - used, 1e-3))

@@ -73,7 +73,7 @@ def _roughness(t: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _noise(roughness: np.ndarray, y: np.ndarray) -> float:
-    floor = _resolution(y) / np.sqrt(12)
+    floor = resolution(y) / np.sqrt(12)
     # One spike spoils five differences, which in a short record is most of them.
     rough = (
         _MEDIAN_TO_STD * np.median(roughness) if len(y) > 40 else 3 * np.quantile(roughness, 0.25)
@@ -84,7 +84,7 @@ def _noise(roughness: np.ndarray, y: np.ndarray) -> float:
     return float(max(rough, floor))
 
 
-def _resolution(y: np.ndarray) -> float:
+def resolution(y: np.ndarray) -> float:
     """The step to which readings are rounded, or the least gap between two if they are not."""
     gaps = np.diff(np.unique(y))
     gaps = gaps[gaps > 1e-12 * np.abs(y).max()]

@@ -133,6 +133,11 @@ def test_an_estimate_that_is_mostly_noise_says_so():
     assert any("mostly noise" in warning for warning in filtered.warnings)
 
 
+def test_the_noise_is_never_taken_for_less_than_the_rounding_of_the_readings():
+    result = fit_flux(np.round(unit_slab.triangle(1.0)[1], 1))
+    assert result.noise >= 0.1 / np.sqrt(12) * (1 - 1e-9)
+
+
 def test_a_record_too_short_to_reach_the_sensor_is_refused():
     with pytest.raises(dh.InputError, match="do not feel"):
         fit_flux(noisy(0 * TIMES, 0.01, 0), times=1e-4 * TIMES)
