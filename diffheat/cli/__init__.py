@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from diffheat import __version__
 from diffheat.cli import process
 from diffheat.errors import InputError, SolverError
 
-DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED, CUT_OFF = 0, 1, 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with process.configured(argv is None):
             converged = getattr(importlib.import_module(f"{__name__}.{module}"), name)(**options)
+        sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
     except SolverError as error:
@@ -28,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use fewer times, sensors or logs at once.", NOT_CONVERGED)
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)
+    except BrokenPipeError:  # the reader of the summary has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CUT_OFF
     return DONE if converged else NOT_CONVERGED
 
 

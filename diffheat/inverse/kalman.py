@@ -33,7 +33,8 @@ class Kalman(InverseMethod):
         smoothing: the weight of the penalty, as a result's `settings` report it. By default it
             is chosen from the data.
         order: 1 penalises a function's slope and 2 its curvature. By default a history in a
-            linear problem takes the more likely one, other histories 1, and other functions 2.
+            linear problem takes 2 unless 1 is far more likely, other histories 1, and other
+            functions 2.
         max_iterations: of Gauss-Newton's method.
     """
 
@@ -161,7 +162,8 @@ class _Search:
         lead = np.nan_to_num(first.deviance(likely) - second.deviance(found))
         chance = (1 + np.tanh(lead / 4)) / 2
         self.beliefs = [Belief(1 - chance, self.priors, likely), Belief(chance, priors, found)]
-        if chance > 0.5:
+        # Order 2 loses a few per cent where it is wrong and gains up to half where it is right.
+        if chance > 0.05:
             self.priors = priors
             return second, found
         return first, likely

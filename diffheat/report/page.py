@@ -55,7 +55,12 @@ def drawn(panels: Iterable[Panel]) -> Iterable[tuple[str, Figure]]:
     """Fixed margins line the plots up, and spare the second drawing that a layout needs."""
     for panel in panels:
         figure = Figure(figsize=(WIDTH, ROW_HEIGHT + 0.2))
-        panel.draw(figure.add_axes((0.125, 0.15, 0.855, 0.71)))
+        axes = figure.subplots()
+        figure.subplots_adjust(left=0.125, right=0.98, bottom=0.15, top=0.86)
+        panel.draw(axes)
+        if len(axes.get_legend_handles_labels()[1]) > 4:  # a long legend needs more than the margin
+            figure.set_figheight(ROW_HEIGHT + 0.8)
+            figure.set_layout_engine("constrained")
         yield panel.caption, figure
 
 
