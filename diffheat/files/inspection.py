@@ -233,7 +233,8 @@ def _temperature_unit(log: Log, name: str) -> tuple[str, str]:
     if stated in TEMPERATURE_UNITS:
         return ("K" if stated == "K" else "C"), "Columns that state another unit are converted."
     near_room_in_kelvin = 270 < np.fmin.reduce(log[name]) < 310
-    return ("K" if near_room_in_kelvin else "C"), 'REPLACE if wrong ("C" or "K"): the log has none.'
+    note = 'REPLACE if wrong ("C" or "K"): the log has none. For °F, set units under [data].'
+    return ("K" if near_room_in_kelvin else "C"), note
 
 
 def _sensor(log: Log, name: str) -> str:

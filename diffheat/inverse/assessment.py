@@ -59,7 +59,7 @@ def assess(
         misfit.functions
         and task.noise is None
         and spare < 0.2 * count
-        and outcome.noise > 30 * least
+        and (outcome.noise > 30 * least or count < 30)
     ):
         doubts.append(
             "The fit follows nearly every reading, so the noise that it found, and the band, may "

@@ -52,7 +52,7 @@ def record_end(
     since = times[np.argmax(marked)]
     found.append(
         f"The data cannot determine {block.path} at the end of the record, from {since:.6g} s on: "
-        "the sensors have not yet felt it. Log for longer than the time that you need."
+        "too few readings follow. Leave that stretch out of any conclusion."
     )
     return marked, found
 

@@ -214,7 +214,7 @@ class _Search:
             target = self.linearised.posterior(self.priors, self.freedoms).x
             if self._linear:
                 self.x = target
-                if self.task.misfit.tolerances:  # their effect depends on the history
+                if not self.task.misfit.doubts_only_its_start:  # others act through the history
                     self._move_to(target, self.task.misfit.solutions(target))
                 return True
             cost, variance = self._cost(self.x, self._residuals), smoothing.variance(self.freedoms)

@@ -216,12 +216,16 @@ class LevenbergMarquardt(InverseMethod):
         outcome = descent.outcome(task, best)
         if len(starts) == 1:
             return outcome
-        warnings = _disagreement(task, descent, outcome, descent.cost[best] + variance)
+        warnings = outcome.warnings + _disagreement(
+            task, descent, outcome, descent.cost[best] + variance
+        )
         return dataclasses.replace(outcome, settings={"starts": len(starts)}, warnings=warnings)
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         outcome = dataclasses.replace(self, starts=1).run(task)
-        return dataclasses.replace(outcome, settings=earlier.settings, warnings=earlier.warnings)
+        return dataclasses.replace(
+            outcome, settings=earlier.settings, warnings=earlier.warnings + outcome.warnings
+        )
 
 
 def _spread(blocks: Sequence[Block], x: np.ndarray, count: int) -> np.ndarray:

@@ -43,7 +43,7 @@ class Linearised:
     """The misfit near `x`. Later calls may give other priors, as long as their knots are the same.
 
     `freedoms` are log λ, one for each prior. `others` are the residuals (readings, logs) of more
-    logs at a constant `x`; they take the place of the tolerances.
+    logs at a constant `x`; they follow the tolerances.
     """
 
     def __init__(
@@ -72,8 +72,16 @@ class Linearised:
             if sizes[index]:
                 units = np.eye(sizes[index]).reshape(-1, prior.width, sizes[index])
                 self._basis[prior.block.span, self._columns(index)] = prior.expand(units)
-        derivatives, by_tolerance = misfit.derivatives(x, self._basis)
-        by_tolerance = by_tolerance if others is None else -others
+        if self._basis.size == 0 and misfit.doubts_only_its_start:
+            # One more solve gives that effect, and spares the compilation of a derivative.
+            moved = [misfit.solutions(x, shift) for shift in np.eye(len(misfit.tolerances))]
+            changes = [misfit.residuals_of(solutions) - residuals for solutions in moved]
+            derivatives = np.zeros((len(residuals), 0))
+            by_tolerance = np.reshape(changes, (-1, len(residuals))).T
+        else:
+            derivatives, by_tolerance = misfit.derivatives(x, self._basis)
+        if others is not None:
+            by_tolerance = np.hstack([by_tolerance, -others])
         dense, self.sensitivities = np.split(derivatives, [self._dense[-1]], axis=1)
         levels = np.zeros((len(residuals), len(self._levels)))
         self._data = np.hstack(

@@ -60,6 +60,13 @@ class Misfit(Node):
         return tuple(block for block in self.blocks if block.of)
 
     @property
+    def doubts_only_its_start(self) -> bool:
+        """Whether no input but an initial temperature has a tolerance."""
+        return all(
+            path == "initial_temperature" for one in self.tolerances for _, path in one.targets
+        )
+
+    @property
     def fitted(self) -> np.ndarray:
         """Which entries of a residual vector count."""
         return np.concatenate([np.ravel(record.fitted) for record in self.records])
@@ -132,8 +139,9 @@ class Misfit(Node):
         fitted = xp.concatenate([xp.ravel(record.fitted) for record in self.records])
         return xp.where(fitted, predicted - xp.where(fitted, measured, 0), 0)
 
-    def solutions(self, x: np.ndarray) -> list[Solution]:
-        return jax.device_get(_solutions(self, x))
+    def solutions(self, x: np.ndarray, shifts: np.ndarray | None = None) -> list[Solution]:
+        shifts = np.zeros(len(self.tolerances)) if shifts is None else shifts
+        return jax.device_get(_solutions(self, x, shifts))
 
     def residuals_of(self, solutions: list[Solution]) -> np.ndarray:
         return self.compare(np.concatenate([np.ravel(one.temperature) for one in solutions]))
@@ -169,8 +177,8 @@ class Misfit(Node):
 
 
 @jax.jit
-def _solutions(misfit: Misfit, x: jax.Array) -> list[Solution]:
-    return misfit.simulate(x)
+def _solutions(misfit: Misfit, x: jax.Array, shifts: jax.Array) -> list[Solution]:
+    return misfit.simulate(x, shifts)
 
 
 @jax.jit

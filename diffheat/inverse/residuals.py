@@ -50,9 +50,9 @@ def residual_warnings(
         if rms > max(30 * least, (noise or 0) / 2) and (length := correlation_length(values)) > 2:
             found.append(
                 f"The residuals of {name} are not noise: they drift together over about "
-                f"{length:.0f} samples, at {rms:.2g} K rms. The model misses something, such as a "
-                "heat loss, a sensor's position or lag, or a property; or the logger filters its "
-                "readings. The error bars are widened for it, but cannot include a model's bias."
+                f"{length:.0f} samples, at {rms:.2g} K rms. The model may miss a heat loss, an "
+                "uneven start, a sensor's position or lag, or a property; or the logger or the "
+                "method smooths. The error bars are widened, but cannot include a model's bias."
             )
     if noise is not None and chi_square > 1.5 + 4 * np.sqrt(2 / max(spare, 1)):
         found.append(
@@ -63,12 +63,12 @@ def residual_warnings(
 
 
 def spike_warnings(run: Run) -> list[str]:
-    found = []
+    found, unit = [], "°C" if run.problem.temperature_unit == "C" else "K"
     for name, values in run.measured.items() if run.times is not None else ():
         assert run.times is not None
         spikes = np.flatnonzero(find_spikes(run.times, values))
         if len(spikes):
-            some = ", ".join(f"{values[i]:g} at {run.times[i]:g} s" for i in spikes[:4])
+            some = ", ".join(f"{values[i]:g} {unit} at {run.times[i]:g} s" for i in spikes[:4])
             found.append(
                 f"{run.prefix}{name} has {len(spikes)} reading(s) far from their neighbours: "
                 f"{some}{', ...' * (len(spikes) > 4)}. If they are faults, leave them out with "

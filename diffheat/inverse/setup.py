@@ -67,6 +67,9 @@ def read_record(problem: Problem, log: Log, sensors: tuple[Sensor, ...]) -> Reco
         raise InputError("Every sensor has fit = false. At least one must be fitted.")
     if log.times is not None and fitted.any(axis=1).sum() < 3:
         raise InputError(f"There are fewer than 3 readings in {log.source}. Give a longer record.")
+    if isinstance(start := problem.initial_temperature, Column) and log.times is not None:
+        # The model starts from this reading, so matching it says nothing of the noise.
+        fitted[0] &= [log.find(name) != log.find(start.name) for name in columns]
     bound = bind_columns((problem, sensors), problem, log, on_samples=True)
     return Record(bound[0], bound[1], log.times, measured, fitted, None)
 
@@ -108,8 +111,7 @@ def build(
         blocks.append(Block(scale, points, path, targets, of, start, unit, sharp, along=along))
         starts.append(np.full(blocks[-1].size, scale.coordinate(guess)))
     _check_count(blocks, records)
-    if not any(block.is_history for block in blocks):
-        tolerances += _first_readings(inputs, len(tolerances))
+    tolerances += _first_readings(inputs, len(tolerances))
     misfit, x = Misfit(records, tuple(blocks), tuple(tolerances)), np.concatenate(starts)
     for record, (problem, sensors) in zip(records, misfit.filled(x, np), strict=True):
         checks.check(problem, record.times, sensors)
@@ -120,7 +122,7 @@ def with_log(misfit: Misfit, inputs: Inputs) -> Misfit:
     """The misfit for another log with the same times."""
     record = read_record(inputs.problems[0], inputs.logs[0], inputs.sensors[0])
     _check_count(list(misfit.blocks), (record,))
-    firsts = [] if misfit.functions else _first_readings(inputs, len(misfit.tolerances) - 1)
+    firsts = _first_readings(inputs, len(misfit.tolerances) - 1)
     tolerances = (*misfit.tolerances[: len(misfit.tolerances) - len(firsts)], *firsts)
     record = replace(record, solver=misfit.records[0].solver)
     return replace(misfit, records=(record,), tolerances=tolerances)
@@ -158,7 +160,9 @@ def _first_readings(inputs: Inputs, count: int) -> list[Block]:
     found: list[Block] = []
     for run, (problem, log) in enumerate(zip(inputs.problems, inputs.logs, strict=True)):
         if isinstance(start := problem.initial_temperature, Column) and log.times is not None:
-            std = estimate_noise(log.times, log.column(start.name, problem.temperature_unit))
+            readings = log.column(start.name, problem.temperature_unit)
+            least = 1e-7 * np.nanmax(np.abs(readings)) + 1e-12
+            std = float(np.fmax(estimate_noise(log.times, readings), least))
             path = "initial_temperature"
             found.append(
                 _tolerance(inputs.prefix(run) + path, ((run, path),), std, count + len(found))

@@ -20,7 +20,7 @@ _SPACING = 0.5
 
 
 def can_share(misfit: Misfit) -> bool:
-    single = len(misfit.blocks) == 1 and not misfit.blocks[0].sharp and not misfit.tolerances
+    single = len(misfit.blocks) == 1 and not misfit.blocks[0].sharp and misfit.doubts_only_its_start
     return single and is_linear(misfit)
 
 
@@ -30,16 +30,20 @@ def shared_outcomes(method: Kalman, tasks: Sequence[Task], residuals: np.ndarray
     priors = method.priors(first.misfit)
     shared = Linearised(first.misfit, first.start, residuals[0], priors, others=residuals.T)
     lattice: dict[Any, Any] = {}
-    members = (_Member(shared, lattice, index) for index in range(len(tasks)))
+    members = (_Member(shared, lattice, index, task.misfit) for index, task in enumerate(tasks))
     return [method.run_on(task, member) for task, member in zip(tasks, members, strict=True)]
 
 
 class _Member(Linearised):
     """One log's view of the shared problem."""
 
-    def __init__(self, shared: Linearised, lattice: dict[Any, Any], index: int) -> None:
+    def __init__(
+        self, shared: Linearised, lattice: dict[Any, Any], index: int, own: Misfit
+    ) -> None:
         vars(self).update(vars(shared))
-        self._shared, self._lattice, self._index = shared, lattice, index
+        self._shared, self._lattice, self._index = shared, lattice, len(own.tolerances) + index
+        pairs = zip(own.tolerances, shared.misfit.tolerances, strict=True)
+        self._ratios = np.array([mine.scale.size / first.scale.size for mine, first in pairs])
 
     def _around(
         self, compute: Callable[..., Any], priors: Sequence[Prior], freedoms: np.ndarray
@@ -70,4 +74,5 @@ class _Member(Linearised):
     def posterior(self, priors: Sequence[Prior], freedoms: np.ndarray) -> Posterior:
         points = self._around(self._shared.posterior, priors, freedoms)
         x = self.x - sum(w * one.shifts[:, self._index] for w, one in points)
-        return Posterior(x, sum(w * one.variance for w, one in points), np.zeros((len(x), 0)))
+        shifts = sum(w * one.shifts[:, : len(self._ratios)] for w, one in points) * self._ratios
+        return Posterior(x, sum(w * one.variance for w, one in points), shifts)

@@ -9,6 +9,8 @@ from diffheat.inverse.method import Outcome, Task
 
 # Unit columns this close to dependent are so to within the accuracy of their derivatives.
 _DEPENDENT = 1e-6
+# The share of its own fitted value above which one reading of many is not trusted alone.
+_MOST_LEVERAGE = 0.8
 
 
 def listing(names: Sequence[str]) -> str:
@@ -49,7 +51,9 @@ def bound_notes(
         sides = zip(block.scale.nearness(x[index]), block.scale.bounds, (-1, 1), strict=True)
         for nearness, bound, sign in sorted(sides):
             if nearness * std[index] > 20 or nearness * sign * step[index] > 1:
-                notes[block.path] = f"it is at its bound, {bound:g}, or cannot be told from it"
+                notes[block.path] = (
+                    f"it is at its bound, {bound:g}, or has too little effect to tell"
+                )
     return notes
 
 
@@ -74,7 +78,16 @@ def numbers_outcome(
     floor = 1e-6 * task.least_noise * np.array([block.scale.is_linear for block in misfit.blocks])
     columns = np.where(np.abs(columns).max(axis=0) > floor, columns, 0)
     inverse, rank, notes = invert_information(columns, misfit.blocks)
-    spare = task.count - rank
+    spare, warnings = task.count - rank, tuple[str, ...]()
+    lone = np.sum(columns @ inverse * columns, axis=1) > _MOST_LEVERAGE
+    if lone.any() and task.count >= 20 * misfit.size:
+        # A reading on a wave's front pins a number only as long as the front stays on it.
+        columns = np.where(lone[:, None], 0, columns)
+        inverse, _, notes = invert_information(columns, misfit.blocks)
+        warnings = (
+            f"The estimates hang on {lone.sum()} single reading(s), as when a front falls on a "
+            "sample. The errors leave those out. Sample faster, or start from other guesses.",
+        )
     noise = task.noise
     if noise is None:
         noise = float(np.sqrt(residuals @ residuals / spare)) if spare > 0 else np.nan
@@ -95,4 +108,5 @@ def numbers_outcome(
         shifts=-inverse @ (columns.T @ by_tolerance),
         sensitivities=sensitivities,
         notes=notes,
+        warnings=warnings,
     )

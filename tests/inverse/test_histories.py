@@ -138,6 +138,29 @@ def test_the_noise_is_never_taken_for_less_than_the_rounding_of_the_readings():
     assert result.noise >= 0.1 / np.sqrt(12) * (1 - 1e-9)
 
 
+@pytest.mark.parametrize("count", [6, 201])
+def test_a_start_from_the_first_reading_carries_its_noise_into_the_band(count):
+    problem = dh.Problem(
+        unit_slab.problem(0.0).body, {"front": dh.Flux(dh.UnknownHistory())}, dh.Column("tc")
+    )
+    logs = [
+        dh.Log(5 * TIMES[:count], {"tc": noisy(np.full(count, 20.0), 0.05, seed)})
+        for seed in range(12)
+    ]
+    sensors = [dh.Sensor("tc", 0.4)]
+    results = dh.fit_many(problem, logs, sensors, check=False)
+    np.testing.assert_allclose(
+        results[5]["front.flux"].std,
+        dh.fit(problem, logs[5], sensors, check=False)["front.flux"].std,
+        rtol=0.05,
+    )
+    for result in results:
+        found = result["front.flux"]
+        warned = any("follows nearly every reading" in warning for warning in result.warnings)
+        assert np.all(np.abs(found.value) < 4.5 * found.std) or (warned and count == 6)
+        assert found.budget["initial_temperature"] > 0
+
+
 def test_a_record_too_short_to_reach_the_sensor_is_refused():
     with pytest.raises(dh.InputError, match="do not feel"):
         fit_flux(noisy(0 * TIMES, 0.01, 0), times=1e-4 * TIMES)

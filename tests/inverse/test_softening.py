@@ -26,4 +26,5 @@ def test_a_fit_finds_a_front_that_passes_between_samples(tau, guess):
     log, solver = dh.Log(TIMES, {"TC": step_response(tau) + noise}), dh.methods.Laplace(steps=4096)
     result = dh.fit(wall(dh.Unknown(guess)), log, SENSORS, solver=solver, check=False)
     assert result["law.relaxation_time"].value == pytest.approx(tau, rel=0.03)
+    assert abs(result["law.relaxation_time"].value - tau) < 4 * result["law.relaxation_time"].std
     assert result.residual_rms["TC"] < 0.006
