@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -15,6 +16,9 @@ import jax
 import pytest
 
 import diffheat  # noqa: F401  (turns on 64-bit numbers)
+
+# Tracing makes many lasting objects, which frequent collections only revisit.
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture

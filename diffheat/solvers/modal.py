@@ -60,12 +60,12 @@ class Modes:
         self._direct = system.probe_basis @ self.lift / tau[:, None]
         self.rates = jnp.concatenate([self.rates, 1 / tau])
 
-    def _held_change(self, system: System, t: jax.Array) -> jax.Array:
+    def held_change(self, system: System, t: jax.Array) -> jax.Array:
         return (system.prescribed(t) - self.start)[self._fixed]
 
     def load(self, system: System, t: jax.Array) -> jax.Array:
         """f(t). `system` may differ from the diagonalised one in its inputs."""
-        load, change = self._resting, self._held_change(system, t)
+        load, change = self._resting, self.held_change(system, t)
         for matrix, heat in system.load_terms(self.start, t):
             load += _apply((matrix @ self.shapes).T, heat)
         if system.held:
@@ -74,11 +74,12 @@ class Modes:
             return jnp.concatenate([load, self._direct @ change - self._gains @ load])
         return load
 
-    def observe(self, system: System, z: jax.Array, t: jax.Array) -> Reading:
+    def observe(self, system: System, z: jax.Array, t: jax.Array, held: Any = None) -> Reading:
+        """`held` is d, the change of the fixed nodes, if it is not that at `t`."""
         count = self.shapes.shape[1]
         u = self.start + self.shapes @ z[:count]
         if system.held:
-            u += _apply(self.lift, self._held_change(system, t))
+            u += _apply(self.lift, self.held_change(system, t) if held is None else held)
         reading = system.observe(u, t)
         if not self._lagged:
             return reading
@@ -119,15 +120,16 @@ class Modal(Solver):
 
         def advance(z: jax.Array, ends: jax.Array) -> tuple[jax.Array, Reading]:
             middle, width = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
-            early, late = (
-                jax.vmap(lambda t: modes.load(system, t))(timeline.inside(middle + side * width))
-                for side in (-1 / np.sqrt(12), 1 / np.sqrt(12))
-            )
+            points = [timeline.inside(middle + side * width / np.sqrt(12)) for side in (-1, 1)]
+            early, late = (jax.vmap(lambda t: modes.load(system, t))(at) for at in points)
+            # The fixed nodes end on the same straight line that the modes saw; else the mesh rings.
+            first, second = (jax.vmap(lambda t: modes.held_change(system, t))(at) for at in points)
+            held = (first + second) / 2 + (second - first) * np.sqrt(3) / 2
             decay, mean, rise = exponential_step(modes.rates[None], width[:, None])
             gain = mean * (early + late) / 2 + rise * (late - early) * np.sqrt(3)
             states = linear_recurrence(z, decay, gain, self.parallel)
-            observe = jax.vmap(lambda z, t: modes.observe(system, z, t))
-            return states[-1], observe(states, timeline.inside(ends[1]))
+            observe = jax.vmap(lambda z, t, held: modes.observe(system, z, t, held))
+            return states[-1], observe(states, timeline.inside(ends[1]), held)
 
         # A first interval of no length gives the reading at the start.
         knots, rest = timeline.knots, jnp.zeros_like(modes.rates)
