@@ -247,6 +247,7 @@ def outcome_at(
     The variance is the expected squared error of `x` over the `beliefs`, if there are any.
     """
     misfit = task.misfit
+    linearised.complete()
     fit = Smoothing(task, linearised, priors).fit(freedoms)
     variance, shifts, total = np.zeros(misfit.size), np.zeros(0), 0.0
     for chance, own, likely in sorted(

@@ -72,12 +72,11 @@ class Linearised:
             if sizes[index]:
                 units = np.eye(sizes[index]).reshape(-1, prior.width, sizes[index])
                 self._basis[prior.block.span, self._columns(index)] = prior.expand(units)
-        if self._basis.size == 0 and misfit.doubts_only_its_start:
-            # One more solve gives that effect, and spares the compilation of a derivative.
-            moved = [misfit.solutions(x, shift) for shift in np.eye(len(misfit.tolerances))]
-            changes = [misfit.residuals_of(solutions) - residuals for solutions in moved]
+        self._residuals = residuals
+        self._pending = self._basis.size == 0 and misfit.doubts_only_its_start
+        if self._pending:
             derivatives = np.zeros((len(residuals), 0))
-            by_tolerance = np.reshape(changes, (-1, len(residuals))).T
+            by_tolerance = np.zeros((len(residuals), len(misfit.tolerances)))
         else:
             derivatives, by_tolerance = misfit.derivatives(x, self._basis)
         if others is not None:
@@ -106,6 +105,16 @@ class Linearised:
             )
         if not self._models:
             self._data = np.asarray(np.linalg.qr(self._data, mode="r"))
+
+    def complete(self) -> None:
+        """Add the effect of an uncertain start, which only the final band needs.
+
+        One more solve gives it, and spares the compilation of a derivative.
+        """
+        for index, shift in enumerate(np.eye(len(self.misfit.tolerances) * self._pending)):
+            moved = self.misfit.residuals_of(self.misfit.solutions(self.x, shift))
+            self._data[:, self.free + 1 + index] = moved - self._residuals
+        self._pending = False
 
     def _columns(self, index: int) -> slice:
         return slice(self._dense[index], self._dense[index + 1])

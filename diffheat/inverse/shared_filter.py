@@ -29,6 +29,7 @@ def shared_outcomes(method: Kalman, tasks: Sequence[Task], residuals: np.ndarray
     first = tasks[0]
     priors = method.priors(first.misfit)
     shared = Linearised(first.misfit, first.start, residuals[0], priors, others=residuals.T)
+    shared.complete()
     lattice: dict[Any, Any] = {}
     members = (_Member(shared, lattice, index, task.misfit) for index, task in enumerate(tasks))
     return [method.run_on(task, member) for task, member in zip(tasks, members, strict=True)]

@@ -77,7 +77,8 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
     elif len(problem.body.coordinates) == 2:
         output, steps = reduced_steps(solver, system, timeline, between, values, widths)
     else:
-        scheme = Scheme(system, timeline, getattr(solver, "tolerance", Spectral().tolerance))
+        # The residuals come from the full solve; a tangent only steers, and can take longer steps.
+        scheme = Scheme(system, timeline, 25 * getattr(solver, "tolerance", Spectral().tolerance))
         output, steps = _stepped(scheme, between, values, widths)
     earlier = jnp.concatenate([slopes[:1], slopes[:-1]])
     steps = steps._replace(
