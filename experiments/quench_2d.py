@@ -1,13 +1,9 @@
 """A real water quench in two dimensions: h(t, z) from three thermocouples under the surface.
 
-    python -m experiments.quench_2d FOLDER
-
-FOLDER holds 50x150_h2o_t_data.txt: the measurements of B. Hrnjica and S. Behrem,
-doi:10.14743/apem2022.1.418, published as data/50x150/h2o/t_data.txt in the GitHub repository
-bhrnjica/quenching_simulation. The thermocouple at the centre only checks the result.
+The measurements are those of B. Hrnjica and S. Behrem, doi:10.14743/apem2022.1.418.
+The thermocouple at the centre only checks the result.
 """
 
-import sys
 import time
 from pathlib import Path
 
@@ -15,9 +11,9 @@ import numpy as np
 
 import diffheat as dh
 from diffheat.report.cylinder_plots import field_figures, history_map
+from experiments.measured import data_file
 
 OUTPUT = Path(__file__).parent / "output"
-LOG = "50x150_h2o_t_data.txt"
 STEEL = dh.Material(
     conductivity="14.712 + 0.0159 * T - 2e-6 * T**2",
     density=7850,
@@ -44,8 +40,7 @@ def quench():
 
 
 def main():
-    if len(sys.argv) != 2 or not (file := Path(sys.argv[1]) / LOG).is_file():
-        print(f"Skipped: give the folder that holds {LOG}.")
+    if not (file := data_file("quench")):
         return
     started = time.process_time()
     result = dh.fit(quench(), dh.read_log(file, time="t"), SENSORS)

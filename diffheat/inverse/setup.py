@@ -232,7 +232,9 @@ def _points(
         low, high = record.problem.body.samples(scope, region).extent[value.along or "position"]
     if not low < high:
         raise InputError(f"{slot.path} has no range of {value.of[-1]} to vary over. Fit a number.")
-    heights = _heights(record, region, value.along) if axes and value.points is None else []
+    heights = (
+        _heights(record, region, value.along) if axes and value.points is None else np.zeros(0)
+    )
     if len(heights) > 1:
         return (*axes, heights)
     return (*axes, np.linspace(low, high, value.points or (2 if axes else _POINTS)))

@@ -76,4 +76,4 @@ class _Member(Linearised):
         points = self._around(self._shared.posterior, priors, freedoms)
         x = self.x - sum(w * one.shifts[:, self._index] for w, one in points)
         shifts = sum(w * one.shifts[:, : len(self._ratios)] for w, one in points) * self._ratios
-        return Posterior(x, sum(w * one.variance for w, one in points), shifts)
+        return Posterior(x, np.sum([w * one.variance for w, one in points], axis=0), shifts)

@@ -54,7 +54,7 @@ class Layer(Node):
     """
 
     thickness: Value = quantity("m", positive=True)
-    material: Material | Mixture = eqx.field()
+    material: Material | Mixture  # type: ignore[misc]  # mypy takes `quantity` for a default
     source: Value = quantity("W/m³", "t T space", default=None, kw_only=True)
     contact_conductance: Value = quantity(
         "W/(m² K)", "t T space", positive=True, default=None, kw_only=True
