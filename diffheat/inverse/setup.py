@@ -269,12 +269,11 @@ def with_solvers(
 ) -> Misfit:
     """The misfit with solvers whose resolution suits the unknowns `x`."""
     records = []
-    for record, (problem, sensors) in zip(misfit.records, misfit.filled(x, np), strict=True):
+    for record, (problem, _) in zip(misfit.records, misfit.filled(x, np), strict=True):
         method = choose_method(problem, record.times is None, wanted)
         if any(block.is_history for block in misfit.blocks):
             method = method.lean(problem)
         for _ in range(refinement):
             method = method.refined()
-        lagged = any(sensor.time_constant is not None for sensor in sensors)
-        records.append(replace(record, solver=method.prepare(problem, record.times, lagged)))
+        records.append(replace(record, solver=method.prepare(problem, record.times)))
     return replace(misfit, records=tuple(records))

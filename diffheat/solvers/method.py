@@ -48,7 +48,7 @@ class Method(Node):
         """Why it cannot solve this problem, to follow "because"; None if it can."""
         raise NotImplementedError
 
-    def prepare(self, problem: Problem, times: Any, lagged_sensors: bool = False) -> Solver:
+    def prepare(self, problem: Problem, times: Any) -> Solver:
         """Fix the resolution from the numbers that are concrete, safely for those being traced."""
         raise NotImplementedError
 

@@ -89,8 +89,7 @@ def request(problem: Problem, times: Any, sensors: Any, start: Any, method: Any)
 
 
 def _prepared(method: Method, problem: Problem, times: Any, sensors: Any) -> Request:
-    lagged = isinstance(sensors, tuple) and any(one.time_constant is not None for one in sensors)
-    return Request(method.prepare(problem, times, lagged), problem, times, sensors)
+    return Request(method.prepare(problem, times), problem, times, sensors)
 
 
 def run_request(asked: Request) -> Solution:
