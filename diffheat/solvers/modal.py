@@ -75,11 +75,12 @@ class Modes:
         return load
 
     def observe(self, system: System, z: jax.Array, t: jax.Array, held: Any = None) -> Reading:
-        """`held` is d, the change of the fixed nodes, if it is not that at `t`."""
+        """`held` is the d that the modes saw, if it is not that at `t`."""
         count = self.shapes.shape[1]
         u = self.start + self.shapes @ z[:count]
         if system.held:
             u += _apply(self.lift, self.held_change(system, t) if held is None else held)
+            u = jnp.where(system.is_fixed, system.prescribed(t), u)
         reading = system.observe(u, t)
         if not self._lagged:
             return reading
@@ -122,7 +123,7 @@ class Modal(Solver):
             middle, width = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
             points = [timeline.inside(middle + side * width / np.sqrt(12)) for side in (-1, 1)]
             early, late = (jax.vmap(lambda t: modes.load(system, t))(at) for at in points)
-            # The fixed nodes end on the same straight line that the modes saw; else the mesh rings.
+            # The lift must end on the same straight line that the modes saw; else the mesh rings.
             first, second = (jax.vmap(lambda t: modes.held_change(system, t))(at) for at in points)
             held = (first + second) / 2 + (second - first) * np.sqrt(3) / 2
             decay, mean, rise = exponential_step(modes.rates[None], width[:, None])
