@@ -17,6 +17,14 @@ def contents(folder):
     return {p.relative_to(folder).as_posix(): p.is_file() and p.read_bytes() for p in found}
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts a background job with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def earlier(tmp_path):
     OutputFolder(tmp_path, []).write({"run": 1}, [("a.csv", b"1"), ("sub/b.csv", b"1")])
