@@ -10,6 +10,7 @@ import diffheat as dh
 
 LEVELS = {
     "errors": 0,
+    "progress": 0,
     "numerics": 1,
     "model": 2,
     "solvers": 3,

@@ -8,11 +8,11 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-Progress = Callable[[str, float | None], None]
+from diffheat.progress import Progress, silent
 
 CACHE_BYTES = 500_000_000
 _CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"
@@ -95,7 +95,7 @@ def _trim(folder: Path, room: int) -> None:
 def progress_bar(text: str) -> Iterator[Progress]:
     """A function that shows what is being done and what share of it, but only on a terminal."""
     if not sys.stderr.isatty():
-        yield lambda text, share: None
+        yield silent
         return
     from rich import progress
     from rich.console import Console

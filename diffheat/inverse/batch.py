@@ -11,7 +11,7 @@ from diffheat.inverse.assessment import assess
 from diffheat.inverse.fit import acceptable_error, checked_noise, choose_inverse, fit
 from diffheat.inverse.kalman import Kalman
 from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt, descend, linearise
-from diffheat.inverse.method import Outcome, Progress, Task, silent
+from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_log, with_solvers
@@ -19,6 +19,7 @@ from diffheat.inverse.shared_filter import can_share, shared_outcomes
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
+from diffheat.progress import Progress, silent
 from diffheat.solvers.batch import chunk_size
 from diffheat.solvers.method import Method
 from diffheat.solvers.solve import distance

@@ -10,7 +10,6 @@ import numpy as np
 from diffheat.inverse import residuals
 from diffheat.inverse.fit import fit
 from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt
-from diffheat.inverse.method import Progress
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult, Run
 from diffheat.inverse.setup import Inputs, build, read_record, with_solvers
@@ -22,6 +21,7 @@ from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, replace, slots, transform
 from diffheat.model.unknowns import Unknown, UnknownFunction
 from diffheat.model.values import Value
+from diffheat.progress import Progress
 from diffheat.solvers.solve import solve
 
 # The second number of a law, from nearly Cattaneo's to far from it.

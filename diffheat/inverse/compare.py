@@ -10,11 +10,11 @@ from diffheat.inverse import residuals
 from diffheat.inverse.candidates import fit_law, fitted_lags
 from diffheat.inverse.choice import method_class
 from diffheat.inverse.fit import checked_noise, fit
-from diffheat.inverse.method import Progress, silent
 from diffheat.inverse.result import Comparison, FitResult
 from diffheat.inverse.setup import Inputs, gather, read_record
 from diffheat.model.laws import LAWS, Fourier, Law
 from diffheat.model.problem import Problem, Sensor
+from diffheat.progress import Progress, silent
 from diffheat.solvers.method import Method
 from diffheat.solvers.solve import ACCEPTED_ERROR
 

@@ -9,7 +9,7 @@ import numpy as np
 from diffheat.errors import InputError, SolverError
 from diffheat.inverse.assessment import assess
 from diffheat.inverse.choice import METHODS, method_class
-from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task, silent
+from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, gather, with_solvers
@@ -17,6 +17,7 @@ from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
+from diffheat.progress import Progress, silent
 from diffheat.solvers.choice import choose_method
 from diffheat.solvers.method import Method
 from diffheat.solvers.solution import Solution

@@ -15,10 +15,11 @@ import numpy as np
 from diffheat.errors import SolverError
 from diffheat.inverse import softening
 from diffheat.inverse.coordinates import Block
-from diffheat.inverse.method import InverseMethod, Outcome, Progress, Task
+from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.uncertainty import numbers_outcome
 from diffheat.model.laws import Fourier
+from diffheat.progress import Progress
 from diffheat.solvers.method import require_count
 
 

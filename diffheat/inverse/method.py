@@ -2,20 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from diffheat.inverse.misfit import Misfit
 from diffheat.numerics.spikes import resolution
-
-Progress = Callable[[str, float | None], None]
-"""Told what is being done, and the share that is done if that is known."""
-
-
-def silent(text: str, share: float | None = None) -> None:
-    """The progress that shows nothing."""
+from diffheat.progress import Progress, silent
 
 
 @dataclasses.dataclass(frozen=True)

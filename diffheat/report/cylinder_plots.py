@@ -5,12 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from diffheat.inverse.result import FunctionEstimate
 from diffheat.model.problem import Problem, Sensor
-from diffheat.report.style import INK, TEMPERATURE_MAP, WIDTH, colour, label, new_figure, thinned
+from diffheat.report.style import (
+    INK,
+    TEMPERATURE_MAP,
+    WIDTH,
+    colour,
+    label,
+    name_point,
+    new_figure,
+    thinned,
+)
 from diffheat.solvers.field import Section, solve_section
 from diffheat.solvers.method import Method
 from diffheat.solvers.tensor_mesh import cylinder_of
@@ -76,16 +84,7 @@ def _mark(axes: Any, problem: Problem, sensors: Sequence[Sensor], named: bool) -
         )
         if named:
             left, below = at > middle
-            axes.annotate(
-                label(sensor.name),
-                at,
-                xytext=(-4 if left else 4, -4 if below else 4),
-                textcoords="offset points",
-                ha="right" if left else "left",
-                va="top" if below else "bottom",
-                fontsize="small",
-                path_effects=[withStroke(linewidth=2, foreground="white")],
-            )
+            name_point(axes, sensor.name, at, left, below)
 
 
 def history_map(path: str, estimate: FunctionEstimate) -> Figure:

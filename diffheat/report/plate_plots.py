@@ -7,13 +7,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from diffheat.model.plate import Plate
 from diffheat.model.plate_shape import Shape
 from diffheat.model.problem import Problem, Sensor
-from diffheat.report.style import GREY, INK, TEMPERATURE_MAP, WIDTH, colour, label, new_figure
+from diffheat.report.style import (
+    GREY,
+    INK,
+    TEMPERATURE_MAP,
+    WIDTH,
+    colour,
+    label,
+    name_point,
+    new_figure,
+)
 from diffheat.solvers.method import Method
 from diffheat.solvers.solve import solve
 
@@ -92,16 +100,7 @@ def _mark(axes: Any, problem: Problem, shape: Shape, sensors: Sequence[Sensor]) 
         axes.plot(x, y, "o", color="white", markeredgecolor=INK, markersize=5, zorder=3)
         if len(sensors) <= _MOST_NAMES:
             left, below = x > middle.real, y > middle.imag
-            axes.annotate(
-                label(sensor.name),
-                (x, y),
-                xytext=(-4 if left else 4, -4 if below else 4),
-                textcoords="offset points",
-                ha="right" if left else "left",
-                va="top" if below else "bottom",
-                fontsize="small",
-                path_effects=[withStroke(linewidth=2, foreground="white")],
-            )
+            name_point(axes, sensor.name, (x, y), left, below)
 
 
 def _profiles(

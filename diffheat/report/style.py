@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b5ea7", "#8c6d31")
 """Told apart by colour-blind readers too."""
@@ -32,6 +33,20 @@ def label(text: object) -> str:
         shown = shown[: _LONGEST_LABEL - 1] + "…"
     # A legend skips labels that start with an underscore.
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def name_point(axes: Any, name: str, at: Any, left: bool, below: bool) -> None:
+    """Write a name beside a point, outlined so that it shows on a colour map."""
+    axes.annotate(
+        label(name),
+        at,
+        xytext=(-4 if left else 4, -4 if below else 4),
+        textcoords="offset points",
+        ha="right" if left else "left",
+        va="top" if below else "bottom",
+        fontsize="small",
+        path_effects=[withStroke(linewidth=2, foreground="white")],
+    )
 
 
 def thinned(*series: np.ndarray) -> Any:

@@ -1,17 +1,16 @@
 """Many forward solves at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from diffheat.errors import InputError, SolverError
 from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
+from diffheat.progress import Progress
 from diffheat.solvers.method import Method, require_count
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import Request, request, run_request, with_warnings
-
-Progress = Callable[[str, float | None], None]
 
 
 def chunk_size(problem: Problem, samples: int, wanted: int | None) -> int:
