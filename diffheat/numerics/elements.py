@@ -24,7 +24,8 @@ class Reference(NamedTuple):
 
 @functools.cache
 def reference(degree: int) -> Reference:
-    inner = legendre.legroots(legendre.legder(np.eye(degree + 1)[degree]))
+    # The roots are real, but NumPy may return them in a complex array.
+    inner = legendre.legroots(legendre.legder(np.eye(degree + 1)[degree])).real
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     # Two more points than the degree integrate a mass matrix with the weight r² exactly.
     points, weights = legendre.leggauss(degree + 2)
