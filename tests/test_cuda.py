@@ -12,7 +12,8 @@ import diffheat as dh
 from diffheat.inverse import levenberg_marquardt, setup, state_space
 from diffheat.inverse.misfit import Misfit
 from diffheat.numerics import kalman
-from diffheat.solvers.solve import request, run_request
+from diffheat.solvers.request import request
+from diffheat.solvers.solve import run_request
 
 TIMES = np.linspace(0, 1, 9)
 LAYER = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))

@@ -29,7 +29,7 @@ from diffheat.model.slots import slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
 from diffheat.solvers import choice as solver_choice
 from diffheat.solvers.method import Method
-from diffheat.solvers.solve import MAX_TIMES
+from diffheat.solvers.request import MAX_TIMES
 
 FORMAT = 1
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.

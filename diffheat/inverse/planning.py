@@ -18,7 +18,8 @@ from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
 from diffheat.solvers.method import Method
-from diffheat.solvers.solve import require_ok, with_start
+from diffheat.solvers.request import with_start
+from diffheat.solvers.solve import require_ok
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

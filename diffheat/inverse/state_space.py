@@ -11,6 +11,7 @@ import numpy as np
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.reduction import reduced_steps
+from diffheat.model.clock import counted_from, from_start
 from diffheat.model.laws import Fourier
 from diffheat.model.slots import slots
 from diffheat.numerics import marching
@@ -52,9 +53,10 @@ def is_time_invariant(misfit: Misfit, run: int) -> bool:
 def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tuple[StateSpace, Any]:
     """The state space in the coordinates x, and its response to `inputs` (samples, w, c)."""
     record, blocks = misfit.records[run], histories_of(misfit, run)
-    solver, times = record.solver, record.times
+    solver, origin = record.solver, record.times[0]
     assert isinstance(solver, Modal | Stepper)
     problem, sensors = misfit.filled(x)[run]
+    problem, times = from_start(problem, record.times)
     system = System(solver.mesh.build(problem), problem, probes_of(problem, sensors))
     timeline = build_timeline(problem, times, solver.stops)
     coordinates = [x[block.span].reshape(len(times), -1) for block in blocks]
@@ -66,10 +68,10 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
     def between(ends: jax.Array, rows: jax.Array) -> System:
         """The system whose histories run straight through two rows of values."""
         given = {
-            block.path: block.as_value(part.reshape(2, *block.shape[1:]), ends)
+            block.path: block.as_value(part.reshape(2, *block.shape[1:]), origin + ends)
             for block, part in zip(blocks, jnp.split(rows, cuts, axis=1), strict=True)
         }
-        return system.with_inputs(misfit.filled(x, given=given)[run][0])
+        return system.with_inputs(counted_from(origin, misfit.filled(x, given=given)[run][0]))
 
     widths = jnp.diff(times, prepend=times[:1])
     if isinstance(solver, Modal) and is_time_invariant(misfit, run):

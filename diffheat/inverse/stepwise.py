@@ -11,6 +11,7 @@ import numpy as np
 from diffheat.errors import SolverError
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.state_space import histories_of, is_time_invariant
+from diffheat.model.clock import counted_from
 from diffheat.model.slots import replace
 from diffheat.numerics import marching
 from diffheat.numerics.windows import Window, extrapolation, roughness
@@ -39,17 +40,17 @@ def in_physical_units(misfit: Misfit) -> Misfit:
 def _scheme(misfit: Misfit, run: int, timeline: Timeline, rows: jax.Array) -> tuple[Scheme, Any]:
     """The scheme of a run, and a function that gives it under a row of constant inputs."""
     blocks, solver, x = histories_of(misfit, run), misfit.records[run].solver, np.ones(misfit.size)
-    cuts, ends = (
-        np.cumsum([b.size // b.shape[0] for b in blocks])[:-1],
-        timeline.knots[jnp.array([0, -1])],
-    )
+    cuts = np.cumsum([b.size // b.shape[0] for b in blocks])[:-1]
+    origin = misfit.records[run].times[0]
+    ends = origin + timeline.knots[jnp.array([0, -1])]
 
     def filled(row: jax.Array) -> Any:
         given = {
             block.path: block.as_value(jnp.stack([part, part]).reshape(2, *block.shape[1:]), ends)
             for block, part in zip(blocks, jnp.split(row, cuts), strict=True)
         }
-        return misfit.filled(x, np, given=given)[run]
+        problem, sensors = misfit.filled(x, np, given=given)[run]
+        return counted_from(origin, problem), sensors
 
     problem, sensors = filled(rows[0])
     mesh = solver.mesh.build(problem)  # type: ignore[union-attr]
@@ -119,7 +120,8 @@ class Stepwise:
         self._state: Any = None
         self._middles: list[float] = []
         self._used = np.any(misfit.records[run].fitted, axis=0)
-        problem = misfit.records[run].problem
+        self._origin = misfit.records[run].times[0]
+        problem = counted_from(self._origin, misfit.records[run].problem)
         stops = misfit.records[run].solver.stops  # type: ignore[union-attr]
         self._events = np.unique(
             np.concatenate([time_breakpoints(problem, problem.scope(np)), stops])
@@ -151,7 +153,8 @@ class Stepwise:
 
         `readings` (r, sensors) are at `times[1:]`, and NaN where they do not count.
         """
-        timeline, (weights, form), q = self._timeline(times), self._forms(times), self._past[0]
+        elapsed, q = times - self._origin, self._past[0]
+        timeline, (weights, form) = self._timeline(elapsed), self._forms(elapsed)
         weights = np.pad(weights, ((0, len(timeline.knots) - len(weights)), (0, 0)))
         for _ in range(12):
             rows = weights @ np.vstack([q, self._past])

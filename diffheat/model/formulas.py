@@ -99,7 +99,8 @@ class Formula(Varying):
                 inputs = {name: scope[name] for name in others}
                 at = [{**inputs, variable: scope.xp.asarray(x)} for x in (0.0, 1.0)]
                 # The slope is found apart from the offset, which may be far larger.
-                found.append(-_evaluate(node, at[0], scope.xp) / _slope(node, at, scope.xp))
+                root = -_evaluate(node, at[0], scope.xp) / _slope(node, at, scope.xp)
+                found.append(scope.elapsed(root) if variable == "t" else root)
         return found
 
     def is_affine(self, name: str, scope: Scope) -> bool:

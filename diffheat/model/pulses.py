@@ -57,12 +57,13 @@ class QSwitched(Pulse):
 
     def shape_at(self, scope: Scope) -> tuple[Any, Any]:
         xp, rise = scope.xp, scope(self.rise_time)
-        u = (scope["t"] - scope(self.start)) / rise
+        u = (scope.time - scope.elapsed(scope(self.start))) / rise
         u = xp.where(u > 0, u, 0.0)
         return u * xp.exp(1 - u), np.e * rise
 
     def marks(self, scope: Scope) -> Any:
-        return scope(self.start) + scope(self.rise_time) * (3.4 * np.expm1(np.arange(32) / 16))
+        start = scope.elapsed(scope(self.start))
+        return start + scope(self.rise_time) * (3.4 * np.expm1(np.arange(32) / 16))
 
 
 class Rectangular(Pulse):
@@ -74,10 +75,10 @@ class Rectangular(Pulse):
 
     def shape_at(self, scope: Scope) -> tuple[Any, Any]:
         on, off = self.marks(scope)
-        return scope.xp.where((scope["t"] > on) & (scope["t"] <= off), 1.0, 0.0), off - on
+        return scope.xp.where((scope.time > on) & (scope.time <= off), 1.0, 0.0), off - on
 
     def marks(self, scope: Scope) -> Any:
-        return scope(self.start) + scope(self.duration) * np.array([0.0, 1.0])
+        return scope.elapsed(scope(self.start)) + scope(self.duration) * np.array([0.0, 1.0])
 
 
 class Gaussian(Pulse):
@@ -89,11 +90,12 @@ class Gaussian(Pulse):
 
     def shape_at(self, scope: Scope) -> tuple[Any, Any]:
         sigma = scope(self.width) / _WIDTH_OVER_SIGMA
-        u = (scope["t"] - scope(self.centre)) / sigma
+        u = (scope.time - scope.elapsed(scope(self.centre))) / sigma
         return scope.xp.exp(-(u**2) / 2), np.sqrt(2 * np.pi) * sigma
 
     def marks(self, scope: Scope) -> Any:
-        return scope(self.centre) + scope(self.width) * (np.linspace(-6, 6, 31) / _WIDTH_OVER_SIGMA)
+        centre = scope.elapsed(scope(self.centre))
+        return centre + scope(self.width) * (np.linspace(-6, 6, 31) / _WIDTH_OVER_SIGMA)
 
 
 PULSES: dict[str, type[Pulse]] = {one.kind: one for one in Pulse.__subclasses__()}

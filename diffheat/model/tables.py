@@ -66,7 +66,8 @@ class Table(Varying):
 
     def _locate(self, axis: int, scope: Scope) -> tuple[Any, Any, Any]:
         xp = scope.xp
-        points, x = xp.asarray(self.points[axis]), scope[self.variables[axis]]
+        name, points = self.variables[axis], xp.asarray(self.points[axis])
+        points, x = (scope.elapsed(points), scope.time) if name == "t" else (points, scope[name])
         # A short table is searched by comparison, which compiles to no loop.
         after = (
             xp.sum(xp.expand_dims(x, -1) > xp.expand_dims(points, tuple(range(x.ndim))), axis=-1)
@@ -93,9 +94,10 @@ class Table(Varying):
         return frozenset(self.variables)
 
     def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
-        return [
-            at for name, at in zip(self.variables, self.points, strict=True) if name == variable
-        ]
+        if variable not in self.variables:
+            return []
+        points = self.points[self.variables.index(variable)]
+        return [scope.elapsed(points) if variable == "t" else points]
 
 
 class SampledTable(Table):

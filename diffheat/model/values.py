@@ -24,6 +24,8 @@ Value = Any
 SPACE = frozenset({"x", "y", "r", "z", "position"})
 VARIABLES = SPACE | {"t", "T"}
 Result = TypeVar("Result")
+# About two units in the last place of a float.
+_CLOCK_ROUNDING = 4e-16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,16 +142,20 @@ class Scope:
     `variables` holds arrays that broadcast together: t, T, the body's coordinates, and
     "position", the coordinate across the layers or along a face. `extent` gives the two ends of
     the present layer in each coordinate.
+
+    Given an `origin`, t and the breakpoints in time count from that reading of the user's clock.
+    `scope["t"]` is always on the user's clock, and `scope.time` is t itself.
     """
 
     parameters: Mapping[str, Value]
     xp: Any = jnp
     variables: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     extent: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    origin: Any = None
 
     def at(self, extent: Any = None, **variables: Any) -> "Scope":
         extent = self.extent if extent is None else extent
-        return Scope(self.parameters, self.xp, {**self.variables, **variables}, extent)
+        return Scope(self.parameters, self.xp, {**self.variables, **variables}, extent, self.origin)
 
     def __call__(self, value: Value) -> Any:
         if type(value) is float or not isinstance(value, Varying):
@@ -158,9 +164,22 @@ class Scope:
             return value.evaluate(self)
 
     def __getitem__(self, name: str) -> Any:
+        if name == "t" and self.origin is not None:
+            # Rounding must carry no time past a jump, nor back to the start.
+            origin = self.xp.asarray(self.origin, float)
+            margin = _CLOCK_ROUNDING * self.xp.abs(origin)
+            return origin + self.xp.where(self.time < 2 * margin, margin, self.time - margin)
         if name in self.variables:
             return self.xp.asarray(self.variables[name], float)
         return self(self.parameters[name])
+
+    @property
+    def time(self) -> Any:
+        return self.xp.asarray(self.variables["t"], float)
+
+    def elapsed(self, clock: Any) -> Any:
+        """Readings of the user's clock, as values of t."""
+        return clock if self.origin is None else clock - self.xp.asarray(self.origin, float)
 
     def reached(self, *values: Value) -> Iterator[Varying]:
         """The values, their parts and the parameters that they read, each once."""

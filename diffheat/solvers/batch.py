@@ -9,8 +9,9 @@ from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
 from diffheat.progress import Progress
 from diffheat.solvers.method import Method, require_count
+from diffheat.solvers.request import Request, request
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.solve import Request, request, run_request, with_warnings
+from diffheat.solvers.solve import run_request, with_warnings
 
 
 def chunk_size(problem: Problem, samples: int, wanted: int | None) -> int:

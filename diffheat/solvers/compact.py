@@ -70,7 +70,7 @@ class Compact(Method):
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         intervals = self._intervals(problem)
         longest = np.inf if self.step is None else self.step / 2**self.refinement
         steps = if_concrete(lambda: _count_steps(problem, np.asarray(times), intervals, longest))

@@ -220,7 +220,7 @@ class FiniteDifference(Method):
         plain = isinstance(problem.body, Layered) and len(problem.body.coordinates) == 1
         return None if plain else "the body is not one-dimensional"
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         divisions = []
         for index in range(len(layers_of(problem))):
             describe = functools.partial(marks, problem, index)

@@ -131,7 +131,7 @@ class Laplace(Transformed):
     def is_automatic(self) -> bool:
         return self.steps is None and self.cells is None
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         stops = self.stops(problem, times)
         needs = if_concrete(lambda: measure_needs(problem, times, stops))
         plan = self._blind_plan(times) if needs is None else self._plan(problem, needs)

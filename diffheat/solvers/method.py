@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from diffheat.errors import InputError
+from diffheat.model.clock import from_start
 from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
@@ -28,7 +29,7 @@ class Solver(Node):
     """A pytree whose static fields fix the resolution."""
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
-        """Solve from `times[0]`; times may repeat, and are None for a steady problem.
+        """Solve from `times[0]`, which is 0; times may repeat, and are None for a steady problem.
 
         It fills in the temperatures, the fluxes and `ok`. `simulate` does the rest.
         """
@@ -50,6 +51,10 @@ class Method(Node):
 
     def prepare(self, problem: Problem, times: Any) -> Solver:
         """Fix the resolution from the numbers that are concrete, safely for those being traced."""
+        return self._prepare(*from_start(problem, times))
+
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
+        """As `prepare`, with the times counted from the start."""
         raise NotImplementedError
 
     @property
@@ -92,7 +97,7 @@ def sensor_values(problem: Problem, sensors: Sequence[Sensor], name: str) -> Any
 def simulate(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solution:
     """The pure core of `solve` and of every fit. It checks nothing."""
     probes = probes_of(problem, sensors)
-    solution = solver(problem, times, probes)
+    solution = solver(*from_start(problem, times), probes)
     temperature, flux, names = solution.temperature, solution.heat_flux, ()
     coordinates = problem.body.coordinates
     if isinstance(sensors, tuple):

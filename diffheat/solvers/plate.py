@@ -54,7 +54,7 @@ class BoundaryElements(Method):
             return "a plate's conductivity may vary with x and y, but not with temperature"
         return None
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         return _remembered_plan(self, jax.tree.map(_primal, problem))
 
     def _mesh(self, problem: Problem, plate: Plate, shape: Shape | None) -> PlateMesh:

@@ -72,7 +72,7 @@ class Riemann(Transformed):
     def is_automatic(self) -> bool:
         return False
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         stops = self.stops(problem, times)
         needs = if_concrete(lambda: measure_needs(problem, times, stops))
         terms, order, warnings = self.terms or _MOST_TERMS, SHARP, self._linearised(problem)

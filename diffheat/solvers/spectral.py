@@ -62,7 +62,7 @@ class Spectral(Method):
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         return None if isinstance(problem.body, Layered) else "the body is not made of layers"
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Any) -> Solver:
         if len(problem.body.coordinates) == 2:
             from diffheat.solvers.cylinder import prepare_cylinder
 

@@ -73,6 +73,7 @@ def _follow(
     reached = list(scope.reached(*(slot.value for slot in curved)))
     named = [number for one in reached if isinstance(one, Formula) for number in one.constants()]
     named += [value for value in problem.parameters.values() if isinstance(value, float)]
+    named += list(scope.elapsed(np.array(named)))
     # The probes straddle it, since it may be a jump.
     beside = np.add.outer(named, 2e-13 * (duration + abs(times[0])) * np.array([-1, 1])).ravel()
     shares = np.concatenate([(np.arange(_PROBES) + 0.382) / _PROBES, np.geomspace(1e-12, 1, 256)])
