@@ -44,6 +44,7 @@ def solve(path: Path, out: Path) -> bool:
             for name in case.unknowns:
                 raise InputError(f"{name} is unknown. Give it a value, or run `diffheat fit`.")
             given = _setting(job, use_log=case.data is not None)
+            measured = _measured(given)
             solution = solve_problem(
                 *_arguments(given), start=given.start, method=case.solver, check=True
             )
@@ -51,7 +52,7 @@ def solve(path: Path, out: Path) -> bool:
         progress("Writing the report", None)
         from diffheat.report import page, plots
 
-        run = _as_run(given, solution)
+        run = _as_run(given, measured, solution)
         record = job.record(results.solve_record(run, solution))
         headline = "Solved for the steady state."
         if run.times is not None:
@@ -113,18 +114,23 @@ def _setting(job: Job, use_log: bool) -> _Setting:
     return _Setting(problem, sensors, times, log, warnings)
 
 
-def _as_run(given: _Setting, solution: Solution) -> Run:
+def _measured(given: _Setting) -> dict[str, np.ndarray]:
     """A solve at a log's own times is shown beside whichever sensors the log has."""
     log, measured = given.log, {}
     if log is not None and given.times is log.times:
         for sensor in given.sensors:
             column = sensor.name if sensor.column is None else sensor.column
             try:
-                readings = log.column(column, given.problem.temperature_unit)
+                log.find(column)
             except InputError:
                 continue
+            readings = log.temperatures(column, given.problem.temperature_unit)
             if np.isfinite(readings).any():
                 measured[sensor.name] = readings
+    return measured
+
+
+def _as_run(given: _Setting, measured: dict[str, np.ndarray], solution: Solution) -> Run:
     temperatures = np.reshape(np.asarray(solution.temperature), (-1, len(given.sensors)))
     faces = [face for face in given.problem.body.faces if face in solution.surface_temperature]
     surface, flux = (
@@ -140,5 +146,5 @@ def _as_run(given: _Setting, solution: Solution) -> Run:
         surface_temperature=surface,
         net_flux=flux,
         sensitivities={},
-        source="" if log is None else log.source,
+        source="" if given.log is None else given.log.source,
     )

@@ -1,5 +1,6 @@
 """Readings over time, as a fit takes them."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from diffheat.model.column_names import (
     split_time_unit,
     stated_units,
 )
+from diffheat.model.unit_symbols import evident_unit
 
 _TIME_NAME = re.compile(
     r"((elapsed|rel|relative|test|run|scan|total|log|sample)[ _.]*)?"
@@ -32,7 +34,8 @@ class Log:
         times: seconds, strictly increasing, shape (samples,). None for steady readings.
         columns: name -> readings of shape (samples,), with NaN where one is missing. Steady
             readings are one number a column.
-        units: name -> "C", "K", "F" or other text. A name like "T1 (°F)" states its own unit.
+        units: name -> "C", "K", "F" or other text. A name like "T1 (°F)" states its own unit,
+            unless it is given another here, or "" for none.
         source: what messages call the log.
         warnings: what was dropped, merged or guessed on the way here.
         header: every column of the source in order, so that one can be chosen by its number.
@@ -60,9 +63,10 @@ class Log:
         self.columns = {
             str(name): self._checked_column(str(name), values) for name, values in columns.items()
         }
-        self.units = stated_units(self.columns) if units is None else {}
+        stated = stated_units(self.columns)
         for name, unit in (units or {}).items():
-            self.units[self.find(name)] = known_unit(unit) or unit
+            stated[self.find(name)] = known_unit(unit) or unit
+        self.units = {name: unit for name, unit in stated.items() if unit}
 
     def __len__(self) -> int:
         return 1 if self.times is None else len(self.times)
@@ -107,6 +111,24 @@ class Log:
             return values - 273.15
         celsius = (values - 32) / 1.8 if stated == "F" else values
         return celsius + 273.15 if unit == "K" else celsius
+
+    def temperatures(self, name: str | int, unit: str) -> np.ndarray:
+        """One column's readings in `unit` ("C" or "K"), unless it plainly holds no temperature."""
+        stated = self.evident_unit(name)
+        if stated and stated not in TEMPERATURE_UNITS:
+            found = self.find(name)
+            key = json.dumps(found, ensure_ascii=False)
+            raise InputError(
+                f"Column {found!r} of {self.source} is in {stated}, but a temperature in °C, K or "
+                "°F is needed. Choose another column. If it does hold such temperatures, say so "
+                f'in the log\'s units: units = {{ {key} = "{unit}" }}.'
+            )
+        return self.column(name, unit)
+
+    def evident_unit(self, name: str | int) -> str:
+        """The unit that a column is plainly in, or "". The "front" of "TC1 (front)" is none."""
+        found = self.find(name)
+        return evident_unit(found, self.units.get(found, ""), self.columns)
 
     def _checked_column(self, name: str, given: ArrayLike) -> np.ndarray:
         values = _numbers(given, f"Column {name!r} of {self.source}")

@@ -97,7 +97,7 @@ def understand(path: str | PathLike[str], **given: Any) -> Understood:
     log = Log(
         times,
         readings.columns,
-        units=readings.units,
+        units={name: readings.units.get(name, "") for name in readings.columns},
         source=sheet.source,
         warnings=sheet.warnings,
         header=() if options.steady and sheet.names[-1] not in readings.columns else sheet.names,

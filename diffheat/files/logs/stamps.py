@@ -113,7 +113,8 @@ def _days(date: np.ndarray, loose: np.ndarray, order: str) -> np.ndarray:
     year, month, day = (np.where(loose, fields[key], fixed) for key, fixed in written)
     year = np.where(year < 100, 1970 + (year - 70) % 100, year)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    start, end = (m.astype("datetime64[D]").astype(int) for m in (months, months + 1))
+    following = months + np.timedelta64(1, "M")
+    start, end = (m.astype("datetime64[D]").astype(int) for m in (months, following))
     exists = (month >= 1) & (month <= 12) & (day >= 1) & (day <= end - start)
     return np.where(exists, start + day - 1, np.nan)
 
