@@ -172,7 +172,7 @@ class Slab(Layered):
 
 
 def _bore(given: Any) -> Value:
-    value = as_value(given)
+    value = as_value(given, "m")
     return None if isinstance(value, float) and value == 0 else value
 
 

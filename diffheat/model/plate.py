@@ -25,7 +25,7 @@ def _is_list(given: Any) -> bool:
 def _point(given: Any) -> tuple[Value, Value]:
     if not _is_list(given) or len(given) != 2 or any(part is None for part in given):
         raise InputError(f"A point of a plate is a pair [x, y], not {given!r}.")
-    return as_value(given[0]), as_value(given[1])
+    return as_value(given[0], "m"), as_value(given[1], "m")
 
 
 def _centre(given: Any) -> Any:
@@ -41,7 +41,7 @@ def _corners(given: Any) -> Any:
 def _angles(given: Any) -> Any:
     if given is not None and (not _is_list(given) or any(angle is None for angle in given)):
         raise InputError("arc_degrees is a list with an angle for each edge, 0 if it is straight.")
-    return None if given is None else tuple(as_value(angle) for angle in given)
+    return None if given is None else tuple(as_value(angle, "°") for angle in given)
 
 
 def _names(given: Any) -> Any:

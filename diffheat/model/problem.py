@@ -96,8 +96,8 @@ class Problem(Node):
 
 def _position(given: Any) -> Value:
     if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1:
-        return tuple(as_value(component) for component in given)
-    return as_value(given)
+        return tuple(as_value(component, "m") for component in given)
+    return as_value(given, "m")
 
 
 class Sensor(Node):

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
+from diffheat.model.conversion import bare
 from diffheat.model.slots import replace
 from diffheat.model.values import Scope, Varying
 from diffheat.numerics import safe
 
 AXES = {"time": "t", "temperature": "T", "position": "position"}
 """The variable that each axis of a table stands for."""
+AXIS_UNITS = {"time": "s", "temperature": "T", "position": "m"}
 
 
 class Table(Varying):
@@ -112,6 +114,7 @@ class SampledTable(Table):
 
 
 def _numbers(name: str, given: Any) -> Any:
+    given = bare(given, f"The table's {name}", AXIS_UNITS.get(name), switches=name == "value")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given, float)
     try:

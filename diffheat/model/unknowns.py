@@ -7,15 +7,17 @@ import equinox as eqx
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.tables import AXES
+from diffheat.model.conversion import bare
+from diffheat.model.tables import AXES, AXIS_UNITS
 from diffheat.model.values import Scope, Varying
 
 Bounds = tuple[float, float]
 
 
 def _number(name: str, given: Any, infinite: bool = False) -> float:
+    given = bare(given, f"The {name}")
     numeric = isinstance(given, int | float | np.number) or getattr(given, "shape", None) == ()
-    if numeric and not isinstance(given, bool) and (abs(given) < 1e308 or infinite):
+    if numeric and (abs(given) < 1e308 or infinite):
         number = float(given) if abs(given) < 1e308 else np.inf if given > 0 else -np.inf
         if given == given:
             return number
@@ -25,6 +27,7 @@ def _number(name: str, given: Any, infinite: bool = False) -> float:
 def _bounds(given: Any, guess: float | None) -> Bounds | None:
     if given is None:
         return None
+    given = bare(given, "The bounds")
     if isinstance(given, str) or np.shape(given) != (2,):
         raise InputError("The bounds must be two numbers, [lower, upper]; either may be infinite.")
     lower, upper = (_number("bound", bound, infinite=True) for bound in given)
@@ -114,7 +117,8 @@ class UnknownFunction(Varying):
         self.guess = None if guess is None else _number("guess", guess)
         self.bounds = _bounds(bounds, self.guess)
         self.sharp = sharp
-        self.points, self.along = _points(points), along
+        self.points = _points(bare(points, "The points", AXIS_UNITS[self.of[-1]]))
+        self.along = along
         if along is not None and (along not in ("x", "y", "r", "z") or "position" not in self.of):
             raise InputError('`along` is a coordinate, such as "z", for a function of position.')
         if points is not None and self.of == ("time",):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
+from diffheat.model.conversion import bare
 from diffheat.model.node import Node
 
 Value = Any
@@ -50,7 +51,7 @@ def quantity(unit: str | None = None, varies: str = "", **options: Any) -> Any:
     limits = {key: options.pop(key) for key in ("lower", "upper", "positive") if key in options}
     if limits.get("positive"):
         limits["lower"] = 0.0
-    options.setdefault("converter", as_value)
+    options.setdefault("converter", functools.partial(as_value, unit=unit))
     return eqx.field(metadata={"quantity": Quantity(unit, variables, **limits)}, **options)
 
 
@@ -112,19 +113,20 @@ class Function(Varying):
         return frozenset(self.arguments)
 
 
-def as_value(given: Any) -> Value:
-    """The stored form of what a user gives for a value."""
+def as_value(given: Any, unit: str | None = None) -> Value:
+    """The stored form of what a user gives for a value, in a place that has this `unit`."""
     from diffheat.model.formulas import Formula
 
-    if given is None or isinstance(given, Varying):
+    if given is None or type(given) is float or isinstance(given, Varying):
         return given
     if isinstance(given, str):
         return Formula(given)
-    if isinstance(given, jax.Array) and given.ndim == 0:
-        return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
     if callable(given):
         return Function(given)
-    if not isinstance(given, bool | complex | list | tuple | dict) and np.ndim(given) == 0:
+    given = bare(given, {"T": "A temperature", "s": "A time"}.get(unit or "", "A value"), unit)
+    if isinstance(given, jax.Array) and given.ndim == 0:
+        return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
+    if not isinstance(given, list | tuple | dict) and np.ndim(given) == 0:
         try:
             return float(given)
         except (TypeError, OverflowError):

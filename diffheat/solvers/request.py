@@ -8,6 +8,7 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model import checks
+from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
@@ -53,6 +54,9 @@ def _is_traced(given: Any) -> bool:
 def with_start(times: Any, start: Any) -> Any:
     if times is None:
         return None
+    times, start = bare(times, "The times", "s"), bare(start, "The start", "s")
+    if np.ndim(start) != 0 or start is None or isinstance(start, str):
+        raise InputError(f"The start must be one number, in seconds, not {start!r}.")
     xp: Any = jnp if _is_traced((times, start)) else np
     try:
         given = xp.atleast_1d(xp.asarray(times, float))
@@ -78,6 +82,7 @@ def _as_sensors(problem: Problem, sensors: Any) -> Any:
     if isinstance(given, list | tuple) and given and all(isinstance(s, Sensor) for s in given):
         return tuple(given)
     dimensions = len(problem.body.coordinates)
+    given = bare(given, "The sensors' positions", "m")
     try:
         positions = (jnp if _is_traced(given) else np).asarray(given, float)
     except (TypeError, ValueError):
