@@ -1,6 +1,7 @@
 """The `diffheat` command. JAX is imported only once there is something to compute."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from diffheat import __version__
 from diffheat.cli import process
+from diffheat.cli.destination import default_folder
 from diffheat.errors import InputError, SolverError
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED, CUT_OFF = 0, 1, 2, 130, 141
@@ -19,7 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(argv))
     module, name = options.pop("run").split(".")
     try:
-        with process.configured(argv is None):
+        with process.configured(argv is None), contextlib.ExitStack() as stack:
+            if "out" in options and options["out"] is None:
+                options["out"] = stack.enter_context(default_folder(options["path"]))
             converged = getattr(importlib.import_module(f"{__name__}.{module}"), name)(**options)
         sys.stdout.flush()
     except InputError as error:
@@ -59,7 +63,10 @@ def _parser() -> argparse.ArgumentParser:
         if on_case:
             one.add_argument("path", type=Path, metavar="CASE", help="the case file, in TOML")
             one.add_argument(
-                "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
+                "--out",
+                type=Path,
+                metavar="DIR",
+                help="the folder for the results; by default a new one here, CASE-results",
             )
         return one
 

@@ -6,12 +6,12 @@ import importlib.metadata
 import io
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from diffheat.files.folders import check_writable
 from diffheat.progress import Progress, silent
 
 CACHE_BYTES = 500_000_000
@@ -75,7 +75,7 @@ def _own_folder() -> Path | None:
     try:
         folder = platformdirs.user_cache_path("diffheat", appauthor=False) / "compiled"
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        check_writable(folder)
     except OSError:
         return None
     return folder
@@ -84,7 +84,7 @@ def _own_folder() -> Path | None:
 def _trim(folder: Path, room: int) -> None:
     """Keep the newest entries that fit in `room` bytes."""
     with contextlib.suppress(OSError):
-        entries = [(entry.stat(), entry.path) for entry in os.scandir(folder)]
+        entries = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.is_file()]
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             room -= max(status.st_size, 1)
             if room < 0:

@@ -3,15 +3,14 @@
 import contextlib
 import json
 import os
-import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from diffheat.errors import InputError
+from diffheat.files.folders import check_writable, scratch_folder
 from diffheat.files.formats import json_bytes
 
 RESULT = "result.json"
@@ -31,7 +30,7 @@ class OutputFolder:
             nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
             if not nearest.is_dir():
                 raise InputError(f"{nearest} is a file. Give --out a folder.")
-            tempfile.TemporaryFile(dir=nearest).close()
+            check_writable(nearest)
             for name in (RESULT, *expected):
                 self._check_target(name)
 
@@ -42,14 +41,11 @@ class OutputFolder:
             # Termination then cleans up as Ctrl-C does.
             with self._explaining(), _handling(signal.default_int_handler, signal.SIGTERM):
                 self.path.mkdir(parents=True, exist_ok=True)
-                stage = Path(tempfile.mkdtemp(prefix=".diffheat-", dir=self.path))
-                try:
+                with scratch_folder(self.path) as stage:
                     names = [self._stage(stage, name, content) for name, content in files]
                     names.append(self._stage(stage, RESULT, json_bytes({**result, "files": names})))
                     with _uninterrupted():
                         self._swap(stage, names)
-                finally:
-                    shutil.rmtree(stage, ignore_errors=True)
         finally:
             _remove_empty(made)
 

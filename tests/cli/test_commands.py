@@ -104,6 +104,32 @@ def test_solve_runs_at_the_times_of_its_log():
     assert record()["residual_rms"]["far"] == pytest.approx(NOISE, rel=0.3)
 
 
+def test_without_out_each_run_gets_a_new_folder(capsys):
+    Path("case.toml").write_text(KNOWN)
+    Path("case-results").mkdir()
+    Path("case-results/report.html").write_text("mine")
+    Path("case-results-2").write_text("mine too")
+    assert run("solve case.toml") == 0
+    assert "Results are in case-results-3;" in capsys.readouterr().out
+    assert record("case-results-3")["final"]["far"] == pytest.approx(far_face()[-1])
+    assert os.listdir("case-results") == ["report.html"]
+    assert Path("case-results/report.html").read_text() == "mine"
+
+
+@pytest.mark.parametrize("command", ["solve", "fit", "compare", "sensitivity"])
+def test_without_out_a_failed_run_leaves_no_folder(command, capsys):
+    before = sorted(os.listdir())
+    assert run(f"{command} absent.toml") == 2
+    assert "no such file" in capsys.readouterr().err
+    assert sorted(os.listdir()) == before
+
+
+def test_solve_compares_no_sensor_with_a_column_in_another_unit(capsys):
+    Path("case.toml").write_text(KNOWN.replace('.csv"', '.csv"\nunits = { far = "mV" }'))
+    assert run("solve case.toml --out out") == 2
+    assert "case.toml: Column 'far' of one.csv is in mV" in capsys.readouterr().err
+
+
 def test_a_failed_solve_is_status_1(monkeypatch, capsys):
     def fail(*_, **__):
         raise diffheat.SolverError("The solver did not converge.")

@@ -103,11 +103,11 @@ def test_an_unusable_folder_is_found_before_the_work(tmp_path, earlier, monkeypa
     with pytest.raises(InputError, match="in the way"):
         OutputFolder(tmp_path, [], ["sub"])
 
-    def refuse(**_):
+    def refuse(*_):
         raise PermissionError(13, "Permission denied")
 
     # Permissions cannot show this to a test that runs as root.
-    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    monkeypatch.setattr("os.mkdir", refuse)
     with pytest.raises(InputError, match="Cannot write"):
         OutputFolder(tmp_path / "new", [])
     assert contents(tmp_path) == earlier
