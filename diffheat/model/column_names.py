@@ -18,13 +18,17 @@ _SPELLINGS = {
     "d": "d day days tage",
     "C": "c celsius celcius centigrade",
     "K": "k kelvin kelvins",
-    "F": "f fahrenheit",
+    "F": "f fahrenheit farenheit",
 }
 _LOOKALIKES = str.maketrans("º˚\u0421\u041a", "°°CK")  # The last two are Cyrillic.
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 # Besides the degree sign: what is typed for it, and what a wrong code page makes of it.
 _DEGREE = r"(?:[â¬]?[°º˚∞¡ø\ufffd?*]+|degrees?|deg\.?|grad)[ _]?"
-_SCALE = re.compile(rf"(?:{_DEGREE}|o)(c|k|f|celsius|kelvin|fahrenheit)", re.IGNORECASE)
+_SCALE = re.compile(
+    rf"(?:{_DEGREE}|o)(c|k|f|celsius|kelvin|fahrenheit)|([ckf]) ?(?:°|deg(?:rees?)?)", re.IGNORECASE
+)
+# With a letter o for the degree sign, these also say "all right", "open circuit" and "overflow".
+_STATUS = re.compile(r"(?!oC|oF)(?i:o[ckf])\.?")
 _SUFFIX = re.compile(
     rf"(.*?)[ _-]*((?:{_DEGREE})[ckf]|[℃℉]|(?<=[ _])(?:{_DEGREE})?(?:celsius|kelvin|fahrenheit))",
     re.IGNORECASE,
@@ -32,6 +36,7 @@ _SUFFIX = re.compile(
 _BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]{}<>]*)[)\]}>]\s*(.*)")
 _SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in )\s*([^/,]+)")
 _LETTER = re.compile(r"(.+)[ _-]([A-Za-z])")
+_CLASSIFIER = re.compile(r"(?i)(?<![a-z])(type?|tipo|grade|class)$")  # As in "TC1 type K".
 _LONGEST = 200  # The patterns above take quadratic time, and no name with a unit is this long.
 
 
@@ -41,11 +46,34 @@ def plain(name: object) -> str:
 
 
 def known_unit(text: str) -> str | None:
-    """The unit of time or temperature that `text` spells, such as "C" for "[deg C]"."""
-    bare = text.strip().strip("()[]{}<>").strip().translate(_LOOKALIKES)
+    """The unit of time or temperature that `text` spells, such as "C" for "[deg C]".
+
+    `text` stands where a unit is expected. For a cell that may hold any word, see `unit_in_cell`.
+    """
+    bare = _bare(text)
     word = plain(bare).rstrip(".").removeprefix("in ")
+    if word == "ok" and "oK" not in bare:
+        return None
     scale = _SCALE.fullmatch(word)
-    return _UNITS.get(scale[1] if scale else word)
+    return _UNITS.get((scale[1] or scale[2]) if scale else word)
+
+
+def unit_in_cell(text: str) -> str | None:
+    """Like `known_unit`, but for nothing that could be a word or a status, such as "OF"."""
+    return None if _STATUS.fullmatch(_bare(text)) else known_unit(text)
+
+
+def _bare(text: str) -> str:
+    return text.strip().strip("()[]{}<>").strip().translate(_LOOKALIKES)
+
+
+def _unit_beside_remark(text: str) -> str | None:
+    """The scale in "°F, avg" or "mean °C". In "at 20 °C" or "°C per min" it is not the unit."""
+    statistic = r"(?i)\b(avg|average|mean|min|max|raw|corrected|filtered|smoothed)\b\.?"
+    parts = [part.strip() for part in re.split("[,;]", text)]
+    parts = [re.sub(statistic, "", part).strip() for part in parts]
+    units = [unit_in_cell(part) for part in parts if len(part) > 1]
+    return next((unit for unit in units if unit in TEMPERATURE_UNITS), None)
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -64,7 +92,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
         if ", " in stem and ":" in inside:
             return stem.rpartition(", ")[0], stem.rpartition(", ")[2]
         if not rest:
-            return stem, inside.strip() or None
+            return stem, _unit_beside_remark(inside) or inside.strip() or None
     separated = _SEPARATED.fullmatch(name)
     if separated and (unit := known_unit(separated[2])):
         return separated[1], unit
@@ -88,6 +116,7 @@ def split_time_unit(name: str) -> tuple[str, str | None]:
 def lettered(names: Iterable[str]) -> dict[str, str]:
     """The names that end in a lone C, K or F, unless they count probes as T_A, T_B, T_C do."""
     found = [match for name in names if (match := _LETTER.fullmatch(name))]
+    found = [match for match in found if not _CLASSIFIER.search(match[1])]
     counted = {match[1] for match in found if match[2].upper() not in TEMPERATURE_UNITS}
     return {
         match[0]: match[2].upper()

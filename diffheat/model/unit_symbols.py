@@ -65,8 +65,6 @@ def evident_unit(name: str, stated: str, names: Iterable[str]) -> str:
     if stated in SECONDS or is_unit(stated):
         doubtful = stated == in_name and (stated in SECONDS or _LABEL.fullmatch(stated))
         return "" if doubtful and _is_one_of_several_probes(stem, names) else stated
-    if stated and stated != in_name:
-        return ""
     # "q (W/m2, avg)" has a remark beside its unit.
     parts = [part.strip() for part in re.split("[,;]", stated)]
     units = [part for part in parts if is_unit(part) and not _LABEL.fullmatch(part)]

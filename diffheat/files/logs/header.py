@@ -9,7 +9,14 @@ from diffheat.files.logs import limits
 from diffheat.files.logs.layout import COMMENT, Layout
 from diffheat.files.logs.shapes import Kind, kind_of
 from diffheat.files.logs.table import Table, shape_of, unquoted
-from diffheat.model.column_names import SECONDS, TEMPERATURE_UNITS, known_unit, plain, split_unit
+from diffheat.model.column_names import (
+    SECONDS,
+    TEMPERATURE_UNITS,
+    known_unit,
+    plain,
+    split_unit,
+    unit_in_cell,
+)
 from diffheat.model.log import is_time_name
 
 _DEPTH = 8  # Rows of names, units and remarks that a header may have.
@@ -168,7 +175,7 @@ def _is_units(cells: list[str], above: list[str]) -> bool:
 
 
 def _has_degrees(cells: list[str]) -> bool:
-    return any(known_unit(cell) in TEMPERATURE_UNITS and len(cell) > 1 for cell in cells)
+    return any(unit_in_cell(cell) in TEMPERATURE_UNITS and len(cell) > 1 for cell in cells)
 
 
 def _units(cells: list[str], labelled: bool) -> dict[int, str]:

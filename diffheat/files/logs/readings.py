@@ -1,28 +1,33 @@
 """A table's columns as readings with units, and what stands in the way of the others."""
 
 import json
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.files.logs.numbers import fault_codes
-from diffheat.files.logs.shapes import Kind, kind_of
+from diffheat.files.logs.shapes import Kind
 from diffheat.files.logs.sheet import Sheet
-from diffheat.model.column_names import TEMPERATURE_UNITS, known_unit, lettered, stated_units
-from diffheat.model.log import is_time_name, listed
+from diffheat.files.logs.units import chosen_unit, units_in_cells
+from diffheat.model.column_names import SECONDS, TEMPERATURE_UNITS, lettered, stated_units
+from diffheat.model.log import listed
+from diffheat.model.unit_symbols import is_unit
 
 _MOST_WARNINGS = 5
 
 
 @dataclass
 class Readings:
-    """Values and units by name, and why each remaining column cannot be used."""
+    """Values and units by name, and why each remaining column cannot be used.
+
+    `overruled` has the unit that a column is also said to be in, where the file contradicts itself.
+    """
 
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
+    overruled: dict[str, str] = field(default_factory=dict)
 
 
 def read_columns(sheet: Sheet, positions: np.ndarray, time_columns: list[int]) -> Readings:
@@ -42,9 +47,11 @@ def read_columns(sheet: Sheet, positions: np.ndarray, time_columns: list[int]) -
         except InputError as error:
             readings.unreadable[name] = str(error)
             continue
-        in_cells, in_name = _units_in_cells(sheet, column), in_names.get(written[column])
-        if stated := [unit for unit in (*in_cells, sheet.stated_unit(column), in_name) if unit]:
-            readings.units[name] = min(stated, key=lambda unit: unit not in TEMPERATURE_UNITS)
+        unit, overruled = chosen_unit(sheet, column, in_names.get(written[column], ""))
+        if unit:
+            readings.units[name] = unit
+        if overruled:
+            readings.overruled[name] = overruled
     if len(notes) > _MOST_WARNINGS:
         rest = len(notes) - _MOST_WARNINGS + 1
         notes[-rest:] = [f"There are {rest} more such findings in other columns of {sheet.source}."]
@@ -53,7 +60,21 @@ def read_columns(sheet: Sheet, positions: np.ndarray, time_columns: list[int]) -
 
 
 def settle_units(readings: Readings, sheet: Sheet, given: dict[str, str]) -> None:
-    """Apply the units `given` by column, and warn of a letter that may have been meant as one."""
+    """Apply the units `given` by column, and warn of each unit that remains in doubt."""
+    for name, unit in given.items():
+        if unit and unit not in (*TEMPERATURE_UNITS, *SECONDS) and not is_unit(unit):
+            sheet.warnings.append(
+                f"{unit!r}, given for column {name!r} of {sheet.source}, is no unit that diffheat "
+                'knows, so nothing is converted. A temperature is in "C", "K" or "F".'
+            )
+    for name, other in readings.overruled.items():
+        if name not in given:
+            key, unit = json.dumps(name, ensure_ascii=False), readings.units[name]
+            sheet.warnings.append(
+                f"Column {name!r} of {sheet.source} is read in {unit}, as its header says, but the "
+                f'file also gives it as {other}. Set units = {{ {key} = "{other}" }} if that is '
+                f'right, or "{unit}" if the header is.'
+            )
     readings.units.update(given)
     if sheet.preamble.loose_unit and not set(readings.units.values()) & set(TEMPERATURE_UNITS):
         line, unit = sheet.preamble.loose_unit
@@ -73,24 +94,6 @@ def settle_units(readings: Readings, sheet: Sheet, given: dict[str, str]) -> Non
     }
 
 
-def _units_in_cells(sheet: Sheet, column: int) -> set[str]:
-    """The units written after a column's numbers, or in a column of their own beside it."""
-    alone = column < 2 or sheet.kind(column - 2) is not Kind.NUMBER
-    alone = alone or is_time_name(sheet.names[column - 2])
-    for other in (column + 1, column - 1 if alone else -1):
-        if 0 <= other < len(sheet.names) and not sheet.options.steady:
-            texts = {g.shape for g in sheet.groups[other] if kind_of(g.shape) is Kind.TEXT}
-            units = {known_unit(text) or "" for text in texts - {sheet.header.names[other]}}
-            # Lone letters could as well be a state or a thermocouple's type.
-            meant = (
-                re.match("(?i)unit|einheit", sheet.names[other])
-                or min(map(len, texts), default=0) > 1
-            )
-            if meant and units and units <= set(TEMPERATURE_UNITS):
-                return units
-    return sheet.numbers(column).units
-
-
 def _values(
     sheet: Sheet, column: int, positions: np.ndarray, used: np.ndarray, notes: list[str]
 ) -> np.ndarray:
@@ -105,7 +108,7 @@ def _values(
         dated = sheet.kind(column) is Kind.STAMP
         remedy = "It is a date or a time." if dated else "Check decimal, or add it to missing."
         raise InputError(f"{sheet.quote(column, int(unreadable[0]))} is not a number. {remedy}")
-    if len(units := _units_in_cells(sheet, column)) > 1:
+    if len(units := units_in_cells(sheet, column)) > 1:
         raise InputError(
             f"Column {name!r} of {sheet.source} mixes the units {listed(sorted(units))}. "
             "Export it in one unit."

@@ -5,7 +5,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
 
-from diffheat.model.column_names import known_unit, plain
+from diffheat.model.column_names import plain, unit_in_cell
 
 
 class Kind(Enum):
@@ -77,7 +77,7 @@ def as_number(shape: str) -> Number | None:
     match = _NUMBER.fullmatch(shape)
     if not match:
         return None
-    unit = match["unit"] and (known_unit(match["unit"]) or {"%": "%"}.get(match["unit"]))
+    unit = match["unit"] and (unit_in_cell(match["unit"]) or {"%": "%"}.get(match["unit"]))
     places = {}
     for decimal, other in (".,", ",."):
         grouped = rf"0{{1,3}}(?:[{other}'’ \xa0\u202f\u2009]000)+"

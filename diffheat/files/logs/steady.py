@@ -9,8 +9,10 @@ from diffheat.files.logs.readings import Readings
 from diffheat.files.logs.shapes import Kind
 from diffheat.files.logs.sheet import Sheet, rows_of
 from diffheat.files.logs.timeline import time_columns
-from diffheat.model.column_names import known_unit, plain, split_unit, stated_units
+from diffheat.files.logs.units import first_and_rival, unit_beside
+from diffheat.model.column_names import plain, split_unit, stated_units
 from diffheat.model.log import listed
+from diffheat.model.unit_symbols import evident_unit
 
 _NAME = re.compile(r"(sensor|name|probe|channel|thermocouple|tc|point|id|label)( ?(name|id))?")
 _VALUE = re.compile(r"t|temp.*|value|reading|measured.*|mean")
@@ -40,7 +42,7 @@ def averaged(readings: Readings, sheet: Sheet, positions: np.ndarray) -> Reading
         sheet.warnings.append(
             f"The steady readings are means over {most:,} rows of {sheet.source}."
         )
-    return Readings(columns, readings.units, readings.unreadable)
+    return Readings(columns, readings.units, readings.unreadable, readings.overruled)
 
 
 def _value_column(readings: Readings, sheet: Sheet) -> str | None:
@@ -64,12 +66,21 @@ def _value_column(readings: Readings, sheet: Sheet) -> str | None:
 
 def _by_row(readings: Readings, sheet: Sheet, positions: np.ndarray, value: str) -> Readings:
     grouped: dict[str, list[float]] = {}
-    units = {}
+    beside = {}
     for position, number in zip(positions, readings.columns[value], strict=True):
         name = sheet.cell(0, position).rstrip(":= ")
         grouped.setdefault(name, []).append(number)
-        beside = known_unit(sheet.cell(sheet.names.index(value) + 1, position))
-        if unit := beside or readings.units.get(value):
-            units[name] = unit
-    columns = {name: np.array(numbers) for name, numbers in grouped.items()}
-    return Readings(columns, {**units, **stated_units(columns)})
+        if unit := unit_beside(sheet, sheet.names.index(value) + 1, position):
+            beside[name] = unit
+    found = Readings({name: np.array(numbers) for name, numbers in grouped.items()})
+    in_names = stated_units(found.columns)
+    in_header = evident_unit(value, readings.units.get(value, ""), readings.columns)
+    for name in found.columns:
+        in_name = in_names.get(name, "")
+        claims = [evident_unit(name, in_name, grouped), in_header, beside.get(name, "")]
+        unit, overruled = first_and_rival(claims)
+        if unit or in_name:
+            found.units[name] = unit or in_name
+        if overruled:
+            found.overruled[name] = overruled
+    return found
