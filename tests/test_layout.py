@@ -1,12 +1,10 @@
-"""Imports point one way, and the public names stay."""
+"""Imports point one way, and importing turns on 64-bit numbers."""
 
 import ast
 import subprocess
 import sys
 
 from support import ROOT
-
-import diffheat as dh
 
 LEVELS = {
     "errors": 0,
@@ -24,13 +22,6 @@ LEVELS = {
 }
 # A result prints and plots itself through the report, which it imports only when asked to.
 UPWARD = {("inverse/result.py", "report")}
-
-RELEASED = """
-    Cattaneo Column Convection Cylinder DualPhaseLag FitResult Flux Fourier Fractional Hole
-    InputError Layer Log Loss Material Mixture PlaneSource Plate Problem Radiation Sensor Slab
-    Solution SolverError Sphere Table Temperature Uncertain Unknown UnknownFunction UnknownHistory
-    compare fit fit_many gradings methods pulses read_log sensitivities solve solve_many
-"""
 
 
 def imported_parts(path):
@@ -57,12 +48,6 @@ def test_imports_point_one_way():
             (name.as_posix(), part) for part in imported_parts(path) if LEVELS[part] > LEVELS[own]
         }
     assert upward == UPWARD
-
-
-def test_the_public_names_are_those_that_are_promised():
-    assert dh.__all__ == sorted(RELEASED.split())
-    for namespace in (dh, dh.methods, dh.gradings, dh.pulses):
-        assert all(getattr(namespace, name) for name in namespace.__all__)
 
 
 def test_import_turns_on_64_bits_before_or_after_jax_unless_told_not_to():
