@@ -1,12 +1,11 @@
 """What can stand where a problem needs a number, and how it is evaluated.
 
-A value is a number or a `Varying`. Numbers are the leaves of a problem's pytree; formulas and
-callables are static. A `Scope` evaluates either kind, with NumPy on the host or with JAX.
+A value is a number or a `Varying`. Numbers are the leaves of a problem's pytree, and formulas are
+static. A `Scope` evaluates either kind, with NumPy on the host or with JAX.
 """
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -83,42 +82,13 @@ class Varying(Node):
         return False
 
 
-class Function(Varying):
-    """A Python callable, written with `jax.numpy`. Its arguments are passed by name."""
-
-    function: Callable[..., Any] = eqx.field(static=True)
-    arguments: tuple[str, ...] = eqx.field(static=True)
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        arguments = inspect.signature(function).parameters.values()
-        self.function = function
-        self.arguments = tuple(
-            each.name for each in arguments if each.default is each.empty or each.name in VARIABLES
-        )
-
-    def evaluate(self, scope: "Scope") -> Any:
-        inputs = {name: scope[name] for name in self.arguments}
-        if scope.xp is np:
-            with jax.ensure_compile_time_eval():
-                return np.asarray(self.function(**inputs), float)
-        try:
-            return jnp.asarray(self.function(**inputs), float)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise InputError(
-                f"The function of ({', '.join(self.arguments)}) cannot be traced by JAX. Write it "
-                "with jax.numpy, with jnp.where in place of `if`, or give a formula or a Table."
-            ) from error
-
-    def names(self) -> frozenset[str]:
-        return frozenset(self.arguments)
-
-
 def as_value(given: Any, unit: str | None = None) -> Value:
     """The stored form of what a user gives for a value, in a place that has this `unit`."""
-    from diffheat.model.formulas import Formula
-
     if given is None or type(given) is float or isinstance(given, Varying):
         return given
+    from diffheat.model.callables import Function
+    from diffheat.model.formulas import Formula
+
     if isinstance(given, str):
         return Formula(given)
     if callable(given):

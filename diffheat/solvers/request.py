@@ -8,9 +8,10 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model import checks
+from diffheat.model.callables import Function, as_of_now
 from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
-from diffheat.model.slots import slots
+from diffheat.model.slots import Slot, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
 from diffheat.model.values import if_concrete
 from diffheat.solvers.choice import choose_method
@@ -34,7 +35,11 @@ def request(problem: Problem, times: Any, sensors: Any, start: Any, method: Any)
         raise InputError(f"solve needs a Problem first, not a {type(problem).__name__}.")
     times, sensors = with_start(times, start), _as_sensors(problem, sensors)
     named = sensors if isinstance(sensors, tuple) else ()
-    _refuse_placeholders((problem, named))
+    everything = slots((problem, named))
+    _refuse_placeholders(everything)
+    if any(isinstance(slot.value, Function) for slot in everything):
+        problem, named = as_of_now((problem, named))
+        sensors = named or sensors
     checks.check(problem, times, named)
     if sensors is not None and not named:
         if_concrete(lambda: _check_inside(problem, np.asarray(sensors)))
@@ -97,8 +102,8 @@ def _check_inside(problem: Problem, positions: np.ndarray) -> None:
     problem.body.check(problem.scope(np), named, True)
 
 
-def _refuse_placeholders(node: Any) -> None:
-    for path, value, _ in slots(node):
+def _refuse_placeholders(everything: list[Slot]) -> None:
+    for path, value, _ in everything:
         if isinstance(value, Unknown | UnknownFunction):
             raise InputError(
                 f"{path} is unknown, so it cannot be solved. Give a value, or use fit."

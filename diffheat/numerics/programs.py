@@ -1,0 +1,160 @@
+"""What a Python function computes at this moment, as a key for compiled code.
+
+A function's identity is no such key: its globals, closure and attributes may change. Its trace is
+one. The numbers that it captured are taken out of the trace, so new ones need no new compilation.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+# The host evaluates in pieces of these lengths alone, since each length is compiled.
+_SHORT, _LONG = 1024, 32768
+
+
+class Program:
+    """A traced function without its captured numbers. Two are equal if they do the same steps."""
+
+    def __init__(self, jaxpr: Jaxpr, fixed: dict[int, Any]) -> None:
+        self._jaxpr, self._fixed = jaxpr, fixed
+        self._key = _steps(jaxpr), fingerprint(list(fixed.items()))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"<program of {len(self._jaxpr.eqns)} steps>"
+
+    def at_points(self, captured: Sequence[Any], *inputs: Any) -> jax.Array:
+        """A program of single numbers, at each point of inputs that broadcast together."""
+        free = iter(captured)
+        constants = [
+            self._fixed[place] if place in self._fixed else next(free)
+            for place in range(len(self._jaxpr.constvars))
+        ]
+
+        def one(*point: jax.Array) -> jax.Array:
+            return jax.core.eval_jaxpr(self._jaxpr, constants, *point)[0]
+
+        rank = max(map(jnp.ndim, inputs), default=0)
+        level = [jnp.expand_dims(x, tuple(range(rank - jnp.ndim(x)))) for x in inputs]
+        return jnp.vectorize(one)(*level) if rank else one(*inputs)
+
+    def on_host(self, captured: Sequence[Any], *inputs: np.ndarray) -> np.ndarray:
+        """As `at_points`, at once even under a transform. No number may be traced."""
+        captured = [np.asarray(one) for one in captured]
+        shape = np.broadcast_shapes(*(x.shape for x in inputs))
+        size = int(np.prod(shape))
+        length = _SHORT if size <= _LONG else _LONG
+        points = np.empty((len(inputs), size + -size % length))
+        for row, x in zip(points, inputs, strict=True):
+            row[:size] = np.broadcast_to(x, shape).ravel()
+        points[:, size:] = points[:, :1]
+        found = np.empty(points.shape[1])
+        with jax.core.eval_context():
+            for start in range(0, size, length):
+                piece = slice(start, start + length)
+                found[piece] = _compiled(self, captured, points[:, piece])
+        return found[:size].reshape(shape)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(program: Program, captured: Sequence[Any], points: jax.Array) -> jax.Array:
+    return program.at_points(captured, *points)
+
+
+def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any]]:
+    """A function's program, and copies of the real numbers that it captured, or their tracers."""
+    # JAX would hand back its last trace of a function that it has seen.
+    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    jaxpr, names, values = traced.jaxpr, list(traced.jaxpr.constvars), list(traced.consts)
+
+    def named(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        names.append(Var(atom.aval))
+        values.append(atom.val)
+        return names[-1]
+
+    steps = [step.replace(invars=[*map(named, step.invars)]) for step in jaxpr.eqns]
+    results = [*map(named, jaxpr.outvars)]
+    captured, fixed = [], {}
+    for place, (name, value) in enumerate(zip(names, values, strict=True)):
+        dtype = name.aval.dtype
+        if isinstance(value, jax.core.Tracer):
+            captured.append(value)
+        elif jnp.issubdtype(dtype, jnp.inexact):
+            captured.append(np.array(value, dtype))
+        else:  # whole numbers stay in the program, since `grad` refuses them as leaves
+            fixed[place] = value if isinstance(value, jax.Array) else np.array(value, dtype)
+    return Program(jaxpr.replace(constvars=names, eqns=steps, outvars=results), fixed), captured
+
+
+def fingerprint(item: Any) -> Hashable:
+    """A key that is equal for equal arrays, traces and settings, at any depth of tuples."""
+    if isinstance(item, jax.core.Tracer):
+        return Identity(item)
+    if isinstance(item, ClosedJaxpr):
+        return _steps(item.jaxpr), fingerprint(item.consts)
+    if isinstance(item, Jaxpr):
+        return _steps(item)
+    if isinstance(item, list | tuple):
+        return tuple(map(fingerprint, item))
+    if isinstance(item, jax.Array) and jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            return item.dtype, fingerprint(jax.random.key_data(item))
+    if isinstance(item, jax.Array | np.ndarray | np.generic | float):
+        array = np.asarray(item)
+        return array.dtype.str, array.shape, array.tobytes()
+    try:
+        hash(item)
+    except TypeError:
+        return Identity(item)
+    return type(item), item
+
+
+class Identity:
+    """A key for an object that has no hash."""
+
+    def __init__(self, item: Any) -> None:
+        self._item = item
+
+    def __hash__(self) -> int:
+        return id(self._item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self._item is other._item
+
+
+def _steps(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Var, int] = {}
+
+    def atoms(some: Sequence[Any]) -> Hashable:
+        return tuple(
+            (
+                (fingerprint(np.asarray(one.val)), one.aval.dtype)
+                if isinstance(one, Literal)
+                else (numbers.setdefault(one, len(numbers)), one.aval.str_short())
+            )
+            for one in some
+        )
+
+    def settings(step: Any) -> Hashable:
+        # A custom derivative is wrapped anew at each trace, so it goes by its place in the source.
+        return tuple(
+            (name, one.debug_info.func_src_info if hasattr(one, "f") else fingerprint(one))
+            for name, one in step.params.items()
+        )
+
+    head = atoms(jaxpr.constvars), atoms(jaxpr.invars)
+    body = [(s.primitive, atoms(s.invars), atoms(s.outvars), settings(s)) for s in jaxpr.eqns]
+    return head, tuple(body), atoms(jaxpr.outvars)
