@@ -14,6 +14,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
+from diffheat.numerics.implicit import Arrays, with_derivative
+
 
 def one_by_one(function: Callable[..., Any], *arguments: Any) -> Any:
     """function(*arguments), as a loop under vmap on a CPU. It must not be differentiated."""
@@ -23,29 +25,26 @@ def one_by_one(function: Callable[..., Any], *arguments: Any) -> Any:
     return sequential_vmap(lambda *given: function(*given))(*arguments)
 
 
-@jax.custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
-    return one_by_one(jnp.linalg.inv, matrix)
+    result = one_by_one(jnp.linalg.inv, jax.lax.stop_gradient(matrix))
+    return with_derivative([result], [matrix], _inverse_tangent)[0]
 
 
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
-    result = inverse(*primals)
-    return result, -result @ tangents[0] @ result
+def _inverse_tangent(results: Arrays, _: Arrays, tangents: Arrays) -> Arrays:
+    return [-results[0] @ tangents[0] @ results[0]]
 
 
-@jax.custom_jvp
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """L⁻¹ for the lower triangle L with L Lᵀ = matrix."""
 
     def factor(matrix: jax.Array) -> jax.Array:
         return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
 
-    return one_by_one(factor, matrix)
+    result = one_by_one(factor, jax.lax.stop_gradient(matrix))
+    return with_derivative([result], [matrix], _inverse_cholesky_tangent)[0]
 
 
-@inverse_cholesky.defjvp
-def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
-    result = inverse_cholesky(*primals)
+def _inverse_cholesky_tangent(results: Arrays, _: Arrays, tangents: Arrays) -> Arrays:
+    (result,) = results
     change = result @ ((tangents[0] + tangents[0].T) / 2) @ result.T
-    return result, -(change * (np.tri(len(result)) - np.eye(len(result)) / 2)) @ result
+    return [-(change * (np.tri(len(result)) - np.eye(len(result)) / 2)) @ result]

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from diffheat.numerics.implicit import as_root, find_root
+
 Map = Callable[[jax.Array], jax.Array]
 
 _MEMORY = 6
@@ -70,5 +72,5 @@ def newton_krylov(
     def tangent_solve(linear: Map, right: jax.Array) -> jax.Array:
         return jax.lax.custom_linear_solve(linear, right, solve, solve)
 
-    root, error = jax.lax.custom_root(residual, guess, iterate, tangent_solve, has_aux=True)
-    return root, error <= tolerance
+    root, error = find_root(residual, guess, iterate)
+    return as_root(residual, root, tangent_solve), error <= tolerance

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from diffheat.numerics import dense
+from diffheat.numerics.implicit import as_root, find_root
 
 Residual = Callable[[jax.Array], jax.Array]
 
@@ -48,8 +49,8 @@ def newton(residual: Residual, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
         )
         return root, error
 
-    root, error = jax.lax.custom_root(residual, guess, iterate, _tangent_solve, has_aux=True)
-    return root, error <= 1e-7
+    root, error = find_root(residual, guess, iterate)
+    return as_root(residual, root, _tangent_solve), error <= 1e-7
 
 
 def chord(
@@ -59,6 +60,7 @@ def chord(
 
     The given `inverse` is reused unless it is `stale` or convergence is slow.
     """
+    inverse, tolerance = jax.lax.stop_gradient((inverse, tolerance))
 
     def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, Any]:
         def improve(carry: Any) -> Any:
@@ -78,5 +80,5 @@ def chord(
         )
         return root, (used, left)
 
-    root, (used, left) = jax.lax.custom_root(residual, guess, iterate, _tangent_solve, has_aux=True)
-    return root, jax.lax.stop_gradient(used), left <= tolerance
+    root, (used, left) = find_root(residual, guess, iterate)
+    return as_root(residual, root, _tangent_solve), used, left <= tolerance

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from diffheat.numerics.implicit import as_root, find_root
+
 Map = Callable[[jax.Array], jax.Array]
 _TOLERANCE = 1e-9
 _MAX_ITERATIONS = 5000
@@ -37,9 +39,7 @@ def relax(
     def search(function: Map, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return _iterate(lambda x: precondition(x)(function(x)), x, floor)
 
-    # The derivative needs the preconditioner at the root, so the root is found first.
-    found = jax.lax.custom_root(residual, start, search, lambda _, right: right, has_aux=True)
-    root, error = jax.lax.stop_gradient(found)
+    root, error = find_root(residual, start, search)
     inverse = precondition(root)
 
     def solver(inverse: Map) -> Callable[[Map, jax.Array], jax.Array]:
@@ -55,4 +55,4 @@ def relax(
 
         return jax.lax.custom_linear_solve(matrix, right, solver(inverse), solver(transposed))
 
-    return jax.lax.custom_root(residual, root, lambda _, x: x, tangent_solve), error < 10
+    return as_root(residual, root, tangent_solve), error < 10
