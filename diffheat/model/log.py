@@ -1,5 +1,6 @@
 """Readings over time, as a fit takes them."""
 
+import datetime
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ from diffheat.model.column_names import (
     split_time_unit,
     stated_units,
 )
+from diffheat.model.conversion import bare, elapsed_seconds
 from diffheat.model.unit_symbols import evident_unit
 
 _TIME_NAME = re.compile(
@@ -31,7 +33,8 @@ class Log:
     """Columns of readings against time.
 
     Args:
-        times: seconds, strictly increasing, shape (samples,). None for steady readings.
+        times: seconds, durations or dates, strictly increasing, shape (samples,). Dates count
+            from the first. None for steady readings.
         columns: name -> readings of shape (samples,), with NaN where one is missing. Steady
             readings are one number a column.
         units: name -> "C", "K", "F" or other text. A name like "T1 (°F)" states its own unit,
@@ -131,7 +134,7 @@ class Log:
         return evident_unit(found, self.units.get(found, ""), self.columns)
 
     def _checked_column(self, name: str, given: ArrayLike) -> np.ndarray:
-        values = _numbers(given, f"Column {name!r} of {self.source}")
+        values = _numbers(given, f"Column {name!r} of {self.source}", switches=True)
         if len(values) != len(self):
             remedy = (
                 "Steady readings are one number a column; otherwise give the times."
@@ -198,13 +201,13 @@ def as_log(data: Any, time: str | None = None) -> Log:
     columns = dict(pairs)
     if len(columns) < len(pairs):
         raise InputError("Two columns of the data have the same name. Rename or drop one.")
-    if time is None and all(np.ndim(values) == 0 for values in columns.values()):
+    if time is None and all(_is_single(values) for values in columns.values()):
         return Log(None, columns)
     name, times = _take_time(data, columns, time)
     unreadable = {}
     for key in list(columns):
         try:
-            columns[key] = _numbers(columns[key], f"Column {key!r} of the data")
+            columns[key] = _numbers(columns[key], f"Column {key!r} of the data", switches=True)
         except InputError as error:
             unreadable[key] = str(error)
             del columns[key]
@@ -234,34 +237,38 @@ def _take_time(data: Any, columns: dict[str, Any], time: str | None) -> tuple[st
     )
 
 
+def _is_single(values: Any) -> bool:
+    # NumPy cannot tell the shape of a list of quantities.
+    return not isinstance(values, list | tuple) and np.ndim(values) == 0
+
+
 def _kind(values: Any) -> str:
     return getattr(getattr(values, "dtype", None), "kind", "O")
 
 
 def _seconds(times: Any, name: str) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(times))
+    """A column of times in s. Bare numbers are in the unit that its name states."""
+    what = f"The times in {name!r}"
+    first = next(iter(times), None) if not _is_single(times) else None
+    if isinstance(first, str) and re.match(r"\d{4}-\d\d-\d\d", first):
+        try:
+            times = [datetime.datetime.fromisoformat(text.strip()) for text in times]
+        except (AttributeError, ValueError) as error:
+            raise InputError(f"{what} are not all dates: {error}.") from None
     try:
-        if values.dtype.kind == "O" and values.size and hasattr(values[0], "year"):
-            return np.array([(value - values[0]).total_seconds() for value in values])
-        if values.dtype.kind == "O" and values.size and hasattr(values[0], "total_seconds"):
-            return np.array([value.total_seconds() for value in values])
-        if values.dtype.kind in "US" or (values.size and isinstance(values[0], str)):
-            dated = re.match(r"\d{4}-\d\d-\d\d", str(values[0]))
-            values = values.astype("datetime64[us]") if dated else values
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The times in {name!r} are not all dates: {error}.") from None
-    if values.dtype.kind in "Mm":
-        start = values[:1] if values.dtype.kind == "M" else np.timedelta64(0, "s")
-        return (values - start) / np.timedelta64(1, "s")
-    return _numbers(values, f"The time {name!r}") * SECONDS.get(split_time_unit(name)[1] or "", 1)
+        return _numbers(times, what) * SECONDS.get(split_time_unit(name)[1] or "", 1)
+    except InputError:  # dates, durations and quantities have a unit of their own
+        return _times(times, what)
 
 
-def _numbers(given: Any, what: str) -> np.ndarray:
+def _times(given: Any, what: str) -> np.ndarray:
+    elapsed = elapsed_seconds(given, what)
+    return _numbers(given if elapsed is None else elapsed, what, "s")
+
+
+def _numbers(given: Any, what: str, unit: str | None = None, switches: bool = False) -> np.ndarray:
+    given = bare(given, what, unit, gaps=True, switches=switches)
     try:
-        if np.ma.isMaskedArray(given):
-            given = np.ma.filled(given.astype(float), np.nan)
-        if np.asarray(given).dtype.kind in "Mmc":
-            raise TypeError("they are dates, durations or complex")
         values = np.atleast_1d(np.asarray(given, dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold real numbers ({error}).") from None
@@ -271,7 +278,7 @@ def _numbers(given: Any, what: str) -> np.ndarray:
 
 
 def _checked_times(given: ArrayLike, source: str) -> np.ndarray:
-    times = _numbers(given, f"The times of {source}")
+    times = _times(given, f"The times of {source}")
     if not times.size:
         raise InputError(f"There are no samples in {source}.")
     if not np.isfinite(times).all():

@@ -8,6 +8,7 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model.bodies import Body
+from diffheat.model.conversion import bare
 from diffheat.model.plate_checks import check_conductivity, check_positions, check_shape
 from diffheat.model.plate_shape import Shape
 from diffheat.model.values import Scope, Value, as_value, if_concrete, quantity
@@ -23,9 +24,10 @@ def _is_list(given: Any) -> bool:
 
 
 def _point(given: Any) -> tuple[Value, Value]:
+    given = bare(given, "A point of a plate", "m")
     if not _is_list(given) or len(given) != 2 or any(part is None for part in given):
         raise InputError(f"A point of a plate is a pair [x, y], not {given!r}.")
-    return as_value(given[0], "m"), as_value(given[1], "m")
+    return as_value(given[0]), as_value(given[1])
 
 
 def _centre(given: Any) -> Any:
@@ -33,15 +35,17 @@ def _centre(given: Any) -> Any:
 
 
 def _corners(given: Any) -> Any:
+    given = bare(given, "An outline", "m")
     if given is not None and not _is_list(given):
         raise InputError("An outline is a list of corners, as [[0, 0], [1, 0], [0, 1]].")
     return None if given is None else tuple(_point(corner) for corner in given)
 
 
 def _angles(given: Any) -> Any:
+    given = bare(given, "arc_degrees", "°")
     if given is not None and (not _is_list(given) or any(angle is None for angle in given)):
         raise InputError("arc_degrees is a list with an angle for each edge, 0 if it is straight.")
-    return None if given is None else tuple(as_value(angle, "°") for angle in given)
+    return None if given is None else tuple(as_value(angle) for angle in given)
 
 
 def _names(given: Any) -> Any:

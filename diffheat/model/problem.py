@@ -9,6 +9,7 @@ import numpy as np
 from diffheat.errors import InputError, suggest
 from diffheat.model.bodies import Body
 from diffheat.model.boundaries import Condition, Temperature
+from diffheat.model.conversion import bare
 from diffheat.model.formulas import CONSTANTS
 from diffheat.model.laws import Fourier, Law
 from diffheat.model.node import Node
@@ -95,9 +96,10 @@ class Problem(Node):
 
 
 def _position(given: Any) -> Value:
+    given = bare(given, "A sensor's position", "m")
     if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1:
-        return tuple(as_value(component, "m") for component in given)
-    return as_value(given, "m")
+        return tuple(as_value(component) for component in given)
+    return as_value(given)
 
 
 class Sensor(Node):

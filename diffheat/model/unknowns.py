@@ -16,8 +16,9 @@ Bounds = tuple[float, float]
 
 def _number(name: str, given: Any, infinite: bool = False) -> float:
     given = bare(given, f"The {name}")
-    numeric = isinstance(given, int | float | np.number) or getattr(given, "shape", None) == ()
-    if numeric and (abs(given) < 1e308 or infinite):
+    if getattr(given, "shape", None) == ():
+        given = given.item()
+    if isinstance(given, int | float) and (abs(given) < 1e308 or infinite):
         number = float(given) if abs(given) < 1e308 else np.inf if given > 0 else -np.inf
         if given == given:
             return number

@@ -87,7 +87,8 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
 
     steps = [step.replace(invars=[*map(named, step.invars)]) for step in jaxpr.eqns]
     results = [*map(named, jaxpr.outvars)]
-    captured, fixed = [], {}
+    captured: list[Any] = []
+    fixed: dict[int, Any] = {}
     for place, (name, value) in enumerate(zip(names, values, strict=True)):
         dtype = name.aval.dtype
         if isinstance(value, jax.core.Tracer):
@@ -102,7 +103,7 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
 def fingerprint(item: Any) -> Hashable:
     """A key that is equal for equal arrays, traces and settings, at any depth of tuples."""
     if isinstance(item, jax.core.Tracer):
-        return Identity(item)
+        return _Identity(item)
     if isinstance(item, ClosedJaxpr):
         return _steps(item.jaxpr), fingerprint(item.consts)
     if isinstance(item, Jaxpr):
@@ -118,11 +119,11 @@ def fingerprint(item: Any) -> Hashable:
     try:
         hash(item)
     except TypeError:
-        return Identity(item)
-    return type(item), item
+        return _Identity(item)
+    return type(item).__name__, item
 
 
-class Identity:
+class _Identity:
     """A key for an object that has no hash."""
 
     def __init__(self, item: Any) -> None:
@@ -132,7 +133,7 @@ class Identity:
         return id(self._item)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and self._item is other._item
+        return isinstance(other, _Identity) and self._item is other._item
 
 
 def _steps(jaxpr: Jaxpr) -> Hashable:
@@ -141,7 +142,7 @@ def _steps(jaxpr: Jaxpr) -> Hashable:
     def atoms(some: Sequence[Any]) -> Hashable:
         return tuple(
             (
-                (fingerprint(np.asarray(one.val)), one.aval.dtype)
+                (fingerprint(np.asarray(one.val)), one.aval.str_short())
                 if isinstance(one, Literal)
                 else (numbers.setdefault(one, len(numbers)), one.aval.str_short())
             )

@@ -80,9 +80,10 @@ def changing(kind, monkeypatch):
 
 
 KINDS = "global,nested,closure,default,object,method,array,partial,pytree,equinox partial"
+RETRACED = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("branch", "inner loop")]
 
 
-@pytest.mark.parametrize("kind", [*KINDS.split(","), "branch", "inner loop"])
+@pytest.mark.parametrize("kind", [*KINDS.split(","), *RETRACED])
 def test_a_change_is_seen_by_a_problem_built_before_it(kind, monkeypatch, compilations):
     flux, turn_up = changing(kind, monkeypatch)
     problem = wall(flux)
@@ -93,6 +94,7 @@ def test_a_change_is_seen_by_a_problem_built_before_it(kind, monkeypatch, compil
     assert bool(compilations) == (kind in ("branch", "inner loop"))
 
 
+@pytest.mark.slow
 def test_a_batch_sees_a_change():
     heater = Heater()
     problems = [wall(lambda t: jnp.where(t > 0, jax.nn.relu(heater(t)), 0.0)) for _ in range(2)]
@@ -101,6 +103,7 @@ def test_a_batch_sees_a_change():
             assert one.temperature[-1, 0] == pytest.approx(exact(heater.level), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_jit_sees_a_change_in_a_new_problem(compilations):
     heater, compiled = Heater(), jax.jit(rise)
     assert compiled(wall(heater.flux)) == pytest.approx(exact(2e4), rel=1e-4)
@@ -111,6 +114,7 @@ def test_a_users_jit_sees_a_change_in_a_new_problem(compilations):
     assert compiled(wall(heater.flux)) == pytest.approx(exact(4e4), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plate_is_checked_again_after_a_change():
     level = [1.0]
     corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -123,6 +127,7 @@ def test_a_plate_is_checked_again_after_a_change():
         assert found.temperature.item() == pytest.approx(0.5 / level[0], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_callable_may_close_over_traced_numbers():
     def of(level):
         return rise(wall(lambda t: level + 0 * t))
