@@ -66,10 +66,12 @@ def as_root(residual: Map, root: jax.Array, solve: Callable[[Map, jax.Array], ja
 def _opened(function: Callable[..., jax.Array], *examples: jax.Array) -> tuple[Any, list[Any]]:
     """The function with a list of the arrays that it closes over as a first argument, and those."""
     traced = jax.make_jaxpr(function)(*examples)
-    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+    jaxpr = traced.jaxpr.replace(
+        constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
+    )
 
     def opened(captured: Arrays, *arguments: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, captured, *arguments)[0]
+        return jax.core.eval_jaxpr(jaxpr, [], *captured, *arguments)[0]
 
     return opened, list(traced.consts)
 

@@ -39,11 +39,11 @@ class Program:
         free = iter(captured)
         constants = [
             self._fixed[place] if place in self._fixed else next(free)
-            for place in range(len(self._jaxpr.constvars))
+            for place in range(len(self._fixed) + len(captured))
         ]
 
         def one(*point: jax.Array) -> jax.Array:
-            return jax.core.eval_jaxpr(self._jaxpr, constants, *point)[0]
+            return jax.core.eval_jaxpr(self._jaxpr, [], *constants, *point)[0]
 
         rank = max(map(jnp.ndim, inputs), default=0)
         level = [jnp.expand_dims(x, tuple(range(rank - jnp.ndim(x)))) for x in inputs]
@@ -97,7 +97,10 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
             captured.append(np.array(value, dtype))
         else:  # whole numbers stay in the program, since `grad` refuses them as leaves
             fixed[place] = value if isinstance(value, jax.Array) else np.array(value, dtype)
-    return Program(jaxpr.replace(constvars=names, eqns=steps, outvars=results), fixed), captured
+    opened = jaxpr.replace(
+        constvars=[], invars=[*names, *jaxpr.invars], eqns=steps, outvars=results
+    )
+    return Program(opened, fixed), captured
 
 
 def fingerprint(item: Any) -> Hashable:
