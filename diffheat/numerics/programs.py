@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # The host evaluates in pieces of these lengths alone, since each length is compiled.
-_SHORT, _LONG = 1024, 32768
+_LENGTHS = (1024, 8192, 65536)
 
 
 class Program:
@@ -54,21 +54,21 @@ class Program:
         captured = [np.asarray(one) for one in captured]
         shape = np.broadcast_shapes(*(x.shape for x in inputs))
         size = int(np.prod(shape))
-        length = _SHORT if size <= _LONG else _LONG
+        length = next((one for one in _LENGTHS if size <= 3 * one), _LENGTHS[-1])
         points = np.empty((len(inputs), size + -size % length))
         for row, x in zip(points, inputs, strict=True):
-            row[:size] = np.broadcast_to(x, shape).ravel()
+            row[:size].reshape(shape)[...] = x
         points[:, size:] = points[:, :1]
         found = np.empty(points.shape[1])
         with jax.core.eval_context():
             for start in range(0, size, length):
                 piece = slice(start, start + length)
-                found[piece] = _compiled(self, captured, points[:, piece])
+                found[piece] = _compiled(self, captured, *points[:, piece])
         return found[:size].reshape(shape)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(program: Program, captured: Sequence[Any], points: jax.Array) -> jax.Array:
+def _compiled(program: Program, captured: Sequence[Any], *points: jax.Array) -> jax.Array:
     return program.at_points(captured, *points)
 
 
