@@ -15,6 +15,7 @@ from diffheat.files import case_problem, case_text
 from diffheat.files.case_values import (
     build,
     join,
+    keys_of,
     naming,
     read_choice,
     read_number,
@@ -142,7 +143,21 @@ def _method(raw: Any, key: str, choice: Any) -> Any:
     table = read_table(raw, key)
     if not table:
         return None
-    return build(choice.method_class(read_choice(table, key, "method", choice.METHODS)), table, key)
+    kind = choice.method_class(read_choice(table, key, "method", choice.METHODS))
+    if "by_function" not in keys_of(kind):
+        return build(kind, table, key)
+    flat = _flattened(table)
+    by_function = tuple((name, flat.pop(name)) for name in list(flat) if "." in name)
+    return build(kind, flat, key, by_function=by_function)
+
+
+def _flattened(table: dict[str, Any], path: str = "") -> dict[str, Any]:
+    """The table by whole paths, since a path without quotes makes nested tables."""
+    found: dict[str, Any] = {}
+    for name, item in table.items():
+        at = join(path, name)
+        found |= _flattened(item, at) if isinstance(item, dict) else {at: item}
+    return found
 
 
 def _time(raw: Any) -> dict[str, Any]:
@@ -189,20 +204,15 @@ def _report(raw: Any, path: Path) -> dict[str, Any]:
     name = path.resolve().parent.name if path.stem == "case" else path.stem
     return {
         "title": read_plain(table.get("title", name), "report.title", str),
-        "reference": _references(read_table(table.get("reference", {}), "report.reference"), ""),
+        "reference": _references(read_table(table.get("reference", {}), "report.reference")),
     }
 
 
-def _references(table: dict[str, Any], path: str) -> dict[str, str | int]:
-    """Flattened, since a path without quotes makes nested tables."""
-    found: dict[str, str | int] = {}
-    for name, item in table.items():
-        at = join(path, name)
-        if isinstance(item, dict):
-            found |= _references(item, at)
-        else:
-            found[at] = read_plain(item, f"report.reference.{at}", str | int)
-    return found
+def _references(table: dict[str, Any]) -> dict[str, str | int]:
+    return {
+        path: read_plain(item, f"report.reference.{path}", str | int)
+        for path, item in _flattened(table).items()
+    }
 
 
 def _check_reference(case: Case) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from diffheat.inverse import residuals
 from diffheat.inverse.blind_spots import band_warnings, blind_spots, crowding_warnings
 from diffheat.inverse.coordinates import Block
-from diffheat.inverse.method import Outcome, Task
+from diffheat.inverse.criteria import information_criteria
+from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.plausibility import objections
 from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
 from diffheat.inverse.setup import Inputs
 from diffheat.model.slots import slots
@@ -23,7 +25,7 @@ def assess(
     task: Task,
     outcome: Outcome,
     solutions: Sequence[Solution],
-    method: str,
+    method: InverseMethod,
     error: float | None,
 ) -> FitResult:
     misfit, count, used = task.misfit, task.count, outcome.degrees_of_freedom
@@ -42,7 +44,8 @@ def assess(
     parameters, correlation = number_estimates(
         misfit, outcome, widening, np.inf if task.noise or misfit.functions else spare
     )
-    doubts = [warning for log in inputs.logs for warning in log.warnings]
+    astray = objections(task, outcome, runs, parameters)
+    doubts = [*astray, *(warning for log in inputs.logs for warning in log.warnings)]
     if not outcome.converged:
         doubts.insert(
             0,
@@ -70,25 +73,22 @@ def assess(
     for block in misfit.functions:
         functions[block.path], blind = _function(misfit, block, outcome, runs, widening)
         doubts += blind
-    # The information criteria count correlated residuals as fewer independent ones.
-    independent = count / widening**2 if task.noise is None else count
-    variance = max(squares / count, least**2)
-    deviance = squares / task.noise**2 if task.noise else independent * np.log(variance)
+    aic, bic = information_criteria(runs, count, used, task.noise)
     return FitResult(
         parameters=parameters,
         functions=functions,
         correlation=correlation,
         runs=runs,
-        converged=bool(outcome.converged),
-        method=method,
+        converged=bool(outcome.converged) and not astray,
+        method=method.name,
         iterations=int(outcome.iterations),
         noise=float(outcome.noise),
         reduced_chi_square=float(chi_square),
-        aic=float(deviance + 2 * used),
-        bic=float(deviance + np.log(max(independent, 1)) * used),
+        aic=aic,
+        bic=bic,
         degrees_of_freedom=float(used),
         widening=float(widening),
-        settings=outcome.settings,
+        settings={**outcome.settings, **method.settings_beside(outcome.settings)},
         l_curve=outcome.l_curve,
         discretisation_error=error,
         warnings=tuple(dict.fromkeys(doubts)),

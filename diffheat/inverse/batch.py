@@ -1,8 +1,12 @@
-"""Many separate fits at once: pixels, shots or Monte Carlo draws."""
+"""Many separate fits at once: pixels, shots or Monte Carlo draws.
 
-import functools
-from collections.abc import Sequence
-from typing import Any
+Each log is built, checked and given its solvers by the code of a single fit, and only the
+arithmetic is shared. A log that meets any trouble is left to `fit` itself.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +18,27 @@ from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt, descend, li
 from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
-from diffheat.inverse.setup import Inputs, build, gather, with_log, with_solvers
-from diffheat.inverse.shared_filter import can_share, shared_outcomes
+from diffheat.inverse.setup import Inputs, build, gather, with_solvers
+from diffheat.inverse.shared_filter import can_share, shared_outcomes, shared_part
 from diffheat.model.problem import Problem, Sensor
-from diffheat.model.slots import replace
-from diffheat.numerics.batching import Batch, alike, chunks, unstack
+from diffheat.numerics.batching import Batch, alike, chunks, equal, unstack
 from diffheat.progress import Progress, silent
 from diffheat.solvers.batch import chunk_size
+from diffheat.solvers.choice import Wanted
 from diffheat.solvers.method import Method
+from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import distance
+
+# Fewer logs than this do not repay a shared filter, or a compilation for their finer mesh.
+_FEWEST = 4
+
+
+class _Member(NamedTuple):
+    """A log that can be batched, as `fit` would begin it."""
+
+    inputs: Inputs
+    task: Task
+    method: Kalman | LevenbergMarquardt
 
 
 def fit_many(
@@ -47,118 +63,123 @@ def fit_many(
         raise InputError("fit_many needs a list of logs. For one log, use fit.")
     noise, progress = checked_noise(noise), progress or silent
     found: dict[int, FitResult | Exception] = {}
-    members = _Members(method, solver, noise, check)
+    members: dict[int, _Member] = {}
     for index, log in enumerate(logs):
-        try:
-            members.add(index, gather(problem, log, sensors))
-        except InputError as error:
-            found[index] = error
-    for group in members.groups():
-        misfit = members.tasks[group[0]].misfit
+        with contextlib.suppress(InputError):
+            if member := _member(gather(problem, log, sensors), method, solver, noise):
+                members[index] = member
+    for group in _groups(members):
+        misfit = members[group[0]].task.misfit
         samples = len(misfit.records[0].measured) * (1 + len(misfit.numbers))
-        for keys, size in chunks(group, chunk_size(problem, samples, chunk)):
-            found |= members.fit(keys, size)
+        for keys, size in chunks(group, chunk_size(misfit.records[0].problem, samples, chunk)):
+            results = _fit_together([members[key] for key in keys], size, solver, check)
+            found |= {keys[place]: result for place, result in results}
             progress("Fitting", len(found) / len(logs))
-    # Whatever the batch could not take, or could not settle, gets the whole care of a single fit.
-    alone = functools.partial(fit, method=method, noise=noise, solver=solver, check=check)
     for index in (index for index in range(len(logs)) if index not in found):
         try:
-            found[index] = alone(problem, logs[index], sensors)
+            found[index] = fit(
+                problem,
+                logs[index],
+                sensors,
+                method=method,
+                noise=noise,
+                solver=solver,
+                check=check,
+            )
         except (InputError, SolverError) as error:
             found[index] = error
         progress("Fitting", len(found) / len(logs))
     return [found[index] for index in range(len(logs))]
 
 
-class _Members:
-    """The logs that can be batched. Logs with the same times share their solvers."""
+def _member(inputs: Inputs, wanted: Any, solver: Wanted, noise: float | None) -> _Member | None:
+    misfit, start = build(inputs)
+    misfit = with_solvers(misfit, start, solver)
+    method, task = choose_inverse(misfit, wanted), Task(misfit, start, noise)
+    if len(misfit.records) > 1:
+        return None
+    if isinstance(method, LevenbergMarquardt) and method.count_starts(misfit) == 1:
+        return _Member(inputs, task, method)
+    if isinstance(method, Kalman) and can_share(misfit):
+        return _Member(inputs, task, method)
+    return None
 
-    def __init__(self, method: Any, solver: Any, noise: float | None, check: bool) -> None:
-        self._method, self._solver, self._noise, self._check = method, solver, noise, check
-        self.tasks: dict[int, Task] = {}
-        self._inputs: dict[int, Inputs] = {}
-        self._finer: dict[int, Any] = {}
-        self._plans: dict[bytes, tuple[Misfit, np.ndarray, Any] | None] = {}
 
-    def _plan(self, inputs: Inputs) -> tuple[Misfit, np.ndarray, Any] | None:
-        misfit, start = build(inputs)
-        misfit = with_solvers(misfit, start, self._solver)
-        self._method = method = choose_inverse(misfit, self._method)
-        numbers = isinstance(method, LevenbergMarquardt) and method.count_starts(misfit) == 1
-        if not numbers and not (isinstance(method, Kalman) and can_share(misfit)):
-            return None
-        return (
-            misfit,
-            start,
-            with_solvers(misfit, start, self._solver, int(self._check)).records[0].solver,
-        )
+def _groups(members: Mapping[int, _Member]) -> list[list[int]]:
+    """The members that can go together. For vmap they need only have the same shapes."""
+    filtered = {
+        key: shared_part(one.task) for key, one in members.items() if isinstance(one.method, Kalman)
+    }
+    others = {key: one.task.misfit for key, one in members.items() if key not in filtered}
+    return alike(others) + [group for group in equal(filtered) if len(group) >= _FEWEST]
 
-    def add(self, index: int, inputs: Inputs) -> None:
-        times = inputs.logs[0].times
-        key = b"" if times is None else times.tobytes()
-        if key not in self._plans:
-            self._plans[key] = self._plan(inputs)
-        if (plan := self._plans[key]) is not None:
-            self.tasks[index] = Task(with_log(plan[0], inputs), plan[1], self._noise)
-            self._inputs[index], self._finer[index] = inputs, plan[2]
 
-    def fit(self, keys: Sequence[int], size: int) -> dict[int, FitResult]:
-        tasks = [self.tasks[key] for key in keys]
-        batch = Batch([task.misfit for task in tasks], size)
-        outcomes = self._outcomes(batch, tasks)
-        xs = np.stack(
-            [(outcomes[i].x if i in outcomes else one.start) for i, one in enumerate(tasks)]
-        )
-        solutions = finer = unstack(batch.run(Misfit.simulate, xs))
-        if self._check:
-            solvers = [self._finer[key] for key in keys]
-            if len(alike(dict(enumerate(solvers)))) > 1:
-                return {}
-            pairs = [(task.misfit, solver) for task, solver in zip(tasks, solvers, strict=True)]
-            finer = unstack(Batch(pairs, size).run(_simulate_with, xs))
-        found = {}
-        for member, outcome in outcomes.items():
-            key, own = keys[member], solutions[member]
-            error = distance(own[0], finer[member][0])
-            if error <= acceptable_error(outcome, own):
-                name, shown = self._method.name, error if self._check else None
-                found[key] = assess(self._inputs[key], tasks[member], outcome, own, name, shown)
-        return found
+def _fit_together(
+    members: Sequence[_Member], size: int, solver: Wanted, check: bool
+) -> Iterator[tuple[int, FitResult]]:
+    """The results of the members that converge and need no finer mesh, each with its place."""
+    tasks = [member.task for member in members]
+    batch = Batch([task.misfit for task in tasks], size)
+    with np.errstate(all="ignore"):
+        outcomes = _outcomes(members[0].method, batch, tasks)
+    xs = np.stack([outcomes[i].x if i in outcomes else one.start for i, one in enumerate(tasks)])
+    solutions = unstack(batch.run(Misfit.simulate, xs))
+    misfits = {place: tasks[place].misfit for place in outcomes}
+    finer = _finer_solutions(misfits, xs, solver, size) if check else dict(enumerate(solutions))
+    for place, outcome in outcomes.items():
+        own = solutions[place]
+        if place not in finer or not (own[0].ok and finer[place][0].ok):
+            continue
+        error = distance(own[0], finer[place][0])
+        if error <= min(acceptable_error(outcome, one) for one in (own, finer[place])):
+            inputs, task, method = members[place]
+            result = assess(inputs, task, outcome, own, method, error if check else None)
+            if result.converged:
+                yield place, result
 
-    def _outcomes(self, batch: Batch, tasks: list[Task]) -> dict[int, Outcome]:
-        """Of the members that converge."""
-        starts = np.stack([task.start for task in tasks])
-        if isinstance(self._method, Kalman):
-            residuals = batch.run(Misfit.residuals, starts)
-            if not np.isfinite(residuals).all():
-                return {}
-            return dict(enumerate(shared_outcomes(self._method, tasks, residuals)))
-        descent = descend(
-            lambda xs, active: batch.run(linearise, xs),
-            tasks[0].misfit.blocks,
-            starts,
-            np.stack([task.misfit.fitted for task in tasks]),
-            np.array([task.least_noise for task in tasks]),
-            self._method.max_iterations,
-            silent,
-        )
-        done = np.flatnonzero(descent.converged).tolist()
-        return {member: descent.outcome(tasks[member], member) for member in done}
 
-    def groups(self) -> list[list[int]]:
-        """The members that can go in one batch. A shared filter needs the same times and gaps."""
-        exact = isinstance(self._method, Kalman)
-        kinds = {
-            index: {
-                task.misfit.records[0].times.tobytes() + task.misfit.fitted.tobytes(): task.misfit
-            }
-            if exact
-            else task.misfit
-            for index, task in self.tasks.items()
+def _outcomes(
+    method: Kalman | LevenbergMarquardt, batch: Batch, tasks: Sequence[Task]
+) -> dict[int, Outcome]:
+    """Of the members that converge."""
+    starts = np.stack([task.start for task in tasks])
+    if isinstance(method, Kalman):
+        try:
+            outcomes = shared_outcomes(method, tasks, batch.run(Misfit.residuals, starts))
+        except SolverError:
+            return {}
+        return {
+            place: one
+            for place, one in enumerate(outcomes)
+            if np.isfinite(one.x).all() and np.isfinite(one.noise)
         }
-        return [group for group in alike(kinds) if len(group) > 3 or not exact]
+    descent = descend(
+        lambda xs, active: batch.run(linearise, xs),
+        tasks[0].misfit.blocks,  # only for which bounds exist, and that is part of their shape
+        starts,
+        np.stack([task.misfit.fitted for task in tasks]),
+        np.array([task.least_noise for task in tasks]),
+        method.max_iterations,
+        silent,
+    )
+    done = np.flatnonzero(descent.converged).tolist()
+    return {place: descent.outcome(tasks[place], place) for place in done}
 
 
-def _simulate_with(pair: tuple[Misfit, Any], x: Any) -> Any:
-    misfit, solver = pair
-    return replace(misfit, records=(replace(misfit.records[0], solver=solver),)).simulate(x)
+def _finer_solutions(
+    misfits: Mapping[int, Misfit], xs: np.ndarray, solver: Wanted, size: int
+) -> dict[int, list[Solution]]:
+    """Each member's solution on a finer mesh that suits its own estimate, if there can be one."""
+    finer: dict[int, Misfit] = {}
+    for place, misfit in misfits.items():
+        with contextlib.suppress(InputError):
+            finer[place] = with_solvers(misfit, xs[place], solver, refinement=1)
+    found: dict[int, list[Solution]] = {}
+    for group in alike(finer):
+        if len(group) < min(_FEWEST, len(finer)):
+            solutions = [finer[place].solutions(xs[place]) for place in group]
+        else:
+            batch = Batch([finer[place] for place in group], size)
+            solutions = unstack(batch.run(Misfit.simulate, xs[group]))
+        found.update(zip(group, solutions, strict=True))
+    return found

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from diffheat.inverse import residuals
+from diffheat.inverse.criteria import information_criteria
 from diffheat.inverse.fit import fit
 from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult, Run
-from diffheat.inverse.setup import Inputs, build, read_record, with_solvers
+from diffheat.inverse.setup import Inputs, build, cases_at, read_record, with_solvers
 from diffheat.inverse.softening import softened
 from diffheat.model.binding import bind_columns
 from diffheat.model.formulas import Formula
@@ -22,6 +23,7 @@ from diffheat.model.slots import Slot, replace, slots, transform
 from diffheat.model.unknowns import Unknown, UnknownFunction
 from diffheat.model.values import Value
 from diffheat.progress import Progress
+from diffheat.solvers.choice import with_fallback
 from diffheat.solvers.solve import solve
 
 # The second number of a law, from nearly Cattaneo's to far from it.
@@ -96,16 +98,25 @@ def fit_law(
     (misfit, x), method = build(inputs), None
     if paths and not misfit.functions:
         progress("Searching for a start", None)
-        misfit = with_solvers(misfit, x, solver)
-        misfit = next(softened(misfit), misfit)
         trials = list(_trials(misfit, x, paths, earlier, _time_scales(inputs)))
-        costs = [np.sum(misfit.residuals_of(misfit.solutions(one)) ** 2) for one in trials]
+        costs = with_fallback(
+            lambda wanted: _costs(with_solvers(misfit, x, wanted), trials),
+            cases_at(misfit, x),
+            solver,
+            failed=lambda found: not np.isfinite(found).any(),
+        )
         best = trials[np.argmin(np.nan_to_num(costs, nan=np.inf))]
         inputs = _with_guesses(inputs, misfit, best)
         method = LevenbergMarquardt(starts=_STARTS)
     problem = inputs.problems[0] if inputs.shared else inputs.problems
     options: dict[str, Any] = {"solver": solver, "progress": progress, "check": check}
     return fit(problem, inputs.logs, inputs.sensors, method=method, noise=noise, **options)
+
+
+def _costs(misfit: Misfit, trials: Sequence[np.ndarray]) -> list[float]:
+    """|residuals|² at each trial, with the fronts softened; NaN where the solve fails."""
+    soft = next(softened(misfit), misfit)
+    return [float(np.sum(soft.residuals_of(soft.solutions(x)) ** 2)) for x in trials]
 
 
 def _trials(
@@ -150,7 +161,7 @@ def _with_guesses(inputs: Inputs, misfit: Misfit, x: np.ndarray) -> Inputs:
 
 def _unfitted(inputs: Inputs, noise: float | None, solver: Any, check: bool) -> FitResult:
     """The result for a law that leaves nothing unknown: the model as it stands."""
-    runs, doubts, errors = [], [], []
+    runs, doubts, errors, fitted = [], [], [], 0
     for index, given in enumerate(zip(*inputs[:3], strict=True)):
         record, log = read_record(*given), given[1]
         problem, sensors = bind_columns((given[0], given[2]), given[0], log)
@@ -170,12 +181,13 @@ def _unfitted(inputs: Inputs, noise: float | None, solver: Any, check: bool) -> 
             prefix=inputs.prefix(index),
         )
         runs.append(run)
+        fitted += int(record.fitted.sum())
         doubts += [*log.warnings, *solution.warnings]
         errors.append(solution.discretisation_error)
     series = list(residuals.fitted_series(runs).values())
     count = sum(map(len, series))
     variance = max(sum(one @ one for one in series) / count, 1e-60)
-    deviance = count * (variance / noise**2 if noise else np.log(variance))
+    aic, bic = information_criteria(runs, fitted, 0.0, noise)
     return FitResult(
         parameters={},
         functions={},
@@ -186,8 +198,8 @@ def _unfitted(inputs: Inputs, noise: float | None, solver: Any, check: bool) -> 
         iterations=0,
         noise=noise or float(np.sqrt(variance)),
         reduced_chi_square=float(variance / (noise or residuals.scatter(series) or 1e-30) ** 2),
-        aic=float(deviance),
-        bic=float(deviance),
+        aic=aic,
+        bic=bic,
         degrees_of_freedom=0.0,
         widening=1.0,
         settings={},

@@ -25,13 +25,16 @@ from diffheat.inverse.kalman import is_linear
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.rounds import Round, in_rounds
-from diffheat.inverse.settings import require_choice, require_whole
+from diffheat.inverse.settings import Setting, require_choice, require_whole
 from diffheat.solvers.method import require_count
 from diffheat.solvers.solve import require_ok
 
 FORMULAS = ("polak_ribiere", "fletcher_reeves")
 # Among few coefficients, a step that lowers S by this many variances of the noise fits signal.
 _SIGNAL = 12.0
+_REASONS = ("discrepancy", "iterations", "max_iterations", "minimum", "stall")
+# A stall with S this many times that of the noise has not come near the readings.
+_FAR = 9.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,7 @@ class ConjugateGradient(InverseMethod):
         terms: how many functions a named basis has; 10 by default.
         iterations: stop after so many, and not by the discrepancy principle.
         max_iterations: after which the fit is marked as not converged.
+        stopped_by: what ended the fit whose `iterations` are given, as its `settings` report it.
     """
 
     name: ClassVar[str] = "cg"
@@ -53,15 +57,21 @@ class ConjugateGradient(InverseMethod):
     terms: int | None = None
     iterations: int | None = None
     max_iterations: int = 2000
+    stopped_by: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("formula", self.formula, FORMULAS)
         require_count("terms", self.terms, 1, 1000)
-        require_count("iterations", self.iterations, 1, 100_000)
+        # A fit whose guess was already within the noise reports no iterations.
+        require_count("iterations", self.iterations, int(self.stopped_by is None), 100_000)
+        if self.stopped_by is not None:
+            require_choice("stopped_by", self.stopped_by, _REASONS)
+            if self.iterations is None:
+                raise InputError("stopped_by needs iterations. Give both, or neither.")
         require_whole("max_iterations", self.max_iterations, 1, 100_000)
-        if isinstance(self.basis, list | tuple) and self.basis and all(map(callable, self.basis)):
-            object.__setattr__(self, "basis", tuple(self.basis))
-        elif self.basis is not None:
+        callables = isinstance(self.basis, tuple) and self.basis and all(map(callable, self.basis))
+        if self.basis is not None and not callables:
             require_choice("basis", self.basis, BASES)
         if self.terms is not None and not isinstance(self.basis, str):
             raise InputError(f"terms needs a named basis. Choose from: {', '.join(BASES)}.")
@@ -108,12 +118,17 @@ class ConjugateGradient(InverseMethod):
             parts.append(columns * np.sqrt(block.size / block.shape[0] if block.of else 1) / effect)
         return sparse.block_diag(parts, format="csr"), x
 
-    def _reason(self, discrepancy: Discrepancy, few: bool, iterate: Iterate) -> str | None:
+    def _is_within_noise(self, discrepancy: Discrepancy, few: bool, iterate: Iterate) -> bool:
+        if self.iterations is not None and self.stopped_by in (None, "iterations"):
+            return False
+        signal = few and iterate.promised > _SIGNAL * discrepancy.noise(iterate.residuals) ** 2
+        return discrepancy.is_met(iterate.residuals) and not signal
+
+    def _reason(self, within_noise: Callable[[Iterate], bool], iterate: Iterate) -> str | None:
         """Why to stop at an iterate, if there is a reason."""
         if self.iterations is not None:
-            return "iterations" if iterate.steps >= self.iterations else None
-        signal = few and iterate.promised > _SIGNAL * discrepancy.noise(iterate.residuals) ** 2
-        if discrepancy.is_met(iterate.residuals) and not signal:
+            return (self.stopped_by or "iterations") if iterate.steps >= self.iterations else None
+        if within_noise(iterate):
             return "discrepancy"
         return "max_iterations" if iterate.steps >= self.max_iterations else None
 
@@ -123,26 +138,41 @@ class ConjugateGradient(InverseMethod):
             require_ok(solution)
         products = Products(misfit, task.start)
         frame, start = self._frame(misfit, task.start, products)
-        ends = functools.partial(self._reason, Discrepancy(task), frame.shape[1] <= FEW)
+        discrepancy = Discrepancy(task)
+        within_noise = functools.partial(self._is_within_noise, discrepancy, frame.shape[1] <= FEW)
+        ends = functools.partial(self._reason, within_noise)
         if linear:
             path = linear_path(products, frame, start, misfit.residuals_of(misfit.solutions(start)))
         else:
-            path = long_path(misfit, frame, start, self.formula, ends)
+            # A repeat must leave each tangent where the first fit did, or it takes another path.
+            path = long_path(
+                misfit, frame, start, self.formula, lambda one: ends(one) or within_noise(one)
+            )
         walked, reason = _walk(task, path, ends, stalls=self.iterations is None)
         steps, last = walked[-1].steps, walked[-1]
         task.progress("Finding the band", None)
         lost = reason == "minimum" and last.promised > max(1e-3 * last.squares, task.least_noise**2)
+        warnings = []
+        if reason == "stall":
+            warnings.append(
+                "The iteration stalled before the residuals had fallen to the noise. Check the "
+                "model, or compare with the default method."
+            )
+            # With a basis, what is left may be all that the basis cannot follow.
+            lost = self.basis is None and discrepancy.excess(last.residuals) > _FAR
         errors = Errors(
             task, products if linear else Products(misfit, last.x), frame, walked, linear
         )
         outcome = errors.outcome(
             converged=not lost and reason != "max_iterations", iterations=steps
         )
-        settings: dict[str, float | int | str] = {"formula": self.formula, "iterations": steps}
+        settings: dict[str, Setting] = {"formula": self.formula, "iterations": steps}
         settings["stopped_by"] = reason
         if isinstance(self.basis, str):
             settings |= {"basis": self.basis, "terms": self.terms or 10}
-        return dataclasses.replace(outcome, settings=settings)
+        return dataclasses.replace(
+            outcome, settings=settings, warnings=(*outcome.warnings, *warnings)
+        )
 
 
 def _walk(

@@ -69,6 +69,7 @@ class Products:
                 state_space.linearise(misfit, x, _inputs(misfit, run, x, np), run)[0]
                 for run in runs
             ]
+            state_space.require_finite(*jax.tree.leaves(self._models))
 
     def forward(self, direction: np.ndarray) -> np.ndarray:
         if self._models:

@@ -12,16 +12,17 @@ from diffheat.inverse.choice import METHODS, method_class
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import FitResult
-from diffheat.inverse.setup import Inputs, build, gather, with_solvers
+from diffheat.inverse.setup import Inputs, build, cases_at, gather, with_solvers
 from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
 from diffheat.progress import Progress, silent
-from diffheat.solvers.choice import choose_method
+from diffheat.solvers.choice import Wanted, choose_method, with_fallback
 from diffheat.solvers.method import Method
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import ACCEPTED_ERROR, distance, require_ok, temperature_span
+from diffheat.solvers.structure import has_linear_boundaries
 
 
 def fit(
@@ -56,9 +57,25 @@ def fit(
     """
     inputs = gather(problem, data, sensors)
     misfit, start = build(inputs)
-    misfit = with_solvers(misfit, start, solver)
-    task = Task(misfit, start, checked_noise(noise), progress or silent)
-    method = choose_inverse(misfit, method)
+    unsolved = Task(misfit, start, checked_noise(noise), progress or silent)
+    cases = cases_at(misfit, start)
+    # The default can also fail on the way, at values that the search then cannot pass.
+    iterates = not all(has_linear_boundaries(problem) for problem, _ in cases)
+    return with_fallback(
+        lambda wanted: _fit_with(inputs, unsolved, method, wanted, check),
+        cases,
+        solver,
+        failed=lambda result: iterates and not result.converged,
+    )
+
+
+def _fit_with(
+    inputs: Inputs, unsolved: Task, wanted: Any, solver: Wanted, check: bool
+) -> FitResult:
+    start = unsolved.start
+    misfit = with_solvers(unsolved.misfit, start, solver)
+    task = dataclasses.replace(unsolved, misfit=misfit)
+    method = choose_inverse(misfit, wanted)
     with np.errstate(all="ignore"):
         outcome = method.run(task)
     _require_response(misfit, start, outcome)
@@ -72,7 +89,7 @@ def fit(
     outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *doubts))
     for solution in solutions:
         require_ok(solution)
-    return assess(inputs, task, outcome, solutions, method.name, error)
+    return assess(inputs, task, outcome, solutions, method, error)
 
 
 def _require_response(misfit: Misfit, start: np.ndarray, outcome: Outcome) -> None:

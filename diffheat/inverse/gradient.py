@@ -7,6 +7,7 @@ round's start is the identity, and the minimum is up to about 1 away along each 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.penalised import Tangent
 from diffheat.inverse.rounds import Round, in_rounds
-from diffheat.inverse.settings import require_positive
+from diffheat.inverse.settings import UNREPORTED, require_positive, takes_paths
 from diffheat.inverse.tikhonov import Penalised
 
 # A round ends early once its gradient has fallen to this share, or a logarithm has moved this far.
@@ -65,10 +66,14 @@ def _begin(optimiser: Any, z: jax.Array) -> Any:
     return optimiser.init(z)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _update(optimiser: Any, loss: _Loss, z: Any, value: Any, gradient: Any, state: Any) -> Any:
+def _step(
+    optimiser: Any, loss: Callable[[Any], Any], z: Any, value: Any, gradient: Any, state: Any
+) -> Any:
     extras = {"value": value, "grad": gradient, "value_fn": lambda z: loss(z)}
     return optax.with_extra_args_support(optimiser).update(gradient, state, z, **extras)
+
+
+_update = jax.jit(_step, static_argnums=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -141,6 +146,7 @@ class _Gradient(Penalised):
 _TWO_LOOPS = optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
 
 
+@takes_paths
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LBFGS(_Gradient):
     """Limited-memory BFGS with a backtracking line search.
@@ -176,6 +182,7 @@ def _adam(learning_rate: float, steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(learning_rate, steps), b1=0.6, b2=0.99)
 
 
+@takes_paths
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Adam(_Gradient):
     """Adam, with a learning rate that falls to zero over each round.
@@ -204,13 +211,28 @@ class Optax(_Gradient):
 
     name: ClassVar[str] = "optax"
     round_length: ClassVar[int] = 200
-    optimiser: Any
+    optimiser: Any = dataclasses.field(metadata=UNREPORTED)
     max_iterations: int = 20_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (hasattr(self.optimiser, "init") and hasattr(self.optimiser, "update")):
             raise InputError("The optimiser must be one from optax, such as optax.adam(0.1).")
+        try:
+            jax.eval_shape(self._trial_step, jnp.zeros(2))
+        except Exception as error:  # each optimiser complains in a way of its own
+            raise InputError(
+                "This optimiser cannot be used: a fit gives it one flat vector, with the loss and "
+                "its gradient, and it needs something else, as lookahead needs its pair of fast "
+                "and slow parameters. Use one such as optax.adam(0.1), or run it in a loop of "
+                f"your own on diffheat.Loss. It said: {type(error).__name__}: {error}"
+            ) from error
+
+    def _trial_step(self, z: jax.Array) -> jax.Array:
+        """One step on a parabola, made as a fit makes it."""
+        state = self.optimiser.init(z)
+        update = _step(self.optimiser, lambda z: z @ z, z, z @ z, 2 * z, state)[0]
+        return z + update.reshape(z.shape)
 
     def transformation(self) -> Any:
         return self.optimiser

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from diffheat.errors import InputError
 from diffheat.inverse import state_space
 from diffheat.inverse.blind_spots import drive
 from diffheat.inverse.coordinates import Block
@@ -14,6 +13,16 @@ from diffheat.inverse.linearised import Linearised, is_filtered
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.prior import Prior
+from diffheat.inverse.settings import (
+    UNREPORTED,
+    ByFunction,
+    Setting,
+    require_by_function,
+    require_positive,
+    require_whole,
+    stray_path,
+    takes_paths,
+)
 from diffheat.inverse.smoothing import Smoothing
 from diffheat.inverse.uncertainty import bound_notes, invert_information
 from diffheat.solvers.method import require_count
@@ -22,42 +31,63 @@ from diffheat.solvers.solve import require_ok
 
 # A history with no state space has at most this many points, since its cost is cubic in them.
 DENSE_POINTS = 400
-_SHARPENINGS = 25
+_SHARPENINGS = 100
+# A given smoothing whose logarithm is this near to that of the data's choice is that choice.
+_SAME = 0.3
 
 
+def _require_order(name: str, value: int | None) -> None:
+    require_count(name, value, 1, 2)
+
+
+@takes_paths
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Kalman(InverseMethod):
     """Least squares with a smoothness penalty on each unknown function, and any numbers too.
 
     Args:
         smoothing: the weight of the penalty, as a result's `settings` report it. By default it
-            is chosen from the data.
+            is chosen from the data. If a function is sharp, it is that of the smooth estimate
+            from which the sharpening starts.
         order: 1 penalises a function's slope and 2 its curvature. By default a history in a
             linear problem takes 2 unless 1 is far more likely, other histories 1, and other
             functions 2.
         max_iterations: of Gauss-Newton's method.
+
+    "PATH.smoothing" and "PATH.order" set those of one function. Settings that equal the data's
+    own choice give the fit that they would have given unasked, with its band.
     """
 
     name: ClassVar[str] = "kalman"
     smoothing: float | None = None
     order: int | None = None
     max_iterations: int = 80
+    by_function: ByFunction = dataclasses.field(default=(), metadata=UNREPORTED)
 
     def __post_init__(self) -> None:
-        require_count("order", self.order, 1, 2)
-        require_count("max_iterations", self.max_iterations, 1, 100_000)
-        given = self.smoothing
-        if given is not None and not (isinstance(given, int | float) and 0 < given < np.inf):
-            raise InputError(f"smoothing must be a positive number, not {given!r}.")
+        super().__post_init__()
+        require_positive("smoothing", self.smoothing)
+        _require_order("order", self.order)
+        require_whole("max_iterations", self.max_iterations, 1, 100_000)
+        require_by_function(
+            self.by_function, {"smoothing": require_positive, "order": _require_order}
+        )
 
     def refusal(self, misfit: Misfit) -> str | None:
-        return None if misfit.functions else "it finds functions, and only numbers are unknown"
+        if not misfit.functions:
+            return "it finds functions, and only numbers are unknown"
+        return stray_path(self.by_function, [block.path for block in misfit.functions])
+
+    def given(self, block: Block, setting: str) -> Any:
+        """A function's "smoothing" or "order", or None if it is left to the data."""
+        return dict(self.by_function).get(f"{block.path}.{setting}", getattr(self, setting))
 
     def priors(self, misfit: Misfit) -> list[Prior]:
         found = []
         for block in misfit.functions:
             count = block.shape[0]
-            order = 1 if block.sharp or count < 3 else self.order or (1 if block.is_history else 2)
+            order = self.given(block, "order") or (1 if block.is_history else 2)
+            order = 1 if block.sharp or count < 3 else order
             prior = Prior(block, np.arange(count), order)
             most = max(DENSE_POINTS // prior.width, 50)
             if block.is_history and not is_filtered(misfit, prior) and count > most:
@@ -78,14 +108,28 @@ class Kalman(InverseMethod):
 
     def _finish(self, search: "_Search") -> Outcome:
         converged = search.converge()
-        for _ in range(_SHARPENINGS * any(prior.block.sharp for prior in search.priors)):
-            before = search.x
+        settings = _settings(search.priors, search.freedoms)
+        if any(prior.block.sharp for prior in search.priors):
             converged = search.sharpen()
-            if np.max(np.abs(search.x - before)) < 1e-3 * np.ptp(search.x):
-                break
         reached = search.x, converged, search.iterations
         chosen = search.task, search.linearised, search.priors, search.freedoms
-        return outcome_at(*chosen, *reached, search.beliefs)
+        outcome = outcome_at(*chosen, *reached, search.beliefs)
+        warnings = (*search.warnings, *outcome.warnings)
+        return dataclasses.replace(outcome, settings=settings, warnings=warnings)
+
+
+def _log_unit(block: Block) -> float:
+    """log(smoothing) + freedom, which turns the one into the other."""
+    return -2 * float(np.log(block.scale.size)) if block.scale.is_linear else 0.0
+
+
+def _settings(priors: Sequence[Prior], freedoms: np.ndarray) -> dict[str, Setting]:
+    found: dict[str, Setting] = {}
+    for prior, freedom in zip(priors, freedoms, strict=True):
+        start = f"{prior.block.path}." * (len(priors) > 1)
+        found[f"{start}smoothing"] = float(np.exp(_log_unit(prior.block) - freedom))
+        found[f"{start}order"] = prior.order
+    return found
 
 
 class Belief(NamedTuple):
@@ -123,25 +167,26 @@ class _Search:
         self._likely: np.ndarray | None = None
         self._sharpening, self._gently = False, gently and not self._linear
         self.beliefs: list[Belief] = []
+        self.warnings: list[str] = []
         self.freedoms = np.zeros(len(self.priors))
+        blocks = task.misfit.functions
+        self._given = np.array(
+            [_log_unit(b) - np.log(method.given(b, "smoothing") or np.nan) for b in blocks]
+        )
+        """The freedoms that the method sets, and NaN for the others."""
 
     def _choose(self, gently: bool) -> tuple[Smoothing, bool]:
         """Set the freedoms, and say whether they were held back for the sake of a gentle path."""
         smoothing = Smoothing(self.task, self.linearised, self.priors)
-        if self.method.smoothing is not None and not self._sharpening:
-            sizes = [
-                prior.block.scale.size if prior.block.scale.is_linear else 1
-                for prior in self.priors
-            ]
-            self.freedoms = -np.log(self.method.smoothing * np.square(sizes))
-            return smoothing, False
         ceiling = None
         if gently:  # far from the answer, a rough function would only fit the error of the tangent
             ceiling = (smoothing.stiffest + 2 if self._likely is None else self._likely) + 4
-        likely = smoothing.most_likely(self._likely, ceiling)
-        self.beliefs = [Belief(1.0, self.priors, likely)]
-        if self._linear and self._likely is None and self.method.order is None:
-            smoothing, likely = self._try_second_order(smoothing, likely)
+        if self._linear and self._likely is None:
+            smoothing, likely = self._choose_order()
+        else:
+            likely = smoothing.most_likely(self._likely, ceiling)
+            self.beliefs = [Belief(1.0, self.priors, likely)]
+        held = ceiling is not None and bool(np.any(likely > ceiling - 0.01))
         if self._sharpening:
             # The likelihood does not charge a jump for having chosen its place. This does, as BIC.
             costs = [np.log(max(len(p.knots), 3)) if p.block.sharp else 1 for p in self.priors]
@@ -151,22 +196,55 @@ class _Search:
         if self._likely is None or np.max(np.abs(freedoms - self.freedoms)) > 0.15:
             self.freedoms = freedoms
         self._likely = likely
-        return smoothing, ceiling is not None and bool(np.any(likely > ceiling - 0.01))
+        if self._sharpening or np.isnan(self._given).all():
+            return smoothing, held
+        if not self._is_given(freedoms):
+            self.beliefs = []
+        free = np.isnan(self._given)
+        held = held and bool(np.any(free | (freedoms < self._given)))
+        given = np.fmin(self._given, freedoms) if held else self._given
+        self.freedoms = np.where(free, self.freedoms, given)
+        return smoothing, held
 
-    def _try_second_order(
-        self, first: Smoothing, likely: np.ndarray
-    ) -> tuple[Smoothing, np.ndarray]:
-        priors = [p if p.block.sharp else dataclasses.replace(p, order=2) for p in self.priors]
-        second = Smoothing(self.task, self.linearised, priors)
-        found = second.most_likely(None)
-        lead = np.nan_to_num(first.deviance(likely) - second.deviance(found))
+    def _is_given(self, freedoms: np.ndarray) -> bool:
+        """Whether no smoothing that the method sets is far from these freedoms."""
+        return not np.any(np.abs(freedoms - self._given) > _SAME)
+
+    def _choose_order(self) -> tuple[Smoothing, np.ndarray]:
+        """Set the priors and beliefs of a linear problem, and find the most likely freedoms."""
+        options = [
+            [dataclasses.replace(p, order=1 if p.block.sharp else order) for p in self.priors]
+            for order in (1, 2)
+        ]
+        searches = [Smoothing(self.task, self.linearised, priors) for priors in options]
+        likely = [search.most_likely(None) for search in searches]
+        lead = np.nan_to_num(searches[0].deviance(likely[0]) - searches[1].deviance(likely[1]))
         chance = (1 + np.tanh(lead / 4)) / 2
-        self.beliefs = [Belief(1 - chance, self.priors, likely), Belief(chance, priors, found)]
         # Order 2 loses a few per cent where it is wrong and gains up to half where it is right.
-        if chance > 0.05:
-            self.priors = priors
-            return second, found
-        return first, likely
+        best = int(chance > 0.05)
+        if self._may_take(options[best], searches[best], likely[best]):
+            self.priors = options[best]
+            self.beliefs = list(map(Belief, (1 - chance, chance), options, likely))
+            return searches[best], likely[best]
+        search = Smoothing(self.task, self.linearised, self.priors)
+        found = search.most_likely(None)
+        self.beliefs = [Belief(1.0, self.priors, found)]
+        return search, found
+
+    def _may_take(self, priors: Sequence[Prior], search: Smoothing, likely: np.ndarray) -> bool:
+        """Whether the method's settings allow the orders that the data prefer."""
+        if all(new.order == old.order for new, old in zip(priors, self.priors, strict=True)):
+            return True
+        if any(self.method.given(prior.block, "order") for prior in priors):
+            return False
+        # A smoothing means nothing without its order. Only the data's own implies theirs.
+        if np.isnan(self._given).all() or self._is_given(search.cross_validated(likely)):
+            return True
+        self.warnings.append(
+            "The smoothing was given without an order, so it weighs the slope (order 1), though "
+            "the data prefer order 2. Give the order too, as a result's settings report it."
+        )
+        return False
 
     def _cost(self, x: np.ndarray, residuals: np.ndarray) -> float:
         penalties = [prior.penalty(x) for prior in self.priors]
@@ -227,9 +305,15 @@ class _Search:
         return False
 
     def sharpen(self) -> bool:
+        """Reweight the sharp functions until they stand still, and say whether they did."""
         self._sharpening = True
-        self.priors = [p.sharpened(self.x) if p.block.sharp else p for p in self.priors]
-        return self.converge()
+        for _ in range(_SHARPENINGS):
+            before = self.x
+            self.priors = [p.sharpened(self.x) if p.block.sharp else p for p in self.priors]
+            converged = self.converge()
+            if np.max(np.abs(self.x - before)) <= 1e-3 * np.ptp(self.x):
+                return converged
+        return False
 
 
 def outcome_at(
@@ -262,15 +346,9 @@ def outcome_at(
     covariance, notes = np.zeros((0, 0)), dict[str, str]()
     if misfit.numbers:
         covariance, notes = _number_errors(linearised, priors, freedoms, x, fit.noise)
-    settings: dict[str, float | int | str] = {}
     warnings = []
-    for prior, freedom in zip(priors, freedoms, strict=True):
-        block, start = prior.block, f"{prior.block.path}." * (len(priors) > 1)
-        size = block.scale.size if block.scale.is_linear else 1.0
-        settings |= {
-            f"{start}smoothing": float(np.exp(-freedom) / size**2),
-            f"{start}order": prior.order,
-        }
+    for prior in priors:
+        block = prior.block
         if len(prior.knots) < block.shape[0]:
             warnings.append(
                 f"With this law or solver {block.path} is found at {len(prior.knots)} times, not "
@@ -290,7 +368,6 @@ def outcome_at(
         sensitivities=linearised.sensitivities,
         notes=notes,
         step_responses=linearised.step_responses,
-        settings=settings,
         warnings=tuple(warnings),
     )
 

@@ -17,6 +17,7 @@ from diffheat.inverse import softening
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.settings import require_whole
 from diffheat.inverse.uncertainty import numbers_outcome
 from diffheat.model.laws import Fourier
 from diffheat.progress import Progress
@@ -182,8 +183,9 @@ class LevenbergMarquardt(InverseMethod):
     max_iterations: int = 100
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_count("starts", self.starts, 1, 1000)
-        require_count("max_iterations", self.max_iterations, 1, 100_000)
+        require_whole("max_iterations", self.max_iterations, 1, 100_000)
 
     def refusal(self, misfit: Misfit) -> str | None:
         return "it finds numbers, and a function is unknown" if misfit.functions else None

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffheat.errors import SolverError
 from diffheat.inverse import state_space
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.prior import Prior
@@ -98,11 +97,7 @@ class Linearised:
             for run in sorted({priors[index].block.run for index in self._levels})
         }
         self._data *= misfit.fitted[:, None]
-        if not np.isfinite(self._data).all():
-            raise SolverError(
-                "The model's derivative cannot be computed. Check that the problem can be solved "
-                "with the guesses, and give the solver more max_steps if it takes many."
-            )
+        state_space.require_finite(self._data)
         if not self._models:
             self._data = np.asarray(np.linalg.qr(self._data, mode="r"))
 

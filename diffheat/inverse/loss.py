@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from diffheat.inverse.misfit import Misfit
-from diffheat.inverse.setup import build, gather, with_solvers
+from diffheat.inverse.setup import build, cases_at, gather, with_solvers
+from diffheat.solvers.choice import with_fallback
 from diffheat.solvers.method import Method
 
 
@@ -26,7 +27,13 @@ class Loss(eqx.Module):
         self, problem: Any, data: Any, sensors: Any, *, solver: Method | str | None = None
     ) -> None:
         misfit, start = build(gather(problem, data, sensors))
-        self._misfit, self.start = with_solvers(misfit, start, solver), jnp.asarray(start)
+        self.start = jnp.asarray(start)
+        self._misfit = with_fallback(
+            lambda wanted: with_solvers(misfit, start, wanted),
+            cases_at(misfit, start),
+            solver,
+            failed=lambda tried: not all(solution.ok for solution in tried.solutions(start)),
+        )
 
     def __hash__(self) -> int:
         return id(self)  # jax.jit(loss) needs one, and arrays have none

@@ -8,8 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.settings import UNREPORTED, Setting, plain
 from diffheat.numerics.spikes import resolution
 from diffheat.progress import Progress, silent
+
+
+def solver_noise(readings: np.ndarray) -> float:
+    """The error of the solvers in modelling these readings, in K."""
+    return float(max(1e-6 * np.ptp(readings), 1e-10 * np.abs(readings).max(), 1e-30))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +32,11 @@ class Task:
         """The number of fitted readings."""
         return int(self.misfit.fitted.sum())
 
-    @property
+    @functools.cached_property
     def least_noise(self) -> float:
         """The error of the solvers, in K, under which no noise can be told."""
         readings = [np.asarray(one.measured)[one.fitted] for one in self.misfit.records]
-        values = np.concatenate(readings)
-        return float(max(1e-6 * np.ptp(values), 1e-10 * np.abs(values).max(), 1e-30))
+        return solver_noise(np.concatenate(readings))
 
     @functools.cached_property
     def rounding_noise(self) -> float:
@@ -72,16 +77,33 @@ class Outcome:
     sensitivities: np.ndarray
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     step_responses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    settings: Mapping[str, float | int | str] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
     l_curve: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InverseMethod:
-    """A way to fit. Its fields are its settings, each with a default that needs no tuning."""
+    """A way to fit. Its fields are its settings, each with a default that needs no tuning.
+
+    It must take every key of its outcome's `settings`, and then repeat that outcome.
+    """
 
     name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+
+    def settings_beside(self, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
+        """Its settings that differ from their defaults, less those that a run has `chosen`."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name not in chosen
+            and field.metadata != UNREPORTED
+            and getattr(self, field.name) != field.default
+        }
 
     def refusal(self, misfit: Misfit) -> str | None:
         """Why it cannot serve this problem, to follow "because"; None if it can."""

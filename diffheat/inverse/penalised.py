@@ -1,12 +1,12 @@
 """Tikhonov's loss over the whole record, |residuals|² + α ∫ (dⁿu/dtⁿ)² dt, near one point."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from diffheat.errors import SolverError
 from diffheat.inverse import bands, state_space
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.method import Task
@@ -23,11 +23,11 @@ _ENTRIES = 4e7
 _INFLATION = 1.4
 
 
-def _priors(misfit: Misfit, order: int | None, points: int) -> list[Prior]:
+def _priors(misfit: Misfit, orders: Sequence[int | None], points: int) -> list[Prior]:
     widths = sum(block.size // block.shape[0] for block in misfit.functions if block.is_history)
     most = max(int(min(points, _ENTRIES / len(misfit.fitted))) // max(widths, 1), 20)
     found = []
-    for block in misfit.functions:
+    for block, order in zip(misfit.functions, orders, strict=True):
         count = block.shape[0]
         knots = np.linspace(0, count - 1, min(count, most) if block.is_history else count)
         own = order if order is not None else 1 if block.is_history else 2
@@ -50,8 +50,10 @@ def _differences(prior: Prior) -> np.ndarray:
 class Penalty:
     """The numbers and each function's knots, as a `basis` for the vector, and their penalty."""
 
-    def __init__(self, misfit: Misfit, guess: np.ndarray, order: int | None, points: int) -> None:
-        self.misfit, self.guess, self.priors = misfit, guess, _priors(misfit, order, points)
+    def __init__(
+        self, misfit: Misfit, guess: np.ndarray, orders: Sequence[int | None], points: int
+    ) -> None:
+        self.misfit, self.guess, self.priors = misfit, guess, _priors(misfit, orders, points)
         sizes = [len(prior.knots) * prior.width for prior in self.priors]
         ends = np.cumsum([len(misfit.numbers), *sizes])
         self.columns = [slice(*ends[index : index + 2]) for index in range(len(sizes))]
@@ -69,6 +71,13 @@ class Penalty:
     def rows(self) -> np.ndarray:
         parts = (np.sqrt(w) * part for w, part in zip(self.weights, self._parts, strict=True))
         return block_diag(np.zeros((0, len(self.misfit.numbers))), *parts)
+
+    @property
+    def orders(self) -> dict[str, int]:
+        """As settings: the first function's order, and that of any other that differs."""
+        first = self.priors[0].order
+        others = {f"{one.block.path}.order": one.order for one in self.priors if one.order != first}
+        return {"order": first, **others}
 
     def position(self, x: np.ndarray) -> np.ndarray:
         """The coefficients of `x` less the guess, toward which order 0 pulls."""
@@ -102,11 +111,7 @@ def _derivatives(penalty: Penalty, x: np.ndarray) -> np.ndarray:
             direct &= ~own
     if direct.any():
         columns[:, direct] = misfit.derivatives(x, basis[:, direct])[0]
-    if not np.isfinite(columns).all():
-        raise SolverError(
-            "The model's derivative cannot be computed. Check that the problem can be solved "
-            "with the guesses, and give the solver more max_steps if it takes many."
-        )
+    state_space.require_finite(columns)
     return columns
 
 
@@ -192,7 +197,7 @@ class Tangent:
             bands.sharpness_warnings(misfit),
         )
         covariance = first / curvature @ first.T * noise**2
-        if self.penalty.priors[0].order == 0:
+        if any(prior.order == 0 for prior in self.penalty.priors):
             variance = self.frame**2 @ (noise * ridge.gains / curvature) ** 2
             variance += bands.end_variance(misfit, x, self._responses)
             warnings += (bands.NOISE_ONLY,)
@@ -210,7 +215,7 @@ class Tangent:
             sensitivities=self._sensitivities,
             notes=self._notes(misfit.numbers, x, strength, noise),
             step_responses=self._responses,
-            settings={"strength": strength, "order": self.penalty.priors[0].order},
+            settings={"strength": strength, **self.penalty.orders},
             warnings=warnings + _thinning_warnings(self.penalty, used),
             **status,
         )

@@ -10,13 +10,16 @@ from diffheat.errors import InputError
 from diffheat.inverse.assessment import number_estimates, number_warnings, scaled_sensitivities
 from diffheat.inverse.fit import checked_noise
 from diffheat.inverse.method import Task
+from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.result import Estimate, FitResult
-from diffheat.inverse.setup import build, gather, with_solvers
+from diffheat.inverse.setup import build, cases_at, gather, with_solvers
+from diffheat.inverse.state_space import require_finite
 from diffheat.inverse.uncertainty import numbers_outcome
 from diffheat.model.log import Log
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
+from diffheat.solvers.choice import with_fallback
 from diffheat.solvers.method import Method
 from diffheat.solvers.request import with_start
 from diffheat.solvers.solve import require_ok
@@ -70,9 +73,12 @@ def sensitivities(
     log = Log(every, {str(index): np.where(sampled, 0.0, np.nan) for index in range(len(sensors))})
     watching = [replace(sensor, column=str(index)) for index, sensor in enumerate(sensors)]
     misfit, x = build(gather(problem, log, watching))
-    misfit = with_solvers(misfit, x, solver)
-    require_ok(misfit.solutions(x)[0])
-    linearised = np.zeros(len(misfit.fitted)), *misfit.derivatives(x, np.eye(misfit.size))
+    misfit, derivatives = with_fallback(
+        lambda wanted: _differentiated(with_solvers(misfit, x, wanted), x),
+        cases_at(misfit, x),
+        solver,
+    )
+    linearised = np.zeros(len(misfit.fitted)), *derivatives
     outcome = numbers_outcome(Task(misfit, x, noise), x, True, 0, linearised)
     parameters, correlation = number_estimates(misfit, outcome, 1.0, np.inf)
     scaled = scaled_sensitivities(misfit, outcome)[0]
@@ -85,3 +91,11 @@ def sensitivities(
         noise=noise,
         warnings=tuple(number_warnings(parameters, outcome.covariance)),
     )
+
+
+def _differentiated(misfit: Misfit, x: np.ndarray) -> tuple[Misfit, tuple[np.ndarray, np.ndarray]]:
+    """The misfit, and its derivatives by the unknowns and by the tolerances."""
+    require_ok(misfit.solutions(x)[0])
+    derivatives = misfit.derivatives(x, np.eye(misfit.size))
+    require_finite(*derivatives)
+    return misfit, derivatives

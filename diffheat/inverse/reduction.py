@@ -44,7 +44,9 @@ class Tangent:
         scheme = IterativeScheme(self.separation, timeline, 30 * Spectral().tolerance)
         knots = timeline.knots
         start, every = scheme.initial(), jnp.arange(len(knots))
-        self.fields = march(scheme.step, lambda now: now.temperature, start, knots, every, 1)[0]
+        self.fields, self.ok = march(
+            scheme.step, lambda now: now.temperature, start, knots, every, 1
+        )
 
     def at(self, index: Any, level: jax.Array) -> Callable[[jax.Array, jax.Array], Any]:
         """The linear map at a knot from changes of the free nodes and of the histories to those
@@ -149,7 +151,10 @@ def _cross(effect: jax.Array, ends: jax.Array, shares: jax.Array, width: Any, be
 def reduced_steps(
     solver: Any, system: System, timeline: Timeline, between: Between, values: Any, widths: Any
 ) -> tuple[jax.Array, Steps]:
-    """The sensors' rows and the steps, for histories with `values` (samples, w)."""
+    """The sensors' rows and the steps, for histories with `values` (samples, w).
+
+    The steps are NaN if the march that they follow has failed.
+    """
     tangent, (knots, outputs) = Tangent(solver, system, timeline, between), timeline
     times, every = knots[outputs], jnp.arange(len(knots))
     levels = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(values)
@@ -173,5 +178,6 @@ def reduced_steps(
 
     start = fresh, jnp.zeros((2, count, count + inputs))
     effects, seen = (part[outputs] for part in jax.lax.scan(advance, start, every)[1])
+    effects = jnp.where(tangent.ok, effects, jnp.nan)
     own, before, after = jnp.split(effects, [count, count + inputs], axis=2)
     return seen[0, :, :count], Steps(widths, own, before, after, seen[:, :, count:])

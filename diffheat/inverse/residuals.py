@@ -39,6 +39,11 @@ def scatter(series: Sequence[np.ndarray]) -> float:
     return float(np.sqrt(np.mean(steps**2) / 2)) if len(steps) else np.nan
 
 
+def chi_square_limit(spare: float) -> float:
+    """The reduced chi-square beyond which residuals are plainly more than their noise."""
+    return float(1.5 + 4 * np.sqrt(2 / max(spare, 1)))
+
+
 def residual_warnings(
     runs: Sequence[Run], noise: float | None, chi_square: float, least: float, spare: float
 ) -> list[str]:
@@ -54,7 +59,7 @@ def residual_warnings(
                 "uneven start, a sensor's position or lag, or a property; or the logger or the "
                 "method smooths. The error bars are widened, but cannot include a model's bias."
             )
-    if noise is not None and chi_square > 1.5 + 4 * np.sqrt(2 / max(spare, 1)):
+    if noise is not None and chi_square > chi_square_limit(spare):
         found.append(
             f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of {noise:g} K. "
             "Either the noise is larger or the model does not fit. The error bars are widened."

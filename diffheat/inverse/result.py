@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from diffheat.errors import InputError, suggest
+from diffheat.inverse.settings import Setting
 from diffheat.model.problem import Problem, Sensor
 
 
@@ -91,10 +92,12 @@ class FitResult:
         noise: the standard deviation of a reading in K, as given or as found.
         reduced_chi_square: against the given noise, or else against the scatter from one
             residual to the next. Near 1 for a model that fits.
-        aic, bic: information criteria; lower is better.
+        aic, bic: information criteria, for independent Gaussian noise. Among fits to the same
+            readings with the same `noise` argument, lower is better.
         degrees_of_freedom: how many numbers the fit has in effect used.
         widening: the factor by which correlated residuals have widened the errors.
-        settings: what the method chose, such as its smoothing.
+        settings: what the method chose, such as its smoothing, and what it was given. As the
+            method's arguments, they repeat the fit.
         l_curve: rows of (strength, residual norm, penalty norm), from methods that trace one;
             `settings["strength"]` is the chosen point.
         discretisation_error: the distance in K from a finer solve; None if not checked.
@@ -113,7 +116,7 @@ class FitResult:
     bic: float
     degrees_of_freedom: float
     widening: float
-    settings: Mapping[str, float | int | str]
+    settings: Mapping[str, Setting]
     l_curve: np.ndarray | None
     discretisation_error: float | None
     warnings: tuple[str, ...]

@@ -1,6 +1,7 @@
 """Sequential estimation while a test runs."""
 
 import collections
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -47,11 +48,17 @@ class RunningFit:
         self._names: list[str] = []
         self._stepwise: Stepwise | None = None
 
+    @property
+    def converged(self) -> bool:
+        """Whether every window's iteration has settled. Later values build on one that has not."""
+        return self._stepwise is None or not self._stepwise.unsettled
+
     def feed(self, time: float, readings: Mapping[str, float | None]) -> Interval | None:
         """Take one sample: its time in s, and its columns by name. Leave out a missing one.
 
         Returns the interval that the sample completes the window of, or None while the first
-        window fills. The first sample needs every column.
+        window fills. The first sample needs every column. A window whose iteration does not
+        settle gives a `RuntimeWarning`, and `converged` is false from then on.
         """
         self._samples.append(self._checked(time, readings))
         if len(self._samples) < 2:
@@ -60,12 +67,20 @@ class RunningFit:
         if len(self._samples) <= (self.future_steps or 0):
             return None
         times, measured, bridged = map(np.array, zip(*self._samples, strict=True))
+        unsettled = stepwise.unsettled
         found, surface = stepwise.advance(
             self._over(self._log(times, bridged)),
             times,
             self._fitted(self._log(times, measured))[1:],
         )
         self._samples.popleft()
+        if stepwise.unsettled > unsettled:
+            warnings.warn(
+                f"The estimate from {times[0]:.10g} s did not converge, and later ones build on "
+                "it. Give more future_steps, or a nearer guess.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         blocks = self._misfit.blocks
         parts = np.split(found, np.cumsum([block.size // block.shape[0] for block in blocks])[:-1])
         values = {

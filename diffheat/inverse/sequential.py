@@ -47,13 +47,12 @@ class Sequential(InverseMethod):
     centred: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_count("future_steps", self.future_steps, 1, _LONGEST)
         require_choice("shape", self.shape, SHAPES)
         given = self.penalties
-        listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
-        if not (
-            listed and len(given) == 3 and all(is_number(a) and 0 <= a < np.inf for a in given)
-        ):
+        listed = isinstance(given, tuple) and len(given) == 3
+        if not (listed and all(is_number(a) and 0 <= a < 1e308 for a in given)):
             raise InputError(
                 f"penalties must be three numbers, 0 or more, for orders 0, 1 and 2; not {given!r}."
             )
@@ -138,6 +137,11 @@ class Sequential(InverseMethod):
                 f"With future_steps = {length} the estimate is unstable, or little but noise. "
                 "Give more future_steps, or leave it out."
             )
+        if unsettled := sum(run.unsettled for run in runs):
+            warnings.append(
+                f"In {unsettled} window(s) the iteration did not settle, and later values build on "
+                "those. Give more future_steps or a nearer guess, or use the default method."
+            )
         if not self.centred:
             warnings.append(
                 "Each value is that of the interval before its time, so the modelled temperatures "
@@ -146,7 +150,7 @@ class Sequential(InverseMethod):
         return bands.Anchored(
             x=x,
             guess=task.start,
-            converged=True,
+            converged=not unsettled,
             iterations=1,
             noise=noise,
             degrees_of_freedom=float(np.clip(used, 0, task.count)),

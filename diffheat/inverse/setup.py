@@ -17,8 +17,7 @@ from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values import Quantity
 from diffheat.numerics.spikes import estimate_noise
-from diffheat.solvers.choice import choose_method
-from diffheat.solvers.method import Method
+from diffheat.solvers.choice import Wanted, choose_method
 
 MAX_NUMBERS = 200
 _POINTS = 21
@@ -116,16 +115,6 @@ def build(
     for record, (problem, sensors) in zip(records, misfit.filled(x, np), strict=True):
         checks.check(problem, record.times, sensors)
     return misfit, x
-
-
-def with_log(misfit: Misfit, inputs: Inputs) -> Misfit:
-    """The misfit for another log with the same times."""
-    record = read_record(inputs.problems[0], inputs.logs[0], inputs.sensors[0])
-    _check_count(list(misfit.blocks), (record,))
-    firsts = _first_readings(inputs, len(misfit.tolerances) - 1)
-    tolerances = (*misfit.tolerances[: len(misfit.tolerances) - len(firsts)], *firsts)
-    record = replace(record, solver=misfit.records[0].solver)
-    return replace(misfit, records=(record,), tolerances=tolerances)
 
 
 def _check_used(problem: Problem, slot: Slot, everything: list[Slot], runs: int) -> None:
@@ -264,9 +253,13 @@ def _heights(record: Record, region: str, along: str | None) -> np.ndarray:
     return np.unique([sensor.location(scope)[axis] for sensor in record.sensors if sensor.fit])
 
 
-def with_solvers(
-    misfit: Misfit, x: np.ndarray, wanted: Method | str | None, refinement: int = 0
-) -> Misfit:
+def cases_at(misfit: Misfit, x: np.ndarray) -> list[tuple[Problem, bool]]:
+    """What the choice of a solver looks at: each record's problem, and whether it is steady."""
+    pairs = zip(misfit.filled(x, np), misfit.records, strict=True)
+    return [(problem, record.times is None) for (problem, _), record in pairs]
+
+
+def with_solvers(misfit: Misfit, x: np.ndarray, wanted: Wanted, refinement: int = 0) -> Misfit:
     """The misfit with solvers whose resolution suits the unknowns `x`."""
     records = []
     for record, (problem, _) in zip(misfit.records, misfit.filled(x, np), strict=True):

@@ -1,7 +1,8 @@
 """One Kalman filter for many logs of one linear problem, such as the pixels of a camera.
 
-Logs with the same times share their gains, so they go through the filter together, as columns.
-That is done on a lattice of freedoms, and each log's own search interpolates on it.
+Logs with the same model, times and gaps share their gains, so they go through the filter
+together, as columns. That is done on a lattice of freedoms, and each log's own search interpolates
+on it.
 """
 
 import math
@@ -15,6 +16,7 @@ from diffheat.inverse.linearised import Evidence, Linearised, Posterior
 from diffheat.inverse.method import Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.prior import Prior
+from diffheat.model.slots import replace
 
 _SPACING = 0.5
 
@@ -24,8 +26,22 @@ def can_share(misfit: Misfit) -> bool:
     return single and is_linear(misfit)
 
 
+def shared_part(task: Task) -> tuple[Misfit, np.ndarray]:
+    """What must be equal for two logs to share a filter: all but what only moves the residuals.
+
+    In a linear problem those are the readings, and a uniform initial temperature with its error.
+    """
+    record = task.misfit.records[0]
+    problem = record.problem
+    if isinstance(problem.initial_temperature, float):
+        problem = replace(problem, initial_temperature=None)
+    records = (replace(record, problem=problem, measured=None),)
+    tolerances = tuple(replace(one, scale=None) for one in task.misfit.tolerances)
+    return replace(task.misfit, records=records, tolerances=tolerances), task.start
+
+
 def shared_outcomes(method: Kalman, tasks: Sequence[Task], residuals: np.ndarray) -> list[Outcome]:
-    """`residuals` (logs, readings) are those at the start. The same readings must be missing."""
+    """`residuals` (logs, readings) are those at the start. Every `shared_part` must be equal."""
     first = tasks[0]
     priors = method.priors(first.misfit)
     shared = Linearised(first.misfit, first.start, residuals[0], priors, others=residuals.T)
@@ -44,7 +60,9 @@ class _Member(Linearised):
         vars(self).update(vars(shared))
         self._shared, self._lattice, self._index = shared, lattice, len(own.tolerances) + index
         pairs = zip(own.tolerances, shared.misfit.tolerances, strict=True)
-        self._ratios = np.array([mine.scale.size / first.scale.size for mine, first in pairs])
+        self._ratios = np.array(
+            [mine.scale.size / (first.scale.size or 1) for mine, first in pairs]
+        )
 
     def _around(
         self, compute: Callable[..., Any], priors: Sequence[Prior], freedoms: np.ndarray

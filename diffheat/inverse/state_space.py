@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffheat.errors import SolverError
 from diffheat.inverse.coordinates import Block
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.reduction import reduced_steps
@@ -47,6 +48,15 @@ def is_time_invariant(misfit: Misfit, run: int) -> bool:
         if slot.path not in problem.parameters
         for name in names
     )
+
+
+def require_finite(*derivatives: Any) -> None:
+    """A derivative is NaN if the march that it follows has failed."""
+    if not all(np.isfinite(part).all() for part in derivatives):
+        raise SolverError(
+            "The model's derivative cannot be computed. Check that the problem can be solved "
+            "with the guesses, and give the solver more max_steps if it takes many."
+        )
 
 
 @functools.partial(jax.jit, static_argnames="run")
@@ -134,6 +144,8 @@ def _stepped(
         (own, by_rows), reached = jax.jacfwd(cross, (0, 1), has_aux=True)(
             pack(progress.state), rows
         )
+        # Once a march has failed it stands still, which would pass for having no response.
+        by_rows = jnp.where(reached.failed, jnp.nan, by_rows)
         return reached, (own, by_rows[:, 0], by_rows[:, 1])
 
     def with_previous(series: Any) -> jax.Array:

@@ -21,6 +21,8 @@ from diffheat.solvers.system import System
 from diffheat.solvers.timeline import Timeline, time_breakpoints
 
 _TOLERANCE = 2e-6
+# Gauss-Newton steps in one window. A few are usual.
+_ITERATIONS = 30
 
 
 class Plan(NamedTuple):
@@ -110,7 +112,10 @@ def hold_weights(window: Window, values: np.ndarray, first: np.ndarray, noise: f
 
 
 class Stepwise:
-    """One run's state and last estimates, moved on by one interval at a time."""
+    """One run's state and last estimates, moved on by one interval at a time.
+
+    `unsettled` counts the windows whose iteration did not converge.
+    """
 
     def __init__(
         self, misfit: Misfit, run: int, plan: Plan, first: np.ndarray, noise: float
@@ -118,6 +123,7 @@ class Stepwise:
         self._run, self._plan, self._first, self._noise = run, plan, first, noise
         self._past, self._linear = np.stack([first, first]), is_time_invariant(misfit, run)
         self._state: Any = None
+        self.unsettled = 0
         self._middles: list[float] = []
         self._used = np.any(misfit.records[run].fitted, axis=0)
         self._origin = misfit.records[run].times[0]
@@ -156,7 +162,7 @@ class Stepwise:
         elapsed, q = times - self._origin, self._past[0]
         timeline, (weights, form) = self._timeline(elapsed), self._forms(elapsed)
         weights = np.pad(weights, ((0, len(timeline.knots) - len(weights)), (0, 0)))
-        for _ in range(12):
+        for _ in range(_ITERATIONS):
             rows = weights @ np.vstack([q, self._past])
             if self._state is None:
                 self._state = jax.device_get(_initial(misfit, timeline, rows, self._run))
@@ -171,6 +177,8 @@ class Stepwise:
             q = q + change
             if np.abs(effect @ change).max() < 1e-3 * (reached[0].span + 1e-3):
                 break
+        else:
+            self.unsettled += 1
         self._state, surface = jax.tree.map(lambda at, slope: at + slope @ change, reached, moved)
         self._past = np.stack([q, self._past[0]])
         return q, surface

@@ -45,6 +45,7 @@ class Sweeps:
         self._x = np.concatenate([block.values(task.start).ravel() for block in task.misfit.blocks])
         guess = np.hstack([self._x[b.span].reshape(len(self.times), -1) for b in self.blocks])
         self._first, self._followed = guess[0], 0
+        self.unsettled = 0
         if self.linear:
             self._linearise(guess)
 
@@ -94,6 +95,7 @@ class Sweeps:
             window = times[k : k + length + 1], readings[k + 1 : k + length + 1]
             found.append(stepwise.advance(misfit, *window)[0])
         self._intervals, self._followed = np.array(found), length
+        self.unsettled = stepwise.unsettled
         self._linearise(self._at_samples(self._intervals))
 
     def _sweep(self, length: int, columns: slice = slice(None)) -> Any:

@@ -1,22 +1,38 @@
 """Tikhonov's regularisation over the whole record."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from diffheat.errors import InputError
 from diffheat.inverse import bands, state_space
 from diffheat.inverse.kalman import is_linear
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.penalised import RULES, Penalty, Tangent
-from diffheat.inverse.settings import require_choice, require_positive, require_whole
+from diffheat.inverse.settings import (
+    UNREPORTED,
+    ByFunction,
+    require_by_function,
+    require_choice,
+    require_positive,
+    require_whole,
+    stray_path,
+    takes_paths,
+)
 from diffheat.solvers.method import require_count
 from diffheat.solvers.solve import require_ok
 
 # Far from the answer a rough function would only fit the error of the tangent, so the strength
 # falls by at most this factor from one tangent to the next.
 _GENTLE = 50.0
+# The rule that a result reports when its strength was not chosen.
+_GIVEN = "given"
+
+
+def _require_order(name: str, value: int | None) -> None:
+    require_count(name, value, 0, 2)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,12 +43,21 @@ class Penalised(InverseMethod):
     strength: float | None = None
     rule: str = "cross_validation"
     max_iterations: int = 80
+    by_function: ByFunction = dataclasses.field(default=(), metadata=UNREPORTED)
 
     def __post_init__(self) -> None:
-        require_count("order", self.order, 0, 2)
+        super().__post_init__()
+        _require_order("order", self.order)
+        require_by_function(self.by_function, {"order": _require_order})
         require_positive("strength", self.strength)
-        require_choice("rule", self.rule, RULES)
+        if self.rule == _GIVEN and self.strength is None:
+            raise InputError(f"The rule {_GIVEN!r} needs a strength. Give one, or leave out rule.")
+        if self.rule != _GIVEN:
+            require_choice("rule", self.rule, RULES)
         require_whole("max_iterations", self.max_iterations, 1, 10_000_000)
+
+    def refusal(self, misfit: Misfit) -> str | None:
+        return stray_path(self.by_function, [block.path for block in misfit.functions])
 
     def improve(
         self, tangent: Tangent, strength: float, limit: int
@@ -46,12 +71,14 @@ class Penalised(InverseMethod):
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         if not isinstance(earlier, bands.Anchored):
             return self.run(task)
-        return self._minimise(task, earlier.guess, float(earlier.settings["strength"]))
+        return self._minimise(task, earlier.guess, cast(float, earlier.settings["strength"]))
 
     def _minimise(self, task: Task, guess: np.ndarray, strength: float | None) -> Outcome:
         misfit, x, linear = task.misfit, task.start, is_linear(task.misfit)
         task.progress("Finding the sensitivities", None)
-        penalty = Penalty(misfit, guess, self.order, 1000 if _is_cheap(misfit) else 400)
+        own: dict[str, Any] = dict(self.by_function)
+        orders = [own.get(f"{block.path}.order", self.order) for block in misfit.functions]
+        penalty = Penalty(misfit, guess, orders, 1000 if _is_cheap(misfit) else 400)
         tangent = Tangent(task, penalty, x, _residuals(misfit, x), balance=True)
         strength, steps, tangents = strength or tangent.stiffest / 10, 0, 0
         while True:
@@ -81,7 +108,7 @@ class Penalised(InverseMethod):
                 converged = promised < variance * max(4.0, 0.05 * task.count)
                 break
         outcome = tangent.outcome(strength, converged=converged, iterations=steps)
-        rule = "given" if self.strength else self.rule
+        rule = _GIVEN if self.strength else self.rule
         settings = {**outcome.settings, "rule": rule}
         return dataclasses.replace(outcome, settings=settings, l_curve=tangent.l_curve())
 
@@ -99,13 +126,15 @@ def _residuals(misfit: Misfit, x: np.ndarray) -> np.ndarray:
     return misfit.residuals_of(solutions)
 
 
+@takes_paths
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Tikhonov(Penalised):
     """Minimise |residuals|² + α ∫ (dⁿu/dtⁿ)² dt, by Gauss-Newton steps if it is nonlinear.
 
     Args:
         order: n. 0 pulls a function toward its guess, 1 flattens it and 2 straightens it. By
-            default it is 1 for a history and 2 for any other function.
+            default it is 1 for a history and 2 for any other function. "PATH.order" sets that
+            of one function.
         strength: α, in K² and SI units; for a bounded function u is a logarithm. Further
             functions are weighted to match the first. By default `rule` chooses it.
         rule: "cross_validation", "l_curve" or "discrepancy".
@@ -115,7 +144,9 @@ class Tikhonov(Penalised):
     name: ClassVar[str] = "tikhonov"
 
     def refusal(self, misfit: Misfit) -> str | None:
-        return None if misfit.functions else "it finds functions, and only numbers are unknown"
+        if not misfit.functions:
+            return "it finds functions, and only numbers are unknown"
+        return super().refusal(misfit)
 
     def improve(
         self, tangent: Tangent, strength: float, limit: int

@@ -1,6 +1,7 @@
 """Weber's method: make the heat equation slightly hyperbolic, and march in space."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from diffheat.inverse import bands
 from diffheat.inverse.discrepancy import least_risk, noise_of, widest, widths_up_to
 from diffheat.inverse.method import InverseMethod, Outcome, Task
 from diffheat.inverse.misfit import Misfit
-from diffheat.inverse.settings import require_positive
+from diffheat.inverse.settings import Setting, is_number, require_positive, require_whole
 from diffheat.inverse.space_marching import Piece, diffusivity, flux_at_sensor, march, split
 from diffheat.model.bodies import Layered
 from diffheat.model.laws import Fourier
@@ -23,6 +24,8 @@ from diffheat.solvers.structure import sources_of
 # κ over the time step. The estimate runs early by about κ, so it is kept small.
 _RELAXATION = 0.02
 _MAX_CELLS = 2000
+# Of Newton's method for the unknown on the face, and the relative step at which it has settled.
+_ITERATIONS, _SETTLED = 60, 1e-8
 
 
 def _face(misfit: Misfit) -> str | None:
@@ -53,16 +56,33 @@ class Weber(InverseMethod):
             time. By default it is the one of least estimated error.
         relaxation_time: κ in s; by default Δt / 50.
         space_step: the largest Δx in m; by default a stable and accurate one.
+        cells: the fewest in each layer from the sensor to the face. A result reports them if
+            there are several layers, since one `space_step` cannot then repeat its grid.
+        stability: (κ/α)(Δx/Δt)², as a result reports it. It follows from the others, and is
+            taken only so that a result's `settings` can be given back.
     """
 
     name: ClassVar[str] = "weber"
     time_step: float | None = None
     relaxation_time: float | None = None
     space_step: float | None = None
+    cells: Sequence[int] | None = None
+    stability: float | None = None
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            require_positive(field.name, getattr(self, field.name))
+        super().__post_init__()
+        require_positive("time_step", self.time_step)
+        require_positive("relaxation_time", self.relaxation_time)
+        # Both are reported as 0 for a sensor on the face, from which there is no march.
+        for name, value in (("space_step", self.space_step), ("stability", self.stability)):
+            if not (is_number(value) and value == 0):
+                require_positive(name, value)
+        if self.cells is not None and not isinstance(self.cells, tuple):
+            raise InputError(
+                f"cells must be a list with a count for each layer, not {self.cells!r}."
+            )
+        for count in self.cells or ():
+            require_whole("Each of cells", count, 1, _MAX_CELLS)
 
     def refusal(self, misfit: Misfit) -> str | None:
         if len(misfit.blocks) > 1 or misfit.blocks[0].of != ("time",) or len(misfit.records) > 1:
@@ -80,7 +100,9 @@ class Weber(InverseMethod):
         values = [problem.initial_temperature, *(slot.value for slot in slots(body))]
         if scope.reads(*values) & {*SPACE, "t"}:
             return "the initial temperature or a property varies with position or time"
-        behind = split(problem, _nearest(problem, record.sensors, face)[1], face)[1]
+        pieces, behind = split(problem, _nearest(problem, record.sensors, face)[1], face)
+        if self.cells is not None and len(self.cells) != len(pieces):
+            return f"it has cells for {len(self.cells)} layer(s), and marches through {len(pieces)}"
         far = [problem.fixed_temperature(name) for name in body.faces if name != face]
         if not behind and any(value is not None for value in far):
             return "its sensor is on a face whose temperature is prescribed"
@@ -95,11 +117,11 @@ class Weber(InverseMethod):
             task.progress("Choosing the time step", None)
             strides = widths_up_to(len(marcher.times) // 6)
             stride = least_risk(strides, widest(strides, marcher.excess), noise, marcher.flux)
-        found, step = marcher.history(stride), stride * marcher.spacing
+        (found, unsettled), step = marcher.history(stride), stride * marcher.spacing
         if misfit.tolerances:  # their effects depend on the estimate
             x = bands.place(block, found[:, 0], 0 * found[:, 0], found[:, :0])[0]
             by_tolerance = misfit.derivatives(x, bands.unit_rises(misfit))[1]
-            found = _Marcher(self, task, noise, by_tolerance).history(stride)
+            found, unsettled = _Marcher(self, task, noise, by_tolerance).history(stride)
         variance = noise**2 * bands.probed_variance(found[:, -bands.PROBES :], 2 * stride)
         x, spread, shifts = bands.place(block, found[:, 0], variance, found[:, 1 : -bands.PROBES])
         responses = bands.responses_to_steps(misfit, by_block)
@@ -107,10 +129,15 @@ class Weber(InverseMethod):
         warnings = [bands.NOISE_ONLY, *bands.sharpness_warnings(misfit), *marcher.warnings]
         if np.median(variance) > 0.5 * np.mean(found[:, 0] ** 2) and self.time_step is not None:
             warnings.append("The estimate is little but noise. Give a longer time_step.")
+        if unsettled:
+            warnings.append(
+                f"At {unsettled} sample(s) no value of {block.path} was found that gives the face "
+                "its temperature and flux. Give a nearer guess, or use the default method."
+            )
         return bands.Anchored(
             x=x,
             guess=task.start,
-            converged=True,
+            converged=not unsettled,
             iterations=1,
             noise=noise,
             degrees_of_freedom=min(len(marcher.times) * _kernel(stride).max(), task.count - 1),
@@ -193,7 +220,9 @@ class _Marcher:
         """Δt, κ, each piece with its cells, and the largest (κ/α)(Δx/Δt)²."""
         step, cut, worst = stride * self.spacing, [], 0.0
         relaxation = self._method.relaxation_time or _RELAXATION * step
-        for piece in self._pieces:
+        for piece, fewest in zip(
+            self._pieces, self._method.cells or [1] * len(self._pieces), strict=True
+        ):
             alpha, length = (
                 diffusivity(self._problem, piece, self._readings[:, 0]),
                 abs(piece.end - piece.start),
@@ -202,15 +231,23 @@ class _Marcher:
             width = self._method.space_step or min(
                 0.7 * limit, 0.2 * np.sqrt(alpha * step), length / 4
             )
-            cut.append((piece, int(np.ceil(min(length / width, _MAX_CELLS) - 1e-9))))
+            cells = int(np.ceil(min(length / width, _MAX_CELLS) - 1e-9))
+            cut.append((piece, max(cells, fewest)))
             worst = max(worst, (length / cut[-1][1] / limit) ** 2)
         return step, relaxation, cut, worst
 
-    def settings(self, stride: int) -> dict[str, float | int | str]:
+    def settings(self, stride: int) -> dict[str, Setting]:
         step, relaxation, cut, stability = self._grid(stride)
         width = max((abs(piece.end - piece.start) / cells for piece, cells in cut), default=0.0)
-        found = {"time_step": step, "relaxation_time": relaxation, "space_step": width}
-        return {name: float(value) for name, value in {**found, "stability": stability}.items()}
+        found: dict[str, Setting] = {
+            "time_step": float(step),
+            "relaxation_time": float(relaxation),
+            "space_step": float(width),
+            "stability": float(stability),
+        }
+        if len(cut) > 1:
+            found["cells"] = tuple(cells for _, cells in cut)
+        return found
 
     def _surface(self, stride: int) -> tuple[np.ndarray, np.ndarray]:
         """The face's temperature and inward flux at the log's times."""
@@ -237,8 +274,11 @@ class _Marcher:
     def flux(self, stride: int) -> np.ndarray:
         return self._as_changes(self._surface(stride)[1])
 
-    def history(self, stride: int) -> np.ndarray:
-        """The unknown that gives the face its temperature, or its flux at that temperature."""
+    def history(self, stride: int) -> tuple[np.ndarray, int]:
+        """The unknown that gives the face its temperature, or its flux at that temperature.
+
+        The second result counts the samples at which Newton's method did not settle.
+        """
         if (stability := self._grid(stride)[3]) > 1 + 1e-9:
             raise InputError(
                 f"Weber's march would be unstable: (κ/α)(Δx/Δt)² is {stability:.3g}, and must not "
@@ -256,15 +296,16 @@ class _Marcher:
             return problem.inflow(self._face, scope) - flux
 
         values = guess
-        for _ in range(30):
+        for _ in range(_ITERATIONS):
             now, nudge = miss(values), 1e-4 * (np.abs(values) + block.scale.size)
             slope = (miss(values + nudge) - now) / nudge
             # Where the unknown has no effect, as h at the fluid's temperature, it keeps its guess.
             pull = (1e-4 * np.abs(slope).max()) ** 2 * (not block.scale.is_linear) + 1e-300
             change = -(slope * now + pull * (values - guess)) / (slope**2 + pull)
             values = values + change
-            if not np.abs(change).max() > 1e-8 * np.abs(values).max():
+            moving = np.abs(change) > _SETTLED * np.abs(values).max()
+            if not moving.any():
                 break
         if not np.isfinite(values).all():
             raise InputError("The march has overflowed. Give a longer time_step, or leave it out.")
-        return self._as_changes(values)
+        return self._as_changes(values), int(moving[:, 0].sum())

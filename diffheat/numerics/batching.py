@@ -19,6 +19,16 @@ def alike(items: Mapping[int, Any]) -> list[list[int]]:
     return list(groups.values())
 
 
+def equal(items: Mapping[int, Any]) -> list[list[int]]:
+    """The keys of `items`, in groups whose pytrees are equal leaf by leaf."""
+    groups: dict[Hashable, list[int]] = {}
+    for key, item in items.items():
+        leaves, structure = jax.tree.flatten(item)
+        contents = tuple((one.shape, one.tobytes()) for one in map(np.asarray, leaves))
+        groups.setdefault((structure, contents), []).append(key)
+    return list(groups.values())
+
+
 def chunks(keys: Sequence[int], most: int) -> Iterator[tuple[Sequence[int], int]]:
     """Runs of at most `most` keys a device, each with the one size that all are padded to."""
     devices = jax.device_count()

@@ -1,6 +1,6 @@
 """Many forward solves at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from diffheat.errors import InputError, SolverError
@@ -8,6 +8,7 @@ from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
 from diffheat.progress import Progress
+from diffheat.solvers.choice import fallback
 from diffheat.solvers.method import Method, require_count
 from diffheat.solvers.request import Request, request
 from diffheat.solvers.solution import Solution
@@ -37,6 +38,9 @@ def solve_many(
     `chunk` bounds the memory: it is how many a device solves at once. `progress` is called with
     a text and the share that is done.
     """
+    if not isinstance(problems, Iterable):
+        raise InputError("solve_many needs a list of problems. For one problem, use solve.")
+    problems = list(problems)
     found: dict[int, Solution | Exception] = {}
     requests: dict[int, Request] = {}
     for index, problem in enumerate(problems):
@@ -56,4 +60,14 @@ def solve_many(
                     found[key] = error
             if progress is not None:
                 progress("Solving", len(found) / len(problems))
+    spares = {
+        index: fallback([(problems[index], times is None)], method)
+        for index in requests
+        if isinstance(found[index], SolverError)
+    }
+    for spare in sorted({name for name in spares.values() if name is not None}):
+        keys = [index for index, name in spares.items() if name == spare]
+        failed = [problems[key] for key in keys]
+        again = solve_many(failed, times, sensors, start=start, method=spare, chunk=chunk)
+        found.update(zip(keys, again, strict=True))
     return [found[index] for index in range(len(problems))]
