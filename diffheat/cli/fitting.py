@@ -24,6 +24,8 @@ from diffheat.report import summary, tables
 from diffheat.solvers.solve import solve
 
 _TABLES = ("temperatures", "histories", "residuals", "functions", "maps")
+References = dict[str, dict[str, tuple[Any, np.ndarray]]]
+"""By the path of a history, then by the name of a column: its times and values."""
 
 
 def fit(
@@ -70,7 +72,8 @@ def compare(
         with job.blaming():
             log = job.read(data)
             found = compare_fits(case.problem, log, case.sensors, progress=progress, **options)
-        record = job.record(results.comparison_record(found))
+        warnings = [*found.warnings, *summary.gathered_warnings(found.results)]
+        record = job.record({**results.comparison_record(found), "warnings": warnings})
         rows = [
             {found.of: name, "score": found.scores.get(name), **results.summary_row(result)}
             for name, result in found.results.items()
@@ -157,17 +160,18 @@ def _fit_each(job: Job, paths: list[Path], options: dict[str, Any]) -> bool:
                 rows.append(_failed("log", str(path), str(result)))
         bad = [name for name, row in zip(names, rows, strict=True) if row["status"] != "converged"]
         warnings = [f"These have no converged fit: {listed(bad)}."] if bad else []
-        record = job.record({"warnings": warnings, "converged": not warnings, "logs": rows})
+        fitted = {name: _with_doubts(case, result, [log])[0] for name, result, log, _ in parts}
+        warnings += summary.gathered_warnings(fitted)
+        record = job.record({"warnings": warnings, "converged": not bad, "logs": rows})
         named = {name: outcomes[path] for name, path in zip(names, paths, strict=True)}
         headline = f"{len(paths) - len(bad)} of {len(paths)} fits converged."
         contents = headline, tables.batch_listings(named)
-        fitted = {name: result for name, result, _, _ in parts}
         figures = page.drawn(plots.batch_panels(fitted))
         report = job.page(record, contents, figures, links=list(fitted))
         table = "summary.csv", records_csv(rows)
         job.write(record, [table, report], _folders(job, parts, progress))
     job.tell(record, contents)
-    return not warnings
+    return not bad
 
 
 def _failed(key: str, name: str, reason: str) -> dict[str, str]:
@@ -190,9 +194,7 @@ def _fit_output(
 ) -> tuple[dict[str, Any], list[tuple[str, bytes]]]:
     from diffheat.report import fields, page, plots
 
-    references, doubts = _references(job.case, result, logs)
-    doubts += _unused_times(job.case, result.run.times)
-    result = dataclasses.replace(result, warnings=(*result.warnings, *doubts))
+    result, references = _with_doubts(job.case, result, logs)
     record, run = job.record(results.fit_record(result), path), result.run
     files = list(results.fit_files(result))
     figures = [*fields.history_maps(result), *page.drawn(plots.panels(result, references))]
@@ -204,6 +206,13 @@ def _fit_output(
         record["heat_balance"] = solution.heat_balance
     report = job.page(record, _contents(result, record), figures, subtitle=subtitle, fit=result)
     return record, [*files, report]
+
+
+def _with_doubts(case: Case, result: FitResult, logs: list[Log]) -> tuple[FitResult, References]:
+    """The result with the warnings that only its case gives rise to, and the case's references."""
+    references, doubts = _references(case, result, logs)
+    doubts += _unused_times(case, result.run.times)
+    return dataclasses.replace(result, warnings=(*result.warnings, *doubts)), references
 
 
 def _contents(result: FitResult, record: dict[str, Any]) -> tuple[str, list[tables.Listing]]:
@@ -225,9 +234,7 @@ def _unused_times(case: Case, times: Any) -> list[str]:
     ]
 
 
-def _references(
-    case: Case, result: FitResult, logs: Iterable[Log]
-) -> tuple[dict[str, dict[str, tuple[Any, np.ndarray]]], list[str]]:
+def _references(case: Case, result: FitResult, logs: Iterable[Log]) -> tuple[References, list[str]]:
     """The columns to draw beside each history. One that a log lacks is only a warning."""
     found, doubts = {}, []
     for run, log in zip(result.runs, logs, strict=True):

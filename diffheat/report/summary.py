@@ -1,20 +1,46 @@
 """A result as plain text."""
 
+import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from diffheat.inverse.result import Comparison, FitResult
+from diffheat.model.log import listed
 from diffheat.report import tables
 from diffheat.report.tables import Listing
 
 _WIDTH = 100
 _MOST_ROWS = 40
+_MOST_NAMES = 4
+# A number that is no part of a name such as TC1.
+_FIGURE = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def summarise(result: Any) -> str:
     """The numbers and warnings of a `FitResult`, a `Comparison` or `Sensitivities`."""
-    return as_text(*contents(result), result.warnings)
+    own = gathered_warnings(result.results) if isinstance(result, Comparison) else []
+    return as_text(*contents(result), [*result.warnings, *own])
+
+
+def gathered_warnings(results: Mapping[str, FitResult]) -> list[str]:
+    """The warnings of several fits, each kind once, after the names of the fits that have it.
+
+    Warnings are of one kind if they differ only in their figures and in the name of their log.
+    """
+    kinds: dict[str, dict[str, list[str]]] = {}
+    for name, result in results.items():
+        for warning in result.warnings:
+            kind = _FIGURE.sub("#", warning.replace(result.run.source, "#"))
+            kinds.setdefault(kind, {}).setdefault(name, []).append(warning)
+    found = []
+    for texts in kinds.values():
+        names, first = list(texts), next(iter(texts.values()))
+        who = "all" if len(names) == len(results) > 1 else listed(names, _MOST_NAMES)
+        if any(own != first for own in texts.values()):
+            who += f" (here as for {names[0]!r})"
+        found += [f"In {who}: {text}" for text in first]
+    return found
 
 
 def contents(result: Any) -> tuple[str, list[Listing]]:

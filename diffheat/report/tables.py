@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
+from diffheat.inverse.settings import Setting
 from diffheat.model.problem import Problem
 from diffheat.solvers.solution import Solution
 
@@ -40,11 +41,12 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def to_precision(value: float, std: float) -> str:
-    """`value` down to the second figure of its standard error."""
+    """`value` down to the second figure of its standard error, but to one figure at least."""
     if not (0 < std < math.inf and 0 < abs(value) < math.inf):
         return number(value, 6)
-    last = math.floor(math.log10(std)) - 1
-    digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 1), 10)
+    first = math.floor(math.log10(abs(value)))
+    last = min(math.floor(math.log10(std)) - 1, first)
+    digits = min(first - last + 1, 10)
     if 1e-3 <= abs(value) < 1e7 and digits < 10:
         return f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
     return f"{value:.{digits}g}"
@@ -245,7 +247,9 @@ def _statistics(result: FitResult) -> Listing:
     return Listing("Quality of the fit", [], rows, detail=True)
 
 
-def _setting(value: float | int | str) -> str:
+def _setting(value: Setting) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(getattr(part, '__name__', None) or _setting(part) for part in value)}]"
     return number(value) if isinstance(value, float) else str(value)
 
 

@@ -154,10 +154,38 @@ def test_the_summary(result):
 
 @pytest.mark.parametrize(
     ("value", "std", "text"),
-    [(48331.7, 230, "48330"), (1.23456e-12, 2e-15, "1.2346e-12"), (0.01, 5, "0.0"), (2, 0, "2")],
+    [
+        (48331.7, 230, "48330"),
+        (1.23456e-12, 2e-15, "1.2346e-12"),
+        (0.01, 5, "0.01"),
+        (-1.89e6, 7.4e8, "-2000000"),
+        (2, 0, "2"),
+    ],
 )
 def test_a_value_has_the_digits_that_its_error_allows(value, std, text):
     assert tables.to_precision(value, std) == text
+
+
+def test_no_estimate_is_printed_as_zero():
+    generator = np.random.default_rng(0)
+    for value, std in 10 ** generator.uniform(-15, 15, (500, 2)):
+        assert float(tables.to_precision(-value, std)) == pytest.approx(-value, rel=0.34, abs=0)
+
+
+def test_many_fits_show_each_kind_of_warning_once(result):
+    def warned(index):
+        texts = [f"TC1 drifts at {0.1 + index / 7:.2g} K rms.", "The end is undetermined."]
+        texts += ["TC2 drifts at 1 K rms."] * (index < 6)
+        return dataclasses.replace(result, warnings=tuple(texts))
+
+    fits = {f"run{index}": warned(index) for index in range(100)}
+    assert summary.gathered_warnings(fits) == [
+        "In all (here as for 'run0'): TC1 drifts at 0.1 K rms.",
+        "In all: The end is undetermined.",
+        "In 'run0', 'run1', 'run2', 'run3' and 2 more: TC2 drifts at 1 K rms.",
+    ]
+    comparison = Comparison(of="method", results=fits, scores={}, failures={}, warnings=())
+    assert "Warning: In all: The end is undetermined." in repr(comparison)
 
 
 def test_what_is_undetermined_is_shaded_and_does_not_set_the_scale(result):
