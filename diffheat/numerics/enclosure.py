@@ -1,0 +1,250 @@
+"""Bounds on a JAX function over intervals, by interval arithmetic on its traced operations.
+
+Samples can miss a peak however many there are. Bounds cannot (Moore, Interval Analysis, 1966).
+An operation with no rule here is taken to be monotone. That is true of all other elementary
+functions, of sums and of rearrangements; inside a loop it is only a guess.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+Function = Callable[[jax.Array], jax.Array]
+
+
+class Bounds(NamedTuple):
+    """The least and the greatest that an array can be, and where it may jump between them."""
+
+    low: jax.Array
+    high: jax.Array
+    may_jump: jax.Array
+
+
+class Enclosure(NamedTuple):
+    """A function's bounds over each interval, and how far it can be from its chord there."""
+
+    low: jax.Array
+    high: jax.Array
+    may_jump: jax.Array
+    deviation: jax.Array
+
+
+Operand = Bounds | jax.Array
+Operation = Callable[..., jax.Array]
+
+
+def enclose(function: Function, low: jax.Array, high: jax.Array) -> Enclosure:
+    """Enclose an elementwise function over the intervals [low, high]. It has no derivative.
+
+    A continuous function whose slope stays in [a, b] is within (b - a) width / 4 of its chord.
+    """
+
+    def with_slope(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+    low, high = jax.lax.stop_gradient((low, high))
+    traced = jax.make_jaxpr(with_slope)(low)
+    constants = jax.lax.stop_gradient(traced.consts)
+    argument = Bounds(low, high, jnp.zeros((), bool))
+    value, slope = map(_as_bounds, _interpret(traced, constants, [argument]))
+    spread = value.high - value.low
+    bend = jnp.fmin((slope.high - slope.low) * (high - low) / 4, spread)
+    return Enclosure(*value, jnp.where(value.may_jump, spread, bend))
+
+
+def _as_bounds(operand: Operand) -> Bounds:
+    if isinstance(operand, Bounds):
+        return operand
+    array = jnp.asarray(operand)
+    return Bounds(array, array, jnp.zeros((), bool))
+
+
+def _interpret(
+    traced: ClosedJaxpr, constants: Sequence[jax.Array], arguments: Sequence[Operand]
+) -> list[Operand]:
+    """Run a traced function. Whatever does not depend on the interval stays a plain array."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    known: dict[object, Operand] = dict(zip(variables, [*constants, *arguments], strict=True))
+
+    def read(atom: object) -> Operand:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    def call(inner: ClosedJaxpr, operands: Sequence[Operand]) -> list[Operand]:
+        return _interpret(inner, getattr(inner, "consts", ()), operands)
+
+    for equation in jaxpr.eqns:
+        operands, name = [read(atom) for atom in equation.invars], equation.primitive.name
+        if name in _CALLS:
+            results = call(equation.params[_CALLS[name]], operands)
+        elif name == "cond":
+            branches = [call(branch, operands[1:]) for branch in equation.params["branches"]]
+            results = [_select(operands[0], *cases) for cases in zip(*branches, strict=True)]
+        else:
+            results = _apply(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: JaxprEqn, operands: Sequence[Operand]) -> list[Operand]:
+    primitive = equation.primitive
+    operation = functools.partial(primitive.bind, **equation.params)
+    if not any(isinstance(operand, Bounds) for operand in operands):
+        result = operation(*operands)
+        return result if primitive.multiple_results else [result]
+    if primitive.name == "select_n":
+        return [_select(*operands)]
+    bounds = [_as_bounds(operand) for operand in operands]
+    if primitive.multiple_results:
+        ends = (operation(*(one[side] for one in bounds)) for side in (0, 1))
+        results = [_hull(*pair) for pair in zip(*ends, strict=True)]
+    else:
+        results = [_RULES.get(primitive.name, _monotone)(operation, *bounds)]
+    return [_with_jumps(result, bounds) for result in results]
+
+
+def _with_jumps(result: Bounds, operands: Sequence[Bounds]) -> Bounds:
+    """A result jumps if an operand does, or if it is a whole number that changes."""
+    jumps = result.may_jump | (not jnp.issubdtype(result.low.dtype, jnp.floating))
+    for operand in operands:
+        aligned = operand.may_jump.shape == result.low.shape
+        jumps |= operand.may_jump if aligned else jnp.any(operand.may_jump)
+    return result._replace(may_jump=jumps & (result.low != result.high))
+
+
+def _hull(*values: jax.Array) -> Bounds:
+    """The bounds of some values. Where one is undefined, nothing is known."""
+    low, high = (functools.reduce(pick, values) for pick in (jnp.minimum, jnp.maximum))
+    if jnp.issubdtype(low.dtype, jnp.floating):
+        low = jnp.where(jnp.isnan(low), -jnp.inf, low)
+        high = jnp.where(jnp.isnan(high), jnp.inf, high)
+    return Bounds(low, high, jnp.zeros((), bool))
+
+
+def _widened(bounds: Bounds, where: jax.Array, low: jax.Array, high: jax.Array) -> Bounds:
+    """With other bounds, and perhaps a jump, in some places."""
+    return Bounds(jnp.where(where, low, bounds.low), jnp.where(where, high, bounds.high), where)
+
+
+def _monotone(operation: Operation, *operands: Bounds) -> Bounds:
+    return _hull(*(operation(*(one[side] for one in operands)) for side in (0, 1)))
+
+
+def _corners(operation: Operation, *operands: Bounds) -> Bounds:
+    """For an operation that is monotone in each operand, in either direction."""
+    ends = [(one.low,) if one.low is one.high else (one.low, one.high) for one in operands]
+    return _hull(*itertools.starmap(operation, itertools.product(*ends)))
+
+
+def _product(operation: Operation, one: Bounds, other: Bounds) -> Bounds:
+    """Zero times a factor without bounds is zero."""
+    if one is other:
+        return _turning_at_zero(lambda x: operation(x, x), one)
+    return _corners(lambda a, b: jnp.where((a == 0) | (b == 0), 0, operation(a, b)), one, other)
+
+
+def _quotient(operation: Operation, above: Bounds, below: Bounds) -> Bounds:
+    bounds = _corners(operation, above, below)
+    if not jnp.issubdtype(bounds.low.dtype, jnp.floating):
+        return bounds
+    pole = (below.low <= 0) & (below.high >= 0) & (below.low < below.high)
+    return _widened(bounds, pole, jnp.array(-jnp.inf), jnp.array(jnp.inf))
+
+
+def _turning_at_zero(operation: Operation, x: Bounds) -> Bounds:
+    return _hull(operation(x.low), operation(x.high), operation(jnp.clip(0, x.low, x.high)))
+
+
+def _stepping(operation: Operation, x: Bounds) -> Bounds:
+    return _monotone(operation, x)._replace(may_jump=jnp.ones((), bool))
+
+
+def _passes(x: Bounds, phase: float, period: float) -> jax.Array:
+    return jnp.floor((x.high - phase) / period) > jnp.floor((x.low - phase) / period)
+
+
+def _wave(crest: float, operation: Operation, x: Bounds) -> Bounds:
+    ends = _monotone(operation, x)
+    low = jnp.where(_passes(x, crest + np.pi, 2 * np.pi), -1, ends.low)
+    return ends._replace(low=low, high=jnp.where(_passes(x, crest, 2 * np.pi), 1, ends.high))
+
+
+def _tangent(operation: Operation, x: Bounds) -> Bounds:
+    pole = _passes(x, np.pi / 2, np.pi)
+    return _widened(_monotone(operation, x), pole, jnp.array(-jnp.inf), jnp.array(jnp.inf))
+
+
+def _remainder(operation: Operation, x: Bounds, period: Bounds) -> Bounds:
+    turns = _corners(lambda a, b: jnp.trunc(a / b), x, period)
+    # The quotient is rounded and the remainder is not, so either may show a wrap first.
+    wraps = turns.low != turns.high
+    wraps |= operation(x.low, period.low) > operation(x.high, period.low)
+    size = jnp.maximum(jnp.abs(period.low), jnp.abs(period.high))
+    return _widened(_corners(operation, x, period), wraps, -size * (x.low < 0), size * (x.high > 0))
+
+
+def _equality(operation: Operation, one: Bounds, other: Bounds) -> Bounds:
+    if one is other:  # a test for NaN
+        return _monotone(operation, one, other)
+    varies = (one.low != one.high) | (other.low != other.high)
+    undecided = varies & (one.low <= other.high) & (other.low <= one.high)
+    return _widened(_monotone(operation, one, other), undecided, jnp.array(False), jnp.array(True))
+
+
+def _matrix_product(operation: Operation, one: Bounds, other: Bounds) -> Bounds:
+    """In the form centre ± radius."""
+    (a, da), (b, db) = (((x.high + x.low) / 2, (x.high - x.low) / 2) for x in (one, other))
+    if not jnp.issubdtype(one.low.dtype, jnp.floating):
+        return _corners(operation, one, other)
+    centre, radius = operation(a, b), operation(jnp.abs(a), db) + operation(da, jnp.abs(b) + db)
+    return _hull(centre - radius, centre + radius)
+
+
+def _lookup(operation: Operation, table: Bounds, *indices: Bounds) -> Bounds:
+    """An index that is not settled may pick any entry."""
+    bounds, unsettled = _monotone(operation, table, *indices), jnp.zeros((), bool)
+    for index in indices:
+        aligned = index.low.shape[:-1] == bounds.low.shape and index.low.ndim > 0
+        unsettled |= jnp.any(index.low != index.high, axis=-1 if aligned else None)
+    return _widened(bounds, unsettled, jnp.min(table.low), jnp.max(table.high))
+
+
+def _select(choice: Operand, *cases: Operand) -> Operand:
+    """A case that cannot be chosen adds nothing, not even its jumps."""
+    first, last, jumps = _as_bounds(choice)
+    options = [_as_bounds(case) for case in cases]
+    low, high = (jax.lax.select_n(first, *(one[side] for one in options)) for side in (0, 1))
+    for number, option in enumerate(options):
+        possible = (first <= number) & (number <= last)
+        low = jnp.where(possible, jnp.minimum(low, option.low), low)
+        high = jnp.where(possible, jnp.maximum(high, option.high), high)
+        jumps |= possible & option.may_jump
+    return _hull(low, high)._replace(may_jump=jumps & (low != high))
+
+
+# Operations that only call a traced function, and the parameter that holds it.
+_CALLS = {
+    **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+}
+_RULES: dict[str, Callable[..., Bounds]] = {
+    **dict.fromkeys(["sub", "pow", "atan2", "lt", "le", "gt", "ge", "xor"], _corners),
+    **dict.fromkeys(["abs", "square", "integer_pow", "cosh"], _turning_at_zero),
+    **dict.fromkeys(["floor", "ceil", "round", "sign"], _stepping),
+    **dict.fromkeys(["gather", "dynamic_slice"], _lookup),
+    "eq": _equality,
+    "ne": _equality,
+    "mul": _product,
+    "div": _quotient,
+    "rem": _remainder,
+    "sin": functools.partial(_wave, np.pi / 2),
+    "cos": functools.partial(_wave, 0.0),
+    "tan": _tangent,
+    "dot_general": _matrix_product,
+}
