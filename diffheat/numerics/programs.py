@@ -90,7 +90,7 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
     captured: list[Any] = []
     fixed: dict[int, Any] = {}
     for place, (name, value) in enumerate(zip(names, values, strict=True)):
-        dtype = name.aval.dtype
+        dtype = getattr(name.aval, "dtype")  # noqa: B009  (not every JAX declares it)
         if isinstance(value, jax.core.Tracer):
             captured.append(value)
         elif jnp.issubdtype(dtype, jnp.inexact):

@@ -11,6 +11,7 @@ from diffheat.model.plate import Plate
 from diffheat.model.plate_shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.numerics.factored import solver_for
+from diffheat.numerics.implicit import as_root
 from diffheat.numerics.newton import newton
 from diffheat.numerics.potentials import basis
 from diffheat.solvers.method import Probes, Solver
@@ -180,7 +181,7 @@ class Equations:
         matrix, left = jax.lax.stop_gradient((self.jacobian(start), self.residual(start)))
         solve = solver_for(matrix)
         x = start - solve(lambda step: matrix @ step, left)
-        return jax.lax.custom_root(self.residual, x, lambda _, root: root, solve), True
+        return as_root(self.residual, x, solve), True
 
 
 class PlateSolver(Solver):
