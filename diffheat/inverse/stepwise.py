@@ -128,7 +128,7 @@ class Stepwise:
         self._used = np.any(misfit.records[run].fitted, axis=0)
         self._origin = misfit.records[run].times[0]
         problem = counted_from(self._origin, misfit.records[run].problem)
-        stops = misfit.records[run].solver.stops  # type: ignore[union-attr]
+        stops = misfit.records[run].solver.stops.times  # type: ignore[union-attr]
         self._events = np.unique(
             np.concatenate([time_breakpoints(problem, problem.scope(np)), stops])
         )

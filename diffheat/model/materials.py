@@ -14,8 +14,6 @@ from diffheat.model.tables import Table
 from diffheat.model.values import Scope, Value, quantity
 from diffheat.numerics import safe
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-
 
 class Material(Node):
     """Conductivity in W/(m K), density in kg/m³ and specific heat in J/(kg K).
@@ -30,6 +28,9 @@ class Material(Node):
     def values(self) -> list[Value]:
         return [self.conductivity, self.density, self.specific_heat]
 
+    def capacity_values(self) -> list[Value]:
+        return [self.density, self.specific_heat]
+
     def conductivity_at(self, scope: Scope) -> Any:
         return scope(self.conductivity)
 
@@ -40,23 +41,40 @@ class Material(Node):
     def mean_capacity(self, scope: Scope, one: jax.Array, other: jax.Array) -> jax.Array:
         """The mean of ρc between two temperatures, each of shape (n,).
 
-        A table is averaged exactly, so that no step can pass over a narrow peak of latent heat.
+        Gauss's rule is applied between each two breakpoints, so that tables are averaged exactly.
         """
-        factors = [self.density, self.specific_heat]
-        if "T" not in scope.reads(*factors):
+        varying = [value for value in self.capacity_values() if "T" in scope.reads(value)]
+        if not varying:
             return self.capacity_at(scope)
-        for table, rest in (factors, factors[::-1]):
-            if isinstance(table, Table) and table.variables == ("T",):
-                return table.mean_between(one, other) * _mean(scope, one, other, [rest])
-        return _mean(scope, one, other, factors)
+        straight = len(varying) == 1 and isinstance(varying[0], Table)
+        nodes, weights = np.polynomial.legendre.leggauss(1 if straight else 3)
+        edges = cut_at_breakpoints(scope, varying, one, other)
+        spans = jnp.diff(edges, axis=0)
+        temperatures = edges[:-1] + spans * (nodes[:, None, None] + 1) / 2
+
+        def capacity(temperature: jax.Array) -> jax.Array:
+            return self.capacity_at(scope.at(T=temperature))
+
+        means = jnp.tensordot(weights / 2, jax.vmap(jax.vmap(capacity))(temperatures), 1)
+        if len(means) == 1:
+            return means[0]
+        apart = jnp.abs(other - one) > 1e-9 * (1 + jnp.abs(one))
+        mean = jnp.sum(spans * means, axis=0) / jnp.where(apart, other - one, 1)
+        return jnp.where(apart, mean, capacity((one + other) / 2))
 
 
-def _mean(scope: Scope, one: jax.Array, other: jax.Array, factors: list[Value]) -> jax.Array:
-    def product(share: jax.Array) -> jax.Array:
-        inside = scope.at(T=one + share * (other - one))
-        return jnp.prod(jnp.stack([inside(factor) + 0 * one for factor in factors]), axis=0)
-
-    return jnp.asarray(_WEIGHTS / 2) @ jax.vmap(product)(jnp.asarray((_NODES + 1) / 2))
+def cut_at_breakpoints(
+    scope: Scope, values: list[Value], one: jax.Array, other: jax.Array
+) -> jax.Array:
+    """Edges (pieces + 1, n) in temperature, from `one` to `other` by way of any breakpoints."""
+    breakpoints = scope.breakpoints({"T"}, *values)
+    if not breakpoints.size:
+        return jnp.stack([one, other])
+    rising = jnp.sort(jnp.nan_to_num(breakpoints))[:, None]
+    inner = jnp.where(
+        one <= other, safe.clip(jnp, rising, one, other), safe.clip(jnp, rising[::-1], other, one)
+    )
+    return jnp.concatenate([one[None], inner, other[None]])
 
 
 def _hatta_taya(xp: Any, first: Any, second: Any, share: Any) -> Any:
@@ -96,6 +114,9 @@ class Mixture(Node):
 
     def values(self) -> list[Value]:
         return [*self.first.values(), *self.second.values(), self.fraction]
+
+    def capacity_values(self) -> list[Value]:
+        return [*self.first.capacity_values(), *self.second.capacity_values(), self.fraction]
 
     def conductivity_at(self, scope: Scope) -> Any:
         ends = (phase.conductivity_at(scope) for phase in (self.first, self.second))

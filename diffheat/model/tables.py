@@ -11,7 +11,6 @@ from diffheat.errors import InputError
 from diffheat.model.conversion import bare
 from diffheat.model.slots import replace
 from diffheat.model.values import Scope, Varying
-from diffheat.numerics import safe
 
 AXES = {"time": "t", "temperature": "T", "position": "position"}
 """The variable that each axis of a table stands for."""
@@ -79,18 +78,6 @@ class Table(Varying):
         low, high = xp.maximum(after - 1, 0), xp.minimum(after, points.size - 1)
         width = points[high] - points[low]
         return low, high, xp.where(width > 0, x - points[low], 0) / xp.where(width > 0, width, 1)
-
-    def mean_between(self, one: jax.Array, other: jax.Array) -> jax.Array:
-        """The exact mean of a table with one axis between pairs of points, each of shape (n,)."""
-        scope = Scope({})
-        edges = jnp.concatenate([jnp.array([-jnp.inf]), self.points[0], jnp.array([jnp.inf])])
-        cells = edges[None, :-1], edges[None, 1:]
-        first, last = (safe.clip(jnp, x[:, None], *cells) for x in (one, other))
-        heights = scope.at(**{self.variables[0]: (first + last) / 2})(self)
-        width = other - one
-        apart = jnp.abs(width) > 1e-9 * (1 + jnp.abs(one))
-        mean = jnp.sum((last - first) * heights, axis=1) / jnp.where(apart, width, 1)
-        return jnp.where(apart, mean, scope.at(**{self.variables[0]: (one + other) / 2})(self))
 
     def names(self) -> frozenset[str]:
         return frozenset(self.variables)

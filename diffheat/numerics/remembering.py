@@ -34,3 +34,13 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
         )
 
     return wrapper
+
+
+def primal(tree: Result) -> Result:
+    """The numbers under `grad` or `jacfwd`, so that a derivative is planned as its value is."""
+
+    def concrete(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if value is None else value
+
+    return jax.tree.map(concrete, tree)

@@ -22,8 +22,9 @@ from diffheat.solvers.compact_grid import Nodes
 from diffheat.solvers.line_mesh import layered
 from diffheat.solvers.method import Method, Probes, Solver, require_count
 from diffheat.solvers.solution import Solution
+from diffheat.solvers.stops import plan_stops
 from diffheat.solvers.structure import is_linear, layers_of
-from diffheat.solvers.timeline import Timeline, build_timeline, plan_stops
+from diffheat.solvers.timeline import Timeline, build_timeline
 
 _INTERVALS = 30
 _MAX_INTERVALS = 1000
@@ -87,7 +88,7 @@ class Compact(Method):
         depth = 1 if bursts <= 64 else 2
         levels = (int(np.ceil(bursts ** (1 / depth))),) * depth
         stops = plan_stops(problem, times, 0.01 * 4.0**-self.refinement)
-        return CompactSolver(stops, longest, intervals, self.order, levels, _doubts(problem))
+        return CompactSolver(longest, intervals, self.order, levels, _doubts(problem), stops=stops)
 
     def _intervals(self, problem: Problem) -> tuple[tuple[int, ...], ...]:
         """For each layer, the intervals along the stack and, in two dimensions, across it."""
@@ -218,7 +219,6 @@ class March:
 class CompactSolver(Solver):
     """The product of `levels` bounds the bursts of steps between two stops."""
 
-    stops: Any
     longest: float
     intervals: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     order: int = eqx.field(static=True)

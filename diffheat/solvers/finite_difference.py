@@ -32,9 +32,10 @@ from diffheat.solvers.method import Method, Probes, Solver, require_count
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.space import Space
 from diffheat.solvers.steady import Steady
+from diffheat.solvers.stops import plan_stops
 from diffheat.solvers.structure import layers_of
 from diffheat.solvers.system import Reading, System
-from diffheat.solvers.timeline import Timeline, plan_stops, time_breakpoints
+from diffheat.solvers.timeline import Timeline, time_breakpoints
 
 _MAX_HISTORY = 1 << 26
 
@@ -242,7 +243,7 @@ class FiniteDifference(Method):
 def _missed(problem: Problem, times: Any, steps: int) -> tuple[str, ...]:
     """A warning if an input does something between two levels, where the scheme cannot see it."""
     ends = np.asarray(times)[[0, -1]]
-    events = [time_breakpoints(problem, problem.scope(np)), plan_stops(problem, ends, 0.1)]
+    events = [time_breakpoints(problem, problem.scope(np)), plan_stops(problem, ends, 0.1).times]
     at = (np.unique(np.concatenate(events)) - ends[0]) / np.ptp(ends) * steps
     gaps = np.diff(at[(at >= 0) & (at <= steps)])
     if not np.any((gaps > 1e-9) & (gaps < 0.99)):

@@ -22,8 +22,9 @@ from diffheat.solvers.resolution import (
     window_of,
 )
 from diffheat.solvers.response import SHARP, SMOOTH, Inversion, Response, Series
+from diffheat.solvers.stops import plan_stops
 from diffheat.solvers.structure import has_linear_boundaries, has_linear_interior, layers_of
-from diffheat.solvers.timeline import plan_stops, time_breakpoints
+from diffheat.solvers.timeline import Stops, time_breakpoints
 
 # The periodic images then add 1e-8, and rounding errors grow by at most 1e4.
 _DAMPING = 9.2
@@ -75,14 +76,16 @@ class Transformed(Method):
             return "the problem is steady"
         if not has_linear_interior(problem):
             return "a property, contact or source makes the inside of the body nonlinear or vary"
-        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined, unused-ignore]
             return "it needs JAX's 64-bit mode"
         return None
 
-    def stops(self, problem: Problem, times: Any) -> Any:
+    def stops(self, problem: Problem, times: Any) -> Stops:
         return plan_stops(problem, times, 1e-3 * 4.0**-self.refinement)
 
-    def cuttings(self, problem: Problem, times: Any, stops: Any, steps: int) -> tuple[Cutting, ...]:
+    def cuttings(
+        self, problem: Problem, times: Any, stops: Stops, steps: int
+    ) -> tuple[Cutting, ...]:
         """The cells of each layer. `steps` counts those of every window, to bound the work."""
         moments = if_concrete(lambda: _moments(problem, times, stops, np))
         moments = _moments(problem, times, stops, jnp) if moments is None else moments
@@ -101,11 +104,11 @@ class Transformed(Method):
         return tuple(found)
 
 
-def _moments(problem: Problem, times: Any, stops: Any, xp: Any) -> Any:
+def _moments(problem: Problem, times: Any, stops: Stops, xp: Any) -> Any:
     """Times spread over the record and over whatever the inputs do in it."""
     first, last = xp.asarray(times)[0], xp.asarray(times)[-1]
     even = first + (last - first) * np.linspace(0, 1, 9)
-    events = [even, xp.asarray(stops), time_breakpoints(problem, problem.scope(xp))]
+    events = [even, xp.asarray(stops.times), time_breakpoints(problem, problem.scope(xp))]
     ordered = xp.sort(xp.clip(xp.concatenate(events), first, last))
     between = 0.618 * ordered[1:] + 0.382 * ordered[:-1]
     return between[np.unique(np.linspace(0, len(between) - 1, 48).astype(int))]
@@ -138,7 +141,7 @@ class Laplace(Transformed):
         if plan.steps > _MAX_STEPS:
             raise InputError(f"That needs over {_MAX_STEPS:,} steps. Use a lower refinement.")
         cuttings = self.cuttings(problem, times, stops, plan.steps * plan.windows)
-        return Windows(cuttings, stops, *plan[:3], warnings=plan.warnings)
+        return Windows(cuttings, *plan[:3], stops=stops, warnings=plan.warnings)
 
     def _blind_plan(self, times: Any) -> Plan:
         """For traced numbers, with which anything may jump."""

@@ -18,7 +18,7 @@ from diffheat.model.values import SPACE, Scope, if_concrete
 from diffheat.numerics.elements import Line, Sample, reference
 from diffheat.solvers.division import REACH, Division, plan_division
 from diffheat.solvers.space import Contact, Face, Mesh, Points, Space
-from diffheat.solvers.timeline import shortest_interval
+from diffheat.solvers.stops import shortest_interval
 
 MAX_NODES = 4000
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model.clock import from_start
@@ -16,6 +17,7 @@ from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.solvers.solution import Solution
+from diffheat.solvers.timeline import Stops
 
 
 class Probes(NamedTuple):
@@ -27,6 +29,10 @@ class Probes(NamedTuple):
 
 class Solver(Node):
     """A pytree whose static fields fix the resolution."""
+
+    affords_balance: ClassVar[bool] = True
+    """Whether a few hundred more outputs cost little, as an energy balance needs."""
+    stops: Stops = eqx.field(default=Stops(np.zeros(0)), kw_only=True)
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         """Solve from `times[0]`, which is 0; times may repeat, and are None for a steady problem.
@@ -99,6 +105,7 @@ def simulate(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solu
     probes = probes_of(problem, sensors)
     solution = solver(*from_start(problem, times), probes)
     temperature, flux, names = solution.temperature, solution.heat_flux, ()
+    ok = solution.ok & solver.stops.suffice
     coordinates = problem.body.coordinates
     if isinstance(sensors, tuple):
         names = tuple(sensor.name for sensor in sensors)
@@ -107,9 +114,9 @@ def simulate(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solu
             temperature = temperature + jnp.broadcast_to(offsets, temperature.shape)
     return replace(
         solution,
-        temperature=jnp.where(solution.ok, temperature, jnp.nan),
-        heat_flux=jnp.where(solution.ok, flux, jnp.nan),
-        ok=solution.ok & jnp.all(jnp.isfinite(temperature)),
+        temperature=jnp.where(ok, temperature, jnp.nan),
+        heat_flux=jnp.where(ok, flux, jnp.nan),
+        ok=ok & jnp.all(jnp.isfinite(temperature)),
         times=times,
         positions=probes.positions[:, 0] if len(coordinates) == 1 else probes.positions,
         names=names,

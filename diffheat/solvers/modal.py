@@ -108,7 +108,6 @@ def _growth_rate(stiffness: jax.Array, mass: jax.Array) -> jax.Array:
 
 class Modal(Solver):
     mesh: Mesh
-    stops: Any
     parallel: bool = eqx.field(static=True, default=False)
 
     def modes(self, system: System, timeline: Timeline) -> Modes:

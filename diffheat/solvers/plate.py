@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from diffheat.errors import InputError
@@ -12,7 +11,7 @@ from diffheat.model.plate_checks import check_shape
 from diffheat.model.plate_shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.model.values import if_concrete
-from diffheat.numerics.remembering import remembered
+from diffheat.numerics.remembering import primal, remembered
 from diffheat.solvers.method import Method, Solver, require_count
 from diffheat.solvers.plate_centres import blind_centres, has_harmonic_root, plan_centres
 from diffheat.solvers.plate_mesh import PlateMesh
@@ -55,7 +54,7 @@ class BoundaryElements(Method):
         return None
 
     def _prepare(self, problem: Problem, times: Any) -> Solver:
-        return _remembered_plan(self, jax.tree.map(_primal, problem))
+        return _remembered_plan(self, primal(problem))
 
     def _mesh(self, problem: Problem, plate: Plate, shape: Shape | None) -> PlateMesh:
         if self.elements is not None:
@@ -112,9 +111,3 @@ def _require_room(mesh: PlateMesh, centres: int) -> None:
             f"This plate needs {unknowns:,} unknowns, over the limit of {MAX_UNKNOWNS:,}. Draw its "
             "curves as arcs, or give the solver a lower degree, refinement or number of elements."
         )
-
-
-def _primal(leaf: Any) -> Any:
-    """The number under `grad` or `jacfwd`, which gives a derivative the mesh of its value."""
-    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
-    return leaf if value is None else value

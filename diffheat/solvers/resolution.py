@@ -7,7 +7,8 @@ import numpy as np
 from diffheat.model.problem import Problem
 from diffheat.model.tables import Table
 from diffheat.solvers.response import is_sampled
-from diffheat.solvers.timeline import timed_slots
+from diffheat.solvers.stops import outline_inputs
+from diffheat.solvers.timeline import Stops, timed_slots
 
 # A front is gone once it has been damped by exp(-_FADED).
 _FADED = 10.0
@@ -44,12 +45,13 @@ class Needs(NamedTuple):
         )
 
 
-def measure_needs(problem: Problem, times: Any, stops: Any) -> Needs:
+def measure_needs(problem: Problem, times: Any, stops: Stops) -> Needs:
     """All numbers must be concrete."""
     times, scope = np.asarray(times), problem.scope(np)
     elapsed = times[times > times[0]] - times[0]
-    kinks = [np.unique(stops), *[times] * is_sampled(problem)]
-    jumps: list[np.ndarray] = []
+    kinks = [np.unique(stops.times), *[times] * is_sampled(problem)]
+    outline = outline_inputs(problem, times)
+    jumps = [] if outline is None else [outline.jumps[:, 1]]
     outlines: list[np.ndarray] = []
     for value in scope.reached(*(slot.value for slot in timed_slots(problem))):
         for points in map(np.ravel, map(np.asarray, value.breakpoints("t", scope))):
@@ -69,10 +71,7 @@ def measure_needs(problem: Problem, times: Any, stops: Any) -> Needs:
 
     # A jump is sudden by itself. A kink is so only with its neighbour, and is milder.
     age = np.minimum(since(jumps, 1), 3 * since(kinks, 2))
-    # The stops close in on a jump that has no breakpoint.
-    found = np.unique(stops)
-    hidden = np.any(np.diff(found[found > times[0] + 1e-6 * elapsed[-1]]) < 1e-9 * elapsed[-1])
-    sudden = bool(len(inside(jumps + outlines)) or hidden)
+    sudden = bool(len(inside(jumps + outlines)))
     return Needs(elapsed, age, _front_step(problem, age), sudden, len(inside(kinks)))
 
 

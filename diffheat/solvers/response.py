@@ -198,12 +198,11 @@ def _inverse_less_one(matrix: jax.Array) -> jax.Array:
 class Inversion(Solver):
     """What the solvers that invert a transform share. They differ in their windows.
 
-    `stops` are times at which the inputs' quadrature is cut, beside their breakpoints.
+    The inputs' quadrature is cut at the `stops`, beside their breakpoints.
     `softening` is a further gradient lag in s, with which a fit first widens the fronts.
     """
 
     cuttings: tuple[Cutting, ...]
-    stops: Any
     steps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
     softening: float = eqx.field(default=0.0, kw_only=True)
@@ -219,7 +218,7 @@ class Inversion(Solver):
         middle = jax.lax.stop_gradient(middle)
         network = Network(problem, self.cuttings, middle, self.linearise, self.softening)
         events = [times] * is_sampled(problem)
-        events += [self.stops, time_breakpoints(problem, network.scope)]
+        events += [self.stops.times, time_breakpoints(problem, network.scope)]
         response = Response(network, probes, times[0], jnp.sort(jnp.concatenate(events)))
         solution = response.solution(self.series(response, times - times[0]), times)
         return replace(solution, warnings=self.warnings)

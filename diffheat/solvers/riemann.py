@@ -27,6 +27,7 @@ _MOST_TERMS = 4096
 class Sums(Inversion):
     """The sum for the time t is the inverse transform at the end of a window of length t."""
 
+    affords_balance: ClassVar[bool] = False
     damping: float
 
     def series(self, response: Response, elapsed: jax.Array) -> Series:
@@ -88,7 +89,9 @@ class Riemann(Transformed):
         damping = min(self.damping + 0.7 * self.refinement, 12.0)
         cuttings = self.cuttings(problem, times, stops, terms * len(times))
         linearise = self.linearise if self.about is None else float(self.about)
-        return Sums(cuttings, stops, terms, order, damping, linearise=linearise, warnings=warnings)
+        return Sums(
+            cuttings, terms, order, damping, stops=stops, linearise=linearise, warnings=warnings
+        )
 
     def _linearised(self, problem: Problem) -> tuple[str, ...]:
         scope = problem.scope(np)

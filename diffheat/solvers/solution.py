@@ -21,7 +21,8 @@ class Solution(Node):
         ok: whether the solver converged. If not, the temperatures are NaN.
         times: in s, or None if steady.
         positions: in m, shape (sensors,) or (sensors, 2).
-        heat_balance: a plate's net heat flow over its total heat flow, which should be near 0.
+        heat_balance: the heat that came in less that stored, over the heat that moved; near 0 in a
+            good solution. A plate always has it, and other bodies if `check` can find it.
         discretisation_error: the distance in K from a finer solve, if `check` was asked for.
         warnings: doubts about the problem or the result. Empty under `jit`, `grad` and `vmap`.
     """

@@ -8,10 +8,13 @@ import numpy as np
 
 from diffheat.errors import InputError, SolverError
 from diffheat.model import checks
+from diffheat.model.bodies import Layered
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
+from diffheat.solvers.balance import balance_warnings, heat_balance
 from diffheat.solvers.choice import choose_method
 from diffheat.solvers.method import Method, simulate
+from diffheat.solvers.profiles import narrow_feature_warnings
 from diffheat.solvers.request import Request, prepared, request
 from diffheat.solvers.solution import Solution
 
@@ -36,8 +39,8 @@ def solve(
         sensors: `Sensor`s or plain positions in m; None for a grid over the whole body.
         start: the time at which the body has its initial temperature.
         method: a solver from `diffheat.methods`, or its name. The default suits the problem.
-        check: compare with finer solves, refine or warn, and report `discretisation_error`.
-            It needs concrete numbers.
+        check: compare with finer solves, refine or warn, and report `discretisation_error` and
+            `heat_balance`. It needs concrete numbers.
 
     Raises:
         InputError: the problem cannot be solved as given.
@@ -81,7 +84,8 @@ def with_warnings(solution: Solution, asked: Request) -> Solution:
 def doubts_about(solution: Solution, problem: Problem, times: Any) -> list[str]:
     doubts = checks.unit_warnings(problem, times)
     doubts += checks.range_warnings(problem, times, solution.ranges)
-    if solution.heat_balance is not None and (excess := abs(float(solution.heat_balance))) > 0.01:
+    doubts += narrow_feature_warnings(problem, times)
+    if not isinstance(problem.body, Layered) and (excess := abs(solution.heat_balance)) > 0.01:
         doubts.append(
             f"The heat flows through the edges fail to balance by {excess:.1%} of the total. Use "
             "more elements, or leave their number to the solver."
@@ -99,9 +103,10 @@ def require_ok(solution: Solution) -> None:
         )
 
 
-def temperature_span(solution: Solution) -> float:
+def temperature_span(solution: Solution, initial: float | None = None) -> float:
     """The range of every temperature in a solution, but no less than its rounding error."""
     parts = [solution.temperature, *solution.surface_temperature.values()]
+    parts += [] if initial is None else [initial]
     values = np.concatenate([np.ravel(part) for part in parts])
     return float(max(np.ptp(values), 1e-4 * np.max(np.abs(values)), 1e-12))
 
@@ -111,24 +116,33 @@ def distance(one: Solution, other: Solution) -> float:
 
 
 def _checked(asked: Request, method: Method, solution: Solution) -> Solution:
-    """Refine until two solves agree. The last distance is the error of the coarser of them."""
-    error = np.nan
+    """Refine until two solves agree, and balance the energy of the coarser of them."""
+    error, accepted, coarser, solver = None, 0.0, asked.solver, asked.solver
+    initial = None if asked.times is None else checks.typical_temperature(asked.problem)
     for _ in range(3 if method.is_automatic else 1):
         method = method.refined()
         try:
-            finer = _compiled(prepared(method, *asked[1:]))
+            refined = prepared(method, *asked[1:])
+            finer = _compiled(refined)
             require_ok(finer)
         except (InputError, SolverError):  # the finer solve is too large, or failed
             break
-        error = distance(solution, finer)
+        error, coarser, solver = distance(solution, finer), solver, refined.solver
         solution = finer if method.is_automatic else solution
-        if error <= ACCEPTED_ERROR * temperature_span(finer):
-            return replace(solution, discretisation_error=error)
-    if np.isnan(error):
-        doubt = "The result could not be checked against a finer solve."
-        return replace(solution, warnings=(*solution.warnings, doubt))
-    doubt = (
-        f"Two resolutions differ by up to {error:.2g} K, so trust the temperatures no further. "
-        "The usual cause is a sensor at a jump or a front, or a resolution that was set too low."
-    )
-    return replace(solution, discretisation_error=error, warnings=(*solution.warnings, doubt))
+        accepted = ACCEPTED_ERROR * temperature_span(finer, initial)
+        if error <= accepted:
+            break
+    doubts = list(solution.warnings)
+    if error is None:
+        doubts.append("The result could not be checked against a finer solve.")
+    elif error > accepted:
+        doubts.append(
+            f"Two resolutions differ by up to {error:.2g} K, so trust the temperatures no further. "
+            "The usual cause is a sensor at a jump or a front, or a resolution that was set too "
+            "low."
+        )
+    if solution.heat_balance is None:
+        balance = heat_balance(coarser, asked.problem, asked.times)
+        solution = replace(solution, heat_balance=balance)
+        doubts += balance_warnings(balance)
+    return replace(solution, discretisation_error=error, warnings=tuple(doubts))

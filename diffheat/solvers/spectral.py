@@ -19,8 +19,8 @@ from diffheat.solvers.modal import Modal
 from diffheat.solvers.space import Mesh
 from diffheat.solvers.steady import Steady
 from diffheat.solvers.stepper import Stepper
+from diffheat.solvers.stops import OUTLINE_TOLERANCE, plan_stops, shortest_interval
 from diffheat.solvers.structure import is_linear
-from diffheat.solvers.timeline import plan_stops, shortest_interval
 
 
 class Spectral(Method):
@@ -83,13 +83,14 @@ class Spectral(Method):
         finer = 4.0**-self.refinement
         if isinstance(problem.law, Fourier) and is_linear(problem):
             parallel = jax.default_backend() != "cpu" if self.parallel is None else self.parallel
-            return Modal(mesh, plan_stops(problem, times, self.tolerance / 10 * finer), parallel)
+            stops = plan_stops(problem, times, self.tolerance / 10 * finer)
+            return Modal(mesh, parallel, stops=stops)
         terms = 0
         if isinstance(problem.law, Fractional):
             shortest = shortest_interval(problem, times)
             steps = if_concrete(lambda: float(np.ptp(np.asarray(times)) / np.asarray(shortest)))
             terms = exponentials_needed(steps or 100.0 * len(times))
         # The steps find their own way, once the stops keep them from passing over a pulse.
-        stops = plan_stops(problem, times, 0.03 * finer)
+        stops = plan_stops(problem, times, OUTLINE_TOLERANCE * finer, adaptive=True)
         tolerance = self.tolerance * 8.0**-self.refinement
-        return Stepper(mesh, stops, tolerance, terms, self.max_steps << self.refinement)
+        return Stepper(mesh, tolerance, terms, self.max_steps << self.refinement, stops=stops)

@@ -21,6 +21,7 @@ from diffheat.numerics import safe
 from diffheat.numerics.marching import march
 from diffheat.numerics.memory import fractional_integral
 from diffheat.numerics.newton import chord
+from diffheat.solvers.hidden_heat import hidden_heat
 from diffheat.solvers.method import Probes, Solver
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.space import Mesh
@@ -160,6 +161,11 @@ class Scheme:
         (new, inverse, slopes), ok = jax.lax.scan(stage, carry, jnp.arange(3))
         # The stage's own matrix damps the stiff part of the estimate, and turns heat into kelvin.
         error = inverse @ jnp.where(self.system.is_fixed, 0.0, _ERROR @ slopes[0])
+        middle = self.timeline.inside(start + width / 2)
+        hidden = hidden_heat(self.system, old.temperature, new.temperature, middle, width)
+        if hidden is not None:
+            unseen = inverse @ jnp.where(self.system.is_fixed, 0.0, hidden)
+            error = jnp.maximum(jnp.abs(error), jnp.abs(unseen))
         if old.readings is not None:
             tau = self.system.probes.time_constants
             error = jnp.concatenate([error, _ERROR @ slopes[1] * tau / (tau + h)])
@@ -172,7 +178,6 @@ class Stepper(Solver):
     """`terms` exponentials carry a fractional memory. A derivative has `room` for so many steps."""
 
     mesh: Mesh
-    stops: Any
     tolerance: float
     terms: int = eqx.field(static=True, default=0)
     room: int = eqx.field(static=True, default=4000)

@@ -18,6 +18,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.tables import Table
 from diffheat.model.values import Scope, if_concrete
 from diffheat.solvers.division import GROWTH, Division, plan_division
+from diffheat.solvers.stops import shortest_interval
 from diffheat.solvers.tensor_mesh import (
     ACROSS,
     Axis,
@@ -28,7 +29,6 @@ from diffheat.solvers.tensor_mesh import (
     marks,
     stretches,
 )
-from diffheat.solvers.timeline import shortest_interval
 
 # The first element at a loaded face, in diffusion lengths over the shortest interval.
 _REACH = 5.0
