@@ -15,6 +15,7 @@ from diffheat.inverse.result import FitResult
 from diffheat.inverse.setup import Inputs, build, cases_at, gather, with_solvers
 from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
+from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
 from diffheat.progress import Progress, silent
@@ -106,11 +107,8 @@ def _require_response(misfit: Misfit, start: np.ndarray, outcome: Outcome) -> No
 def checked_noise(noise: Any) -> float | None:
     if noise is None:
         return None
-    if (
-        isinstance(noise, bool)
-        or not isinstance(noise, int | float | np.number)
-        or not 0 < noise < np.inf
-    ):
+    noise = bare(noise, "noise", "K")
+    if not isinstance(noise, int | float | np.number) or not 0 < noise < np.inf:
         raise InputError(f"noise is {noise!r}. Give a positive number in K, or leave it out.")
     return float(noise)
 

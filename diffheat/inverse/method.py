@@ -9,6 +9,7 @@ import numpy as np
 
 from diffheat.inverse.misfit import Misfit
 from diffheat.inverse.settings import UNREPORTED, Setting, plain
+from diffheat.model.conversion import bare
 from diffheat.numerics.spikes import resolution
 from diffheat.progress import Progress, silent
 
@@ -93,7 +94,10 @@ class InverseMethod:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+            given = getattr(self, field.name)
+            if hasattr(given, "__array__"):  # a duration in ns would become a whole number
+                given = bare(given, field.name, switches=True)
+            object.__setattr__(self, field.name, plain(given))
 
     def settings_beside(self, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
         """Its settings that differ from their defaults, less those that a run has `chosen`."""

@@ -68,8 +68,9 @@ def sensitivities(
                 f"{path} needs a log. To plan a test, give it as a table, or as an unknown number "
                 "times a formula."
             )
-    every = None if times is None else np.unique(with_start(times, start))
-    sampled = np.ones(1, bool) if every is None else np.isin(every, times)
+    joined = with_start(times, start)
+    every = None if joined is None else np.unique(joined)
+    sampled = np.ones(1, bool) if every is None else np.isin(every, joined[1:])
     log = Log(every, {str(index): np.where(sampled, 0.0, np.nan) for index in range(len(sensors))})
     watching = [replace(sensor, column=str(index)) for index, sensor in enumerate(sensors)]
     misfit, x = build(gather(problem, log, watching))

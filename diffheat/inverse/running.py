@@ -14,6 +14,8 @@ from diffheat.inverse.settings import is_number
 from diffheat.inverse.setup import build, gather, with_solvers
 from diffheat.inverse.stepwise import Stepwise, in_physical_units
 from diffheat.model.binding import bind_columns
+from diffheat.model.callables import as_of_now
+from diffheat.model.conversion import bare
 from diffheat.model.log import Log
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots, transform
@@ -91,6 +93,7 @@ class RunningFit:
 
     def _checked(self, time: Any, readings: Any) -> tuple[float, np.ndarray, np.ndarray]:
         """The sample's time and readings, and those with the last known for each missing one."""
+        time = _single(time, "A sample's time", "s")
         if not is_number(time) or not np.isfinite(time):
             raise InputError(f"A sample's time must be a finite number of seconds, not {time!r}.")
         if self._samples and time <= self._samples[-1][0]:
@@ -100,8 +103,11 @@ class RunningFit:
         if not hasattr(readings, "keys"):
             raise InputError('Give a sample\'s readings by column, as {"TC1": 20.5}.')
         names = self._names or list(readings.keys())
-        for name in readings.keys():  # noqa: SIM118
-            value = readings[name]
+        readings = {
+            name: _single(readings[name], f"The reading of {name!r}")
+            for name in readings.keys()  # noqa: SIM118
+        }
+        for name, value in readings.items():
             if name not in names:
                 raise InputError(f"The column {name!r} was not in the first sample. Leave it out.")
             if value is not None and not (is_number(value) and not np.isinf(value)):
@@ -138,7 +144,8 @@ class RunningFit:
 
     def _over(self, log: Log) -> Any:
         """The misfit whose known histories are those of a window."""
-        bound = bind_columns((self._problem, self._sensors), self._problem, log, on_samples=True)
+        now = as_of_now((self._problem, self._sensors))
+        bound = bind_columns(now, now[0], log, on_samples=True)
         problem, sensors = transform(bound, lambda slot: self._numbers.get(slot.path, slot.value))
         record = replace(self._misfit.records[0], problem=problem, sensors=sensors)
         return replace(self._misfit, records=(record,))
@@ -146,10 +153,16 @@ class RunningFit:
     def _fitted(self, log: Log) -> np.ndarray:
         unit = self._problem.temperature_unit
         columns = [
-            log.column(one.name if one.column is None else one.column, unit)
+            log.temperatures(one.name if one.column is None else one.column, unit)
             for one in self._sensors
         ]
         return np.where([one.fit for one in self._sensors], np.transpose(columns), np.nan)
+
+
+def _single(given: Any, what: str, unit: str | None = None) -> Any:
+    """One bare number, which is NaN if it was masked."""
+    number = bare(given, what, unit, gaps=True)
+    return number.item() if getattr(number, "shape", None) == () else number
 
 
 def _nominal(start: float, step: float, names: list[str], row: np.ndarray, count: int) -> Log:

@@ -11,6 +11,7 @@ from diffheat.inverse.misfit import Misfit, Record
 from diffheat.model import checks
 from diffheat.model.binding import bind_columns, quantities
 from diffheat.model.bodies import Layered
+from diffheat.model.callables import as_of_now
 from diffheat.model.log import Log, as_log
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, replace, slots
@@ -38,7 +39,7 @@ class Inputs(NamedTuple):
 
 
 def gather(problem: Any, data: Any, sensors: Any) -> Inputs:
-    """Bring the forms that `fit` accepts into one."""
+    """Bring the forms that `fit` accepts into one, with each callable as it is now."""
     logs = [as_log(one) for one in (data if isinstance(data, list | tuple) else [data])]
     shared = not isinstance(problem, list | tuple)
     problems = [problem] * len(logs) if shared else list(problem)
@@ -50,13 +51,16 @@ def gather(problem: Any, data: Any, sensors: Any) -> Inputs:
         raise InputError("fit needs a Problem first, then the log, then the sensors.")
     if not all(one and all(isinstance(sensor, Sensor) for sensor in one) for one in sets):
         raise InputError('A fit needs sensors, such as [Sensor("TC1", position=0.004)].')
-    return Inputs(problems, logs, [tuple(one) for one in sets], shared)
+    runs = [as_of_now((one, tuple(own))) for one, own in zip(problems, sets, strict=True)]
+    return Inputs([one for one, _ in runs], logs, [own for _, own in runs], shared)
 
 
 def read_record(problem: Problem, log: Log, sensors: tuple[Sensor, ...]) -> Record:
     """A log's readings beside its problem, with no solver yet."""
     columns = [sensor.name if sensor.column is None else sensor.column for sensor in sensors]
-    measured = np.stack([log.column(name, problem.temperature_unit) for name in columns], axis=1)
+    measured = np.stack(
+        [log.temperatures(name, problem.temperature_unit) for name in columns], axis=1
+    )
     present = np.isfinite(measured)
     for name, column in zip(columns, present.T, strict=True):
         if not column.any():
@@ -149,7 +153,7 @@ def _first_readings(inputs: Inputs, count: int) -> list[Block]:
     found: list[Block] = []
     for run, (problem, log) in enumerate(zip(inputs.problems, inputs.logs, strict=True)):
         if isinstance(start := problem.initial_temperature, Column) and log.times is not None:
-            readings = log.column(start.name, problem.temperature_unit)
+            readings = log.temperatures(start.name, problem.temperature_unit)
             least = 1e-7 * np.nanmax(np.abs(readings)) + 1e-12
             std = float(np.fmax(estimate_noise(log.times, readings), least))
             path = "initial_temperature"

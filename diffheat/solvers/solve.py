@@ -12,7 +12,7 @@ from diffheat.model.bodies import Layered
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.solvers.balance import balance_warnings, heat_balance
-from diffheat.solvers.choice import choose_method
+from diffheat.solvers.choice import choose_method, fallback
 from diffheat.solvers.method import Method, simulate
 from diffheat.solvers.profiles import narrow_feature_warnings
 from diffheat.solvers.request import Request, prepared, request
@@ -52,13 +52,8 @@ def solve(
         if check:
             raise InputError("check=True cannot be traced. Check once outside jit, grad and vmap.")
         return solution
-    if (
-        method is None
-        and not solution.ok
-        and choose_method(problem, times is None).name == "laplace"
-    ):
-        # Its iteration on the faces is slow where h changes by orders of magnitude; steps are not.
-        return solve(problem, times, sensors, start=start, method="spectral", check=check)
+    if not solution.ok and (spare := fallback([(problem, times is None)], method)):
+        return solve(problem, times, sensors, start=start, method=spare, check=check)
     if check and solution.ok:
         solution = _checked(asked, choose_method(problem, times is None, method), solution)
     return with_warnings(solution, asked)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from diffheat.errors import InputError
 from diffheat.model.column_names import SECONDS, known_unit
+from diffheat.model.conversion import bare
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -53,16 +54,22 @@ def check_options(**given: Any) -> Options:
         _refuse("date_order", '"dmy", "mdy" or "ymd"', given["date_order"])
     working = {
         "time": time,
-        "time_unit": _time_unit(given["time_unit"]),
+        "time_unit": _time_unit(_bare(given, "time_unit", "s")),
         "units": _units(given["units"]),
         "separator": _separator(given["separator"]),
         "encoding": _encoding(given["encoding"]),
         "missing": missing,
         "lines": _span("lines", given["lines"], "[first, last], line numbers of the file"),
-        "window": _span("window", given["window"], "[start, end] in seconds, start first"),
+        "window": _span(
+            "window", _bare(given, "window", "s"), "[start, end] in seconds, start first"
+        ),
         "drop_spikes": spikes,
     }
     return Options(**{**given, **working})
+
+
+def _bare(given: Mapping[str, Any], key: str, unit: str) -> Any:
+    return bare(given[key], f"The log's option {key}", unit, switches=True)
 
 
 def _refuse(key: str, expected: str, value: object) -> NoReturn:
