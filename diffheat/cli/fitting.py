@@ -17,11 +17,9 @@ from diffheat.files.formats import json_bytes, records_csv
 from diffheat.files.output import RESULT
 from diffheat.inverse.choice import method_class
 from diffheat.inverse.result import FitResult
-from diffheat.model.bodies import Layered
 from diffheat.model.log import Log, listed
 from diffheat.model.unknowns import Unknown
 from diffheat.report import summary, tables
-from diffheat.solvers.solve import solve
 
 _TABLES = ("temperatures", "histories", "residuals", "functions", "maps")
 References = dict[str, dict[str, tuple[Any, np.ndarray]]]
@@ -201,9 +199,6 @@ def _fit_output(
     if result.converged and (run.times is None or len(run.problem.body.coordinates) > 1):
         field_figures, field_files = job.fields(run, record)
         figures, files = figures + field_figures, files + field_files
-    if result.converged and not isinstance(run.problem.body, Layered):
-        solution = solve(run.problem, None, run.sensors, method=job.case.solver)
-        record["heat_balance"] = solution.heat_balance
     report = job.page(record, _contents(result, record), figures, subtitle=subtitle, fit=result)
     return record, [*files, report]
 

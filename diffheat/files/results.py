@@ -66,6 +66,7 @@ def fit_record(result: FitResult) -> dict[str, Any]:
         "warnings": result.warnings,
         **({"logs": logs} if len(logs) > 1 else {}),
         "discretisation_error": result.discretisation_error,
+        **({} if result.heat_balance is None else {"heat_balance": result.heat_balance}),
         **_final(result.runs),
         **{name: getattr(result, name) for name in ("converged", "method", "iterations", "noise")},
         "residual_rms": result.residual_rms,

@@ -14,6 +14,7 @@ from diffheat.inverse.plausibility import objections
 from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
 from diffheat.inverse.setup import Inputs
 from diffheat.model.slots import slots
+from diffheat.solvers.balance import balance_warnings, heat_balance, may_hide_heat
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import doubts_about
 
@@ -73,6 +74,9 @@ def assess(
     for block in misfit.functions:
         functions[block.path], blind = _function(misfit, block, outcome, runs, widening)
         doubts += blind
+    balance = _heat_balance(misfit, outcome, solutions, checked=error is not None)
+    if all(solution.heat_balance is None for solution in solutions):
+        doubts += balance_warnings(balance)
     aic, bic = information_criteria(runs, count, used, task.noise)
     return FitResult(
         parameters=parameters,
@@ -91,8 +95,20 @@ def assess(
         settings={**outcome.settings, **method.settings_beside(outcome.settings)},
         l_curve=outcome.l_curve,
         discretisation_error=error,
+        heat_balance=balance,
         warnings=tuple(dict.fromkeys(doubts)),
     )
+
+
+def _heat_balance(
+    misfit: Misfit, outcome: Outcome, solutions: Sequence[Solution], checked: bool
+) -> float | None:
+    """The worst of the records'. It takes another solve, so only where something could hide."""
+    found = [solution.heat_balance for solution in solutions]
+    for record, (problem, _) in zip(misfit.records, misfit.filled(outcome.x, np), strict=True):
+        if checked and record.solver is not None and may_hide_heat(problem):
+            found.append(heat_balance(record.solver, problem, record.times))
+    return max((float(one) for one in found if one is not None), key=abs, default=None)
 
 
 def rows_by_record(misfit: Misfit, vector: np.ndarray) -> list[np.ndarray]:

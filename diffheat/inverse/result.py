@@ -101,6 +101,7 @@ class FitResult:
         l_curve: rows of (strength, residual norm, penalty norm), from methods that trace one;
             `settings["strength"]` is the chosen point.
         discretisation_error: the distance in K from a finer solve; None if not checked.
+        heat_balance: the fitted model's, as in a `Solution`; the worst one if there are several.
     """
 
     parameters: Mapping[str, Estimate]
@@ -120,6 +121,7 @@ class FitResult:
     l_curve: np.ndarray | None
     discretisation_error: float | None
     warnings: tuple[str, ...]
+    heat_balance: float | None = None
 
     @property
     def run(self) -> Run:

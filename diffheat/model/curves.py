@@ -22,11 +22,15 @@ _CHUNK = 4096
 
 def may_hide(scope: Scope, variables: frozenset[str] | set[str], *values: Value) -> bool:
     """Whether the values can do something along `variables` that their breakpoints do not show."""
-    return any(
-        isinstance(one, Formula | Function | Snapshot)
-        and any(not scope.is_affine(one, name) for name in variables)
-        for one in scope.reached(*values)
-    )
+
+    def hides(value: Value, name: str) -> bool:
+        if isinstance(value, Formula):
+            # A straight line in a table or a pulse has no features but theirs.
+            carriers = [one for one in value.names() if name in scope.reads(Formula(one))]
+            return len(carriers) > 1 or any(not value.is_affine(one, scope) for one in carriers)
+        return isinstance(value, Function | Snapshot) and name in scope.reads(value)
+
+    return any(hides(value, name) for value in scope.reached(*values) for name in variables)
 
 
 class Curve(Node):

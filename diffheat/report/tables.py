@@ -80,7 +80,11 @@ def solve_listings(run: Run, solution: Solution) -> list[Listing]:
 
 
 def balance_rows(balance: float | None) -> list[list[str]]:
-    return [] if balance is None else [["Net over total heat flow", number(float(balance), 2)]]
+    return (
+        []
+        if balance is None
+        else [["Energy imbalance, of the heat moved", number(float(balance), 2)]]
+    )
 
 
 def plan_listings(plan: "Sensitivities", problem: Problem | None = None) -> list[Listing]:

@@ -18,10 +18,10 @@ import numpy as np
 
 from diffheat.model.bodies import Layered
 from diffheat.model.clock import from_start
-from diffheat.model.curves import Curve
+from diffheat.model.curves import Curve, may_hide
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values import SPACE, Scope, Value
+from diffheat.model.values import SPACE, VARIABLES, Scope, Value
 from diffheat.numerics.panels import Panels, gauss_rule
 from diffheat.solvers.balance_grid import (
     Region,
@@ -33,7 +33,7 @@ from diffheat.solvers.balance_grid import (
 from diffheat.solvers.line_mesh import layered
 from diffheat.solvers.method import Probes, Solver
 from diffheat.solvers.profiles import spread, typical_scope
-from diffheat.solvers.structure import boundary_values
+from diffheat.solvers.structure import boundary_values, layers_of, sources_of
 from diffheat.solvers.timeline import Stops, time_breakpoints
 
 ACCEPTED_IMBALANCE = 1e-3
@@ -67,6 +67,16 @@ def heat_balance(solver: Solver, problem: Problem, times: np.ndarray | None) -> 
         return None
     sure = abs(imbalance) <= ACCEPTED_IMBALANCE or abs(imbalance) > ACCEPTED_IMBALANCE + doubt
     return imbalance if sure else None
+
+
+def may_hide_heat(problem: Problem) -> bool:
+    """Whether a formula or a callable that is no straight line brings or stores heat."""
+    scope = problem.scope(np)
+    values = [problem.initial_temperature]
+    values += [value for face in problem.boundaries for value in boundary_values(problem, face)]
+    for layer in layers_of(problem):
+        values += [*layer.material.capacity_values(), *sources_of(layer)]
+    return may_hide(scope, VARIABLES, *values)
 
 
 def balance_warnings(imbalance: float | None) -> tuple[str, ...]:
