@@ -5,14 +5,14 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 # Most of the suite's time is spent compiling, and most of that in passes that gain little here.
 # XLA aborts on a flag that it does not know, so only the releases that were tried get any.
-XLA_FLAGS = {
-    "0.10": "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false",
-    "0.12": "--xla_backend_optimization_level=0",
-}
-os.environ.setdefault(
-    "XLA_FLAGS", XLA_FLAGS.get(importlib.metadata.version("jaxlib").rpartition(".")[0], "")
-)
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_use_fusion_emitters=false",
+    )
+elif importlib.metadata.version("jaxlib").startswith("0.12."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import pytest
