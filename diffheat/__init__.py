@@ -7,7 +7,7 @@ on first use, so that `diffheat --help` need not wait for JAX.
 import importlib
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -22,38 +22,109 @@ _EXPORTS = {
     "model.bodies": ["Cylinder", "Layer", "PlaneSource", "Slab", "Sphere"],
     "model.boundaries": ["Convection", "Flux", "Radiation", "Temperature"],
     "model.laws": ["Cattaneo", "DualPhaseLag", "Fourier", "Fractional"],
-    "model.log": ["Log"],
+    "logs.log": ["Log"],
     "model.materials": ["Material", "Mixture"],
-    "model.plate": ["Hole", "Plate"],
+    "model.plate.body": ["Hole", "Plate"],
     "model.problem": ["Problem", "Sensor"],
-    "model.tables": ["Table"],
+    "model.values.tables": ["Table"],
     "model.unknowns": ["Column", "Uncertain", "Unknown", "UnknownFunction", "UnknownHistory"],
     "solvers.solution": ["Solution"],
     "solvers.solve": ["solve"],
     "solvers.batch": ["solve_many"],
     "inverse.batch": ["fit_many"],
-    "inverse.compare": ["compare"],
+    "inverse.compare.ranking": ["compare"],
     "inverse.loss": ["Loss"],
-    "inverse.planning": ["sensitivities"],
+    "inverse.sensitivities": ["sensitivities"],
     "inverse.fit": ["fit"],
     "inverse.result": ["FitResult"],
     "files.logs": ["read_log"],
 }
-_NAMESPACES = {"gradings": "model.gradings", "pulses": "model.pulses", "methods": "methods"}
+_NAMESPACES = {
+    "gradings": "model.values.gradings",
+    "pulses": "model.values.pulses",
+    "methods": "methods",
+}
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-__all__ = sorted([*_HOMES, *_NAMESPACES])
+# Editors and type checkers read this list and the imports below, and run nothing.
+__all__ = [
+    "Cattaneo",
+    "Column",
+    "Convection",
+    "Cylinder",
+    "DualPhaseLag",
+    "FitResult",
+    "Flux",
+    "Fourier",
+    "Fractional",
+    "Hole",
+    "InputError",
+    "Layer",
+    "Log",
+    "Loss",
+    "Material",
+    "Mixture",
+    "PlaneSource",
+    "Plate",
+    "Problem",
+    "Radiation",
+    "Sensor",
+    "Slab",
+    "Solution",
+    "SolverError",
+    "Sphere",
+    "Table",
+    "Temperature",
+    "Uncertain",
+    "Unknown",
+    "UnknownFunction",
+    "UnknownHistory",
+    "compare",
+    "fit",
+    "fit_many",
+    "gradings",
+    "methods",
+    "pulses",
+    "read_log",
+    "sensitivities",
+    "solve",
+    "solve_many",
+]
 
+if TYPE_CHECKING:
+    from diffheat import methods
+    from diffheat.errors import InputError, SolverError
+    from diffheat.files.logs import read_log
+    from diffheat.inverse.batch import fit_many
+    from diffheat.inverse.compare.ranking import compare
+    from diffheat.inverse.fit import fit
+    from diffheat.inverse.loss import Loss
+    from diffheat.inverse.result import FitResult
+    from diffheat.inverse.sensitivities import sensitivities
+    from diffheat.logs.log import Log
+    from diffheat.model.bodies import Cylinder, Layer, PlaneSource, Slab, Sphere
+    from diffheat.model.boundaries import Convection, Flux, Radiation, Temperature
+    from diffheat.model.laws import Cattaneo, DualPhaseLag, Fourier, Fractional
+    from diffheat.model.materials import Material, Mixture
+    from diffheat.model.plate.body import Hole, Plate
+    from diffheat.model.problem import Problem, Sensor
+    from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction, UnknownHistory
+    from diffheat.model.values import gradings, pulses
+    from diffheat.model.values.tables import Table
+    from diffheat.solvers.batch import solve_many
+    from diffheat.solvers.solution import Solution
+    from diffheat.solvers.solve import solve
+else:
 
-def __getattr__(name: str) -> Any:
-    if name in _NAMESPACES:
-        found = importlib.import_module(f"{__name__}.{_NAMESPACES[name]}")
-    elif name in _HOMES:
-        found = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    else:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = found
-    return found
+    def __getattr__(name: str) -> object:
+        if name in _NAMESPACES:
+            found = importlib.import_module(f"{__name__}.{_NAMESPACES[name]}")
+        elif name in _HOMES:
+            found = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        else:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = found
+        return found
 
 
 def __dir__() -> list[str]:

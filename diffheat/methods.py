@@ -1,24 +1,50 @@
 """The solvers for `solve(method=)` and `fit(solver=)`, and the methods for `fit(method=)`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from diffheat.inverse import choice as _inverse
-from diffheat.solvers import choice as _solvers
+from diffheat.inverse.methods import registry as _inverse
+from diffheat.solvers import registry as _solvers
 
-_HOMES = {
-    target.split(".")[1]: (choice, name)
-    for choice in (_solvers, _inverse)
-    for name, target in choice.METHODS.items()
-}
+__all__ = [
+    "LBFGS",
+    "Adam",
+    "BoundaryElements",
+    "Compact",
+    "ConjugateGradient",
+    "FiniteDifference",
+    "Kalman",
+    "Laplace",
+    "LevenbergMarquardt",
+    "Riemann",
+    "Sequential",
+    "Spectral",
+    "Tikhonov",
+    "Weber",
+]
 
-__all__ = sorted(_HOMES)
+if TYPE_CHECKING:
+    from diffheat.inverse.methods.conjugate_gradient.method import ConjugateGradient
+    from diffheat.inverse.methods.first_order.optimisers import LBFGS, Adam
+    from diffheat.inverse.methods.kalman.method import Kalman
+    from diffheat.inverse.methods.levenberg_marquardt.method import LevenbergMarquardt
+    from diffheat.inverse.methods.sequential.method import Sequential
+    from diffheat.inverse.methods.tikhonov.method import Tikhonov
+    from diffheat.inverse.methods.weber.method import Weber
+    from diffheat.solvers.boundary_elements.method import BoundaryElements
+    from diffheat.solvers.compact.method import Compact
+    from diffheat.solvers.finite_difference import FiniteDifference
+    from diffheat.solvers.laplace.method import Laplace
+    from diffheat.solvers.laplace.riemann import Riemann
+    from diffheat.solvers.spectral.method import Spectral
+else:
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> type:
+        """Each class is imported on first use, from where its registry says."""
+        for registry in (_solvers, _inverse):
+            for key, target in registry.METHODS.items():
+                if target.endswith(f".{name}"):
+                    return registry.method_class(key)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    choice, key = _HOMES[name]
-    return choice.method_class(key)
 
 
 def __dir__() -> list[str]:

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import diffheat as dh
-from diffheat.numerics.stencils import stencil
 from diffheat.report.style import colour, new_figure
+from diffheat.solvers.compact.stencils import stencil
 from experiments.cylinder_series import finite_cylinder, long_cylinder
 
 OUTPUT = Path(__file__).parent / "output"

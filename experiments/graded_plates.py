@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import quad
 
 import diffheat as dh
-from diffheat.report.plate_plots import field_figures
+from diffheat.report.plots.plate import field_figures
 from diffheat.report.style import colour, new_figure
 
 OUTPUT = Path(__file__).parent / "output"

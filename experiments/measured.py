@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 
 import diffheat as dh
-from diffheat.files.case import load_case
+from diffheat.files.case.load import load_case
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
 OUTPUT = Path(__file__).parent / "output"

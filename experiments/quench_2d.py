@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import diffheat as dh
-from diffheat.report.cylinder_plots import field_figures, history_map
+from diffheat.report.plots.cylinder import field_figures, history_map
 from experiments.measured import data_file
 
 OUTPUT = Path(__file__).parent / "output"

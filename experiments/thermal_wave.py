@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import expm
 
-from diffheat.files.case import load_case
-from diffheat.inverse.compare import compare
+from diffheat.files.case.load import load_case
+from diffheat.inverse.compare.ranking import compare
 
 OUTPUT = Path(__file__).parent / "output" / "thermal_wave"
 CASE = Path(__file__).parent.parent / "diffheat" / "examples" / "thermal_wave" / "case.toml"

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 import diffheat as dh
 from diffheat import examples
-from diffheat.files.case import load_case
+from diffheat.files.case.load import load_case
 from experiments.measured import CASES, OUTPUT, data_file, fit_case
 
 # Each case's reference, its final values (or None for its expected file), and the target in K.

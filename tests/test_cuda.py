@@ -9,9 +9,11 @@ import pytest
 import unit_slab
 
 import diffheat as dh
-from diffheat.inverse import levenberg_marquardt, setup, state_space
-from diffheat.inverse.misfit import Misfit
-from diffheat.numerics import kalman
+from diffheat.inverse.methods.kalman import filter as kalman
+from diffheat.inverse.methods.levenberg_marquardt import method as levenberg_marquardt
+from diffheat.inverse.objective import build as setup
+from diffheat.inverse.objective import state_space
+from diffheat.inverse.objective.misfit import Misfit
 from diffheat.solvers.request import request
 from diffheat.solvers.solve import run_request
 

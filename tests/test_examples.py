@@ -9,7 +9,7 @@ import pytest
 
 from diffheat import examples
 from diffheat.cli import main
-from diffheat.files.case import load_case
+from diffheat.files.case.load import load_case
 
 
 @pytest.fixture(autouse=True)

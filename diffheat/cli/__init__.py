@@ -70,9 +70,9 @@ def _parser() -> argparse.ArgumentParser:
             )
         return one
 
-    command("forward.solve", "compute the temperatures of a case that has no unknowns")
+    command("solve.solve", "compute the temperatures of a case that has no unknowns")
 
-    fit = command("fitting.fit", "find a case's unknowns from a log")
+    fit = command("fit.fit", "find a case's unknowns from a log")
     fit.add_argument(
         "--data",
         type=Path,
@@ -84,15 +84,15 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--together", action="store_true", help="fit the logs with shared unknowns")
     fit.add_argument("--method", metavar="NAME", help="the inverse method, such as tikhonov")
 
-    compare = command("fitting.compare", "fit one log under several laws, or by several methods")
+    compare = command("fit.compare", "fit one log under several laws, or by several methods")
     compare.add_argument("--data", type=Path, metavar="LOG", help="a log in place of the case's")
     kinds = compare.add_mutually_exclusive_group()
     for kind in ("laws", "methods"):
         kinds.add_argument(f"--{kind}", nargs="*", metavar="NAME", help=f"these {kind}, or all")
 
-    command("forward.sensitivity", "show how well a planned test would determine its unknowns")
+    command("solve.sensitivity", "show how well a planned test would determine its unknowns")
 
-    inspect = command("starting.inspect", "show what is understood of a log", on_case=False)
+    inspect = command("example.inspect", "show what is understood of a log", on_case=False)
     inspect.add_argument("log", type=Path, metavar="LOG", help="a text file or a workbook")
     inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
     inspect.add_argument(
@@ -104,6 +104,6 @@ def _parser() -> argparse.ArgumentParser:
         help="a key of a case's [data], such as date_order=dmy; may be repeated",
     )
 
-    example = command("starting.example", "list the examples, or copy one here and run it", False)
+    example = command("example.example", "list the examples, or copy one here and run it", False)
     example.add_argument("name", nargs="?", metavar="NAME", help="such as wall")
     return parser

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from diffheat.errors import InputError, SolverError
-from diffheat.files import results
-from diffheat.files.case import Case
-from diffheat.files.output import OutputFolder
+from diffheat.files.case.load import Case
+from diffheat.files.results import records as results
+from diffheat.files.results.folder import OutputFolder
 from diffheat.inverse.result import FitResult, Run
+from diffheat.logs.log import Log
 from diffheat.model.bodies import Cylinder
-from diffheat.model.log import Log
 from diffheat.model.slots import replace
-from diffheat.report.description import describe
-from diffheat.report.summary import as_text
+from diffheat.report.problem_table import describe
 from diffheat.report.tables import Listing
+from diffheat.report.text import as_text
 
 REPORT = "report.html"
 
@@ -83,12 +83,12 @@ class Job:
 
     def fields(self, run: Run, record: dict[str, Any]) -> tuple[list[Any], list[tuple[str, bytes]]]:
         """Figures and files of the whole field. Failing to make them must not lose the result."""
-        from diffheat.report.fields import field_figures
+        from diffheat.report.plots.fields import field_figures
 
         body, files = run.problem.body, {}
         try:
             if isinstance(body, Cylinder) and len(body.coordinates) == 2:
-                from diffheat.files.vtk import field_files
+                from diffheat.files.results.vtk import field_files
 
                 files = field_files(run.problem, run.times, self.case.solver)
             return field_figures(run, self.case.solver), list(files.items())

@@ -1,1 +1,3 @@
-"""From a problem and a log to estimates, one file a method."""
+"""From a problem and a log to estimates: `fit` builds an objective, runs a method on it, and
+turns the outcome into a result.
+"""

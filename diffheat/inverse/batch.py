@@ -11,21 +11,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffheat.errors import InputError, SolverError
-from diffheat.inverse.assessment import assess
 from diffheat.inverse.fit import acceptable_error, checked_noise, choose_inverse, fit
-from diffheat.inverse.kalman import Kalman
-from diffheat.inverse.levenberg_marquardt import LevenbergMarquardt, descend, linearise
-from diffheat.inverse.method import Outcome, Task
-from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.methods.kalman.many_logs import can_share, shared_outcomes, shared_part
+from diffheat.inverse.methods.kalman.method import Kalman
+from diffheat.inverse.methods.levenberg_marquardt.method import (
+    LevenbergMarquardt,
+    descend,
+    linearise,
+)
+from diffheat.inverse.objective.build import Inputs, build, gather, with_solvers
+from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.result import FitResult
-from diffheat.inverse.setup import Inputs, build, gather, with_solvers
-from diffheat.inverse.shared_filter import can_share, shared_outcomes, shared_part
+from diffheat.inverse.uncertainty.build_result import assess
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import Batch, alike, chunks, equal, unstack
 from diffheat.progress import Progress, silent
+from diffheat.solvers.base import Method
 from diffheat.solvers.batch import chunk_size
-from diffheat.solvers.choice import Wanted
-from diffheat.solvers.method import Method
+from diffheat.solvers.registry import Wanted
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import distance
 

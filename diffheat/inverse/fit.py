@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from diffheat.errors import InputError, SolverError
-from diffheat.inverse.assessment import assess
-from diffheat.inverse.choice import METHODS, method_class
-from diffheat.inverse.method import InverseMethod, Outcome, Task
-from diffheat.inverse.misfit import Misfit
+from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
+from diffheat.inverse.methods.registry import METHODS, method_class
+from diffheat.inverse.objective.build import Inputs, build, cases_at, gather, with_solvers
+from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.result import FitResult
-from diffheat.inverse.setup import Inputs, build, cases_at, gather, with_solvers
+from diffheat.inverse.uncertainty.build_result import assess
 from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
 from diffheat.model.conversion import bare
+from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
 from diffheat.progress import Progress, silent
-from diffheat.solvers.choice import Wanted, choose_method, with_fallback
-from diffheat.solvers.method import Method
+from diffheat.solvers.base import Method
+from diffheat.solvers.registry import Wanted, choose_method, with_fallback
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import ACCEPTED_ERROR, distance, require_ok, temperature_span
-from diffheat.solvers.structure import has_linear_boundaries
 
 
 def fit(
@@ -119,7 +119,7 @@ def choose_inverse(misfit: Misfit, wanted: Any) -> InverseMethod:
     if isinstance(method, str):
         method = method_class(method)()
     elif hasattr(method, "init") and hasattr(method, "update"):
-        from diffheat.inverse.gradient import Optax
+        from diffheat.inverse.methods.first_order.optimisers import Optax
 
         method = Optax(optimiser=method)
     if not isinstance(method, InverseMethod):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from diffheat.inverse.misfit import Misfit
-from diffheat.inverse.setup import build, cases_at, gather, with_solvers
-from diffheat.solvers.choice import with_fallback
-from diffheat.solvers.method import Method
+from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
+from diffheat.inverse.objective.misfit import Misfit
+from diffheat.solvers.base import Method
+from diffheat.solvers.registry import with_fallback
 
 
 class Loss(eqx.Module):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.inverse.settings import Setting
+from diffheat.inverse.methods.settings import Setting
 from diffheat.model.problem import Problem, Sensor
 
 
@@ -143,13 +143,13 @@ class FitResult:
         return estimates[path]
 
     def __repr__(self) -> str:
-        from diffheat.report.summary import summarise
+        from diffheat.report.text import summarise
 
         return summarise(self)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the estimates, the temperatures and the residuals."""
-        from diffheat.report.plots import plot
+        from diffheat.report.plots.panels import plot
 
         return plot(self)
 

@@ -1,1 +1,1 @@
-"""What a problem is: bodies, materials, laws, boundaries, unknowns and logs."""
+"""What a problem is: bodies, materials, laws, boundaries, values and unknowns."""

@@ -9,7 +9,7 @@ import numpy as np
 from diffheat.errors import InputError
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.node import Node
-from diffheat.model.values import Scope, Value, as_value, quantity
+from diffheat.model.values.base import Scope, Value, as_value, quantity
 
 MAX_LAYERS = 200
 

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from diffheat.model.node import Node
-from diffheat.model.values import Scope, Value, quantity
+from diffheat.model.values.base import Scope, Value, quantity
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 

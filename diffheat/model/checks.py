@@ -15,8 +15,8 @@ from diffheat.model.boundaries import Flux, Radiation
 from diffheat.model.materials import Material
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, slots
-from diffheat.model.tables import Table
-from diffheat.model.values import SPACE, VARIABLES, Scope, Varying, if_concrete
+from diffheat.model.values.base import SPACE, VARIABLES, Scope, Varying, if_concrete
+from diffheat.model.values.tables import Table
 
 MAX_NESTING = 10
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 
 from diffheat.model.problem import Problem
-from diffheat.model.values import Scope
+from diffheat.model.values.base import Scope
 
 
 class ElapsedProblem(Problem):

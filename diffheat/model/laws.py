@@ -8,8 +8,8 @@ m(s) = (1 + δ s) / (1 + (τ s)^α),
 from typing import Any, ClassVar, NamedTuple
 
 from diffheat.model.node import Node
-from diffheat.model.values import Scope, Value, quantity
-from diffheat.numerics import safe
+from diffheat.model.values.base import Scope, Value, quantity
+from diffheat.numerics import safe_math
 
 
 class Lags(NamedTuple):
@@ -32,7 +32,7 @@ class Law(Node):
         """m(s), for complex s in 1/s off the negative real axis."""
         tau, delta, alpha = self.lags(scope)
         if hasattr(self, "order"):
-            memory = safe.power(scope.xp, tau, alpha) * scope.xp.exp(alpha * scope.xp.log(s))
+            memory = safe_math.power(scope.xp, tau, alpha) * scope.xp.exp(alpha * scope.xp.log(s))
         else:
             memory = tau * s
         return (1 + delta * s) / (1 + memory)

@@ -10,9 +10,9 @@ import numpy as np
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.node import Node
-from diffheat.model.tables import Table
-from diffheat.model.values import Scope, Value, quantity
-from diffheat.numerics import safe
+from diffheat.model.values.base import Scope, Value, quantity
+from diffheat.model.values.tables import Table
+from diffheat.numerics import safe_math
 
 
 class Material(Node):
@@ -72,7 +72,9 @@ def cut_at_breakpoints(
         return jnp.stack([one, other])
     rising = jnp.sort(jnp.nan_to_num(breakpoints))[:, None]
     inner = jnp.where(
-        one <= other, safe.clip(jnp, rising, one, other), safe.clip(jnp, rising[::-1], other, one)
+        one <= other,
+        safe_math.clip(jnp, rising, one, other),
+        safe_math.clip(jnp, rising[::-1], other, one),
     )
     return jnp.concatenate([one[None], inner, other[None]])
 
@@ -83,7 +85,7 @@ def _hatta_taya(xp: Any, first: Any, second: Any, share: Any) -> Any:
 
 
 def _one_third(xp: Any, first: Any, second: Any, share: Any) -> Any:
-    side = safe.power(xp, share, 1 / 3)
+    side = safe_math.power(xp, share, 1 / 3)
     above = (first * second - first**2) * (1 - side + share) + first**2
     return above / (second + (first - second) * side)
 

@@ -10,10 +10,10 @@ from diffheat.errors import InputError, suggest
 from diffheat.model.bodies import Body
 from diffheat.model.boundaries import Condition, Temperature
 from diffheat.model.conversion import bare
-from diffheat.model.formulas import CONSTANTS
 from diffheat.model.laws import Fourier, Law
 from diffheat.model.node import Node
-from diffheat.model.values import VARIABLES, Scope, Value, as_value, quantity
+from diffheat.model.values.base import VARIABLES, Scope, Value, as_value, quantity
+from diffheat.model.values.formulas import CONSTANTS
 
 KELVIN = {"K": 0.0, "C": 273.15}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from diffheat.model.values import VARIABLES, Quantity, Value
+from diffheat.model.values.base import VARIABLES, Quantity, Value
 
 
 class Slot(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.conversion import bare
-from diffheat.model.tables import AXES, AXIS_UNITS
-from diffheat.model.values import Scope, Varying
+from diffheat.model.values.base import Scope, Varying
+from diffheat.model.values.tables import AXES, AXIS_UNITS
 
 Bounds = tuple[float, float]
 

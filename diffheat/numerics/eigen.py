@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.numerics import dense
+from diffheat.numerics import linalg
 from diffheat.numerics.implicit import Arrays, with_derivative
 
 _ROUNDING = 1e-16
@@ -18,7 +18,7 @@ def separated_eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     The derivative of any function of the matrix then holds divided differences over that gap,
     where `eigh` has 0/0. The move and the rounding both cost about 1e-8.
     """
-    values, vectors = dense.one_by_one(jnp.linalg.eigh, jax.lax.stop_gradient(matrix))
+    values, vectors = linalg.one_by_one(jnp.linalg.eigh, jax.lax.stop_gradient(matrix))
     apart = _apart(0, values, matrix)
     values, vectors = with_derivative([apart, vectors], [matrix], _eigh_tangent)
     return values, vectors
@@ -56,6 +56,6 @@ def modes(stiffness: jax.Array, mass: jax.Array, shift: jax.Array) -> tuple[jax.
 
     It solves for 1 / (λ + shift), so that the slow modes keep their digits on a graded mesh.
     """
-    inverse = dense.inverse_cholesky(stiffness + shift * mass)
+    inverse = linalg.inverse_cholesky(stiffness + shift * mass)
     times, vectors = separated_eigh(inverse @ mass @ inverse.T)
     return 1 / times - shift, inverse.T @ vectors / jnp.sqrt(times)[None, :]

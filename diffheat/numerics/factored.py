@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from diffheat.numerics.dense import one_by_one
+from diffheat.numerics.linalg import one_by_one
 
 Linear = Callable[[jax.Array], jax.Array]
 

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from diffheat.numerics import dense
+from diffheat.numerics import linalg
 from diffheat.numerics.implicit import as_root, find_root
 
 Residual = Callable[[jax.Array], jax.Array]
 
 
 def _tangent_solve(linear: Residual, right: jax.Array) -> jax.Array:
-    return dense.inverse(jax.jacfwd(linear)(jnp.zeros_like(right))) @ right
+    return linalg.inverse(jax.jacfwd(linear)(jnp.zeros_like(right))) @ right
 
 
 def _size(vector: jax.Array) -> jax.Array:
@@ -26,7 +26,7 @@ def newton(residual: Residual, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     def iterate(function: Residual, start: jax.Array) -> tuple[jax.Array, Any]:
         def improve(carry: Any) -> Any:
             x, _, count = carry
-            inverse = dense.inverse(jax.jacfwd(function)(x))
+            inverse = linalg.inverse(jax.jacfwd(function)(x))
 
             def correction(at: jax.Array) -> jax.Array:
                 return inverse @ function(at)
@@ -66,7 +66,7 @@ def chord(
         def improve(carry: Any) -> Any:
             x, inverse, refresh, last, _, count = carry
             inverse = jax.lax.cond(
-                refresh, lambda: dense.inverse(jax.jacfwd(function)(x)), lambda: inverse
+                refresh, lambda: linalg.inverse(jax.jacfwd(function)(x)), lambda: inverse
             )
             step = inverse @ function(x)
             rate = jnp.where(count > 0, _size(step) / last, 1.0)

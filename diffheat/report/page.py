@@ -12,7 +12,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from diffheat.report.plots import Panel
+from diffheat.report.plots.panels import Panel
 from diffheat.report.style import ROW_HEIGHT, WIDTH
 from diffheat.report.tables import Listing, filled
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
-from diffheat.inverse.settings import Setting
 from diffheat.model.problem import Problem
 from diffheat.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from diffheat.inverse.planning import Sensitivities
+    from diffheat.inverse.sensitivities import Sensitivities
 
 AXIS_UNITS = {"time": "s", "temperature": "T", "position": "m"}
 

@@ -8,8 +8,8 @@ from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
 from diffheat.progress import Progress
-from diffheat.solvers.choice import fallback
-from diffheat.solvers.method import Method, require_count
+from diffheat.solvers.base import Method, require_count
+from diffheat.solvers.registry import fallback
 from diffheat.solvers.request import Request, request
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import run_request, with_warnings

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffheat.model.problem import Problem
-from diffheat.solvers.method import Method
+from diffheat.solvers.base import Method
+from diffheat.solvers.mesh.tensor import cylinder_of
 from diffheat.solvers.solve import solve
-from diffheat.solvers.tensor_mesh import cylinder_of
 
 _POINTS = 49
 _FRAMES = 25

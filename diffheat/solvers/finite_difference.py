@@ -21,21 +21,21 @@ from jax.flatten_util import ravel_pytree
 from diffheat.errors import InputError
 from diffheat.model.bodies import Layered
 from diffheat.model.laws import Fractional
+from diffheat.model.linearity import layers_of
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values import if_concrete
-from diffheat.numerics import safe
+from diffheat.model.values.base import if_concrete
+from diffheat.numerics import safe_math
 from diffheat.numerics.newton import chord
-from diffheat.solvers.division import plan_division
-from diffheat.solvers.line_mesh import MAX_NODES, LineMesh, marks
-from diffheat.solvers.method import Method, Probes, Solver, require_count
+from diffheat.solvers.base import Method, Probes, Solver, require_count
+from diffheat.solvers.inputs.stops import plan_stops
+from diffheat.solvers.mesh.axis import plan_division
+from diffheat.solvers.mesh.line import MAX_NODES, LineMesh, marks
+from diffheat.solvers.mesh.quadrature import Space
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.space import Space
-from diffheat.solvers.steady import Steady
-from diffheat.solvers.stops import plan_stops
-from diffheat.solvers.structure import layers_of
-from diffheat.solvers.system import Reading, System
-from diffheat.solvers.timeline import Timeline, time_breakpoints
+from diffheat.solvers.spectral.steady import Steady
+from diffheat.solvers.spectral.weak_form import Reading, System
+from diffheat.solvers.time_grid import Timeline, time_breakpoints
 
 _MAX_HISTORY = 1 << 26
 
@@ -78,7 +78,7 @@ class Scheme:
         tau, delta, self.order = system.problem.law.lags(system.scope)
         gamma = jnp.exp(jax.lax.lgamma(2 - self.order))
         self.inertia, self.lead = (
-            safe.power(jnp, tau / self.step, self.order) / gamma,
+            safe_math.power(jnp, tau / self.step, self.order) / gamma,
             delta / self.step,
         )
         self.start = system.initial()

@@ -8,14 +8,14 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model import checks
-from diffheat.model.callables import Function, as_of_now
 from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
-from diffheat.model.values import if_concrete
-from diffheat.solvers.choice import choose_method
-from diffheat.solvers.method import Method, Solver
+from diffheat.model.values.base import if_concrete
+from diffheat.model.values.callables import Function, as_of_now
+from diffheat.solvers.base import Method, Solver
+from diffheat.solvers.registry import choose_method
 
 MAX_TIMES = 10_000_000
 MAX_OUTPUTS = 200_000_000

@@ -11,10 +11,10 @@ from diffheat.model import checks
 from diffheat.model.bodies import Layered
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
-from diffheat.solvers.balance import balance_warnings, heat_balance
-from diffheat.solvers.choice import choose_method, fallback
-from diffheat.solvers.method import Method, simulate
-from diffheat.solvers.profiles import narrow_feature_warnings
+from diffheat.solvers.balance.energy import balance_warnings, heat_balance
+from diffheat.solvers.base import Method, simulate
+from diffheat.solvers.inputs.profiles import narrow_feature_warnings
+from diffheat.solvers.registry import choose_method, fallback
 from diffheat.solvers.request import Request, prepared, request
 from diffheat.solvers.solution import Solution
 

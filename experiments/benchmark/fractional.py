@@ -13,7 +13,7 @@ from scipy.special import gamma
 
 import diffheat as dh
 from diffheat.model.slots import replace
-from diffheat.solvers.method import simulate
+from diffheat.solvers.base import simulate
 from experiments.benchmark.timing import measure, ratio, show
 from experiments.fractional_cylinder import cylinder
 

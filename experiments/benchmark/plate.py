@@ -9,7 +9,7 @@ import numpy as np
 import skfem
 
 import diffheat as dh
-from diffheat.solvers.method import simulate
+from diffheat.solvers.base import simulate
 from experiments import plate_elements
 from experiments.benchmark.timing import measure, ratio, show
 from experiments.graded_plates import STEPPED, problem

@@ -134,7 +134,7 @@ def test_a_failed_solve_is_status_1(monkeypatch, capsys):
     def fail(*_, **__):
         raise diffheat.SolverError("The solver did not converge.")
 
-    monkeypatch.setattr("diffheat.cli.forward.solve_problem", fail)
+    monkeypatch.setattr("diffheat.cli.solve.solve_problem", fail)
     Path("case.toml").write_text(KNOWN)
     assert run("solve case.toml --out out") == 1
     assert capsys.readouterr().err == "diffheat: case.toml: The solver did not converge.\n"
@@ -214,7 +214,7 @@ def test_bad_input_is_one_message_and_nothing_written(line, text, message, capsy
 
 
 def test_inspect_writes_a_starter_case_but_over_nothing(capsys):
-    from diffheat.files.case import load_case
+    from diffheat.files.case.load import load_case
 
     assert run("inspect one.csv --case new/start.toml --set time_unit=ms --set window=[0,1]") == 0
     assert "41, from 0 to 0.001 s" in capsys.readouterr().out

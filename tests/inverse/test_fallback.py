@@ -7,7 +7,7 @@ from unit_slab import noisy
 
 import diffheat as dh
 from diffheat.methods import Laplace, LevenbergMarquardt, Spectral
-from diffheat.solvers.method import Solver
+from diffheat.solvers.base import Solver
 from diffheat.solvers.solution import Solution
 
 TIMES = np.linspace(0, 2, 21)

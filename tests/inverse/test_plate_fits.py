@@ -8,7 +8,7 @@ from support import ROOT
 
 import diffheat as dh
 from diffheat.cli import main
-from diffheat.model.plate import Plate
+from diffheat.model.plate.body import Plate
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 NAMES = ["bottom", "right", "top", "left"]

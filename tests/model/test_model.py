@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffheat as dh
+from diffheat.logs.binding import bind_columns
 from diffheat.model import checks
-from diffheat.model.binding import bind_columns
+from diffheat.model.linearity import is_linear
 from diffheat.model.slots import slots
-from diffheat.model.values import Scope, as_value
-from diffheat.solvers.structure import is_linear
+from diffheat.model.values.base import Scope, as_value
 
 STEEL = dh.Material(13.5, 7850, 490)
 HOST = Scope({}, np)

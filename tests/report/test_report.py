@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.files import results
-from diffheat.files.formats import json_bytes
+from diffheat.files.results import records as results
+from diffheat.files.results.encoding import json_bytes
 from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
-from diffheat.report import page, plots, summary, tables
-from diffheat.report.description import describe
+from diffheat.report import page, tables
+from diffheat.report import text as summary
+from diffheat.report.plots import panels as plots
+from diffheat.report.problem_table import describe
 from diffheat.report.style import thinned
 
 NAME = r"_<b>$\frac$&温度"

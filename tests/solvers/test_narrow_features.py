@@ -10,7 +10,8 @@ from support import CASES
 
 import diffheat as dh
 from diffheat.cli import main
-from diffheat.solvers import stepper, stops
+from diffheat.solvers.inputs import stops
+from diffheat.solvers.spectral import sdirk
 
 HOUR = np.arange(1, 61) * 60.0
 # Through the hour, 1000 W/m² warm the wall by 90 K, and its middle lags by q L / 24 k.
@@ -92,7 +93,7 @@ def test_a_narrow_gap_in_a_load_stalls_the_body():
 
 @pytest.mark.slow
 def test_the_balance_sees_a_peak_that_the_steps_miss(monkeypatch):
-    monkeypatch.setattr(stepper, "hidden_heat", lambda *_: None)
+    monkeypatch.setattr(sdirk, "hidden_heat", lambda *_: None)
     heat = "2000 + 2e5 / (0.01 * sqrt(pi)) * exp(-((T - 41.7) / 0.01)**2)"
     solution = dh.solve(wax(heat), [400.0], [0.0], check=True)
     assert solution.temperature[0, 0] > 100

@@ -8,10 +8,10 @@ from scipy.special import gamma
 from support import CASES
 
 import diffheat as dh
-from diffheat.files.case import load_case
+from diffheat.files.case.load import load_case
 from diffheat.model.slots import replace
 from diffheat.solvers.finite_difference import FiniteDifference
-from diffheat.solvers.riemann import Riemann
+from diffheat.solvers.laplace.riemann import Riemann
 
 UNIT = dh.Material(1, 1, 1)
 CYLINDER = load_case(CASES / "fractional_cylinder.toml").problem

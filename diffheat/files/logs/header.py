@@ -6,10 +6,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from diffheat.files.logs import limits
+from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.layout import COMMENT, Layout
-from diffheat.files.logs.shapes import Kind, kind_of
-from diffheat.files.logs.table import Table, shape_of, unquoted
-from diffheat.model.column_names import (
+from diffheat.files.logs.tokenise import Table, shape_of, unquoted
+from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
     known_unit,
@@ -17,7 +17,7 @@ from diffheat.model.column_names import (
     split_unit,
     unit_in_cell,
 )
-from diffheat.model.log import is_time_name
+from diffheat.logs.log import is_time_name
 
 _DEPTH = 8  # Rows of names, units and remarks that a header may have.
 _RULER = re.compile(r"[-=_*+~#|:,;`\s]*")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
+from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.options import SEPARATORS
-from diffheat.files.logs.shapes import Kind, kind_of
-from diffheat.files.logs.table import Table, shape_of, unquoted
-from diffheat.model.log import is_time_name
+from diffheat.files.logs.tokenise import Table, shape_of, unquoted
+from diffheat.logs.log import is_time_name
 
 COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b|##+[,;\t])(?:[#!%]+|//+)\s*")
 SUMMARY = re.compile(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from diffheat.files.logs.shapes import Kind, Number, as_number, kind_of
-from diffheat.files.logs.table import Group, shape_of, whole
+from diffheat.files.logs.cell_patterns import Kind, Number, as_number, kind_of
+from diffheat.files.logs.tokenise import Group, shape_of, whole
 
 # What instruments write for an open circuit or an overload, besides 9.9E37 and its like.
 _CODES = np.array(

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any, NoReturn
 
 from diffheat.errors import InputError
-from diffheat.model.column_names import SECONDS, known_unit
+from diffheat.logs.column_names import SECONDS, known_unit
 from diffheat.model.conversion import bare
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}

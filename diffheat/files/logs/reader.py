@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffheat.errors import InputError, suggest
+from diffheat.files.logs.columns import Readings, read_columns, settle_units
 from diffheat.files.logs.options import Options, check_options
-from diffheat.files.logs.ordering import Samples, in_order
-from diffheat.files.logs.readings import Readings, read_columns, settle_units
+from diffheat.files.logs.row_order import Samples, in_order
 from diffheat.files.logs.sheet import Sheet, open_sheet
 from diffheat.files.logs.steady import averaged, rows_with_readings
-from diffheat.files.logs.timeline import Timeline, find_timeline
-from diffheat.model.log import Log, find_column
-from diffheat.numerics.spikes import find_spikes
+from diffheat.files.logs.time_column import Timeline, find_timeline
+from diffheat.logs.log import Log, find_column
+from diffheat.logs.spikes import find_spikes
 
 
 class Understood(NamedTuple):

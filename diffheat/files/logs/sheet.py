@@ -10,9 +10,9 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
+from diffheat.files.logs.cell_patterns import Kind, as_number, kind_of
 from diffheat.files.logs.decoding import Text, decode, read_bytes
 from diffheat.files.logs.header import distinct, find_header
-from diffheat.files.logs.instruments import labview_header, read_preamble
 from diffheat.files.logs.layout import (
     COMMENT,
     SUMMARY,
@@ -23,11 +23,11 @@ from diffheat.files.logs.layout import (
 )
 from diffheat.files.logs.numbers import Numbers, decimal_marks, read_numbers
 from diffheat.files.logs.options import Options
-from diffheat.files.logs.shapes import Kind, as_number, kind_of
-from diffheat.files.logs.table import Group, Table, each, shape_of
+from diffheat.files.logs.preamble import labview_header, read_preamble
+from diffheat.files.logs.tokenise import Group, Table, each, shape_of
 from diffheat.files.logs.workbook import is_workbook, sheets_as_text
-from diffheat.model.column_names import plain
-from diffheat.model.log import find_column, listed
+from diffheat.logs.column_names import plain
+from diffheat.logs.log import find_column, listed
 
 _MOST_LOOKED_AT = 5000  # Odd rows that are examined one by one.
 

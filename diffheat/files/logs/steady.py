@@ -5,14 +5,14 @@ import re
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.files.logs.readings import Readings
-from diffheat.files.logs.shapes import Kind
+from diffheat.files.logs.cell_patterns import Kind
+from diffheat.files.logs.columns import Readings
 from diffheat.files.logs.sheet import Sheet, rows_of
-from diffheat.files.logs.timeline import time_columns
+from diffheat.files.logs.time_column import time_columns
 from diffheat.files.logs.units import first_and_rival, unit_beside
-from diffheat.model.column_names import plain, split_unit, stated_units
-from diffheat.model.log import listed
-from diffheat.model.unit_symbols import evident_unit
+from diffheat.logs.column_names import plain, split_unit, stated_units
+from diffheat.logs.log import listed
+from diffheat.logs.unit_symbols import evident_unit
 
 _NAME = re.compile(r"(sensor|name|probe|channel|thermocouple|tc|point|id|label)( ?(name|id))?")
 _VALUE = re.compile(r"t|temp.*|value|reading|measured.*|mean")

@@ -3,17 +3,17 @@
 import re
 from collections.abc import Iterable
 
-from diffheat.files.logs.shapes import Kind, kind_of
+from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.sheet import Sheet
-from diffheat.model.column_names import (
+from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
     known_unit,
     split_unit,
     unit_in_cell,
 )
-from diffheat.model.log import is_time_name
-from diffheat.model.unit_symbols import evident_unit, is_unit
+from diffheat.logs.log import is_time_name
+from diffheat.logs.unit_symbols import evident_unit, is_unit
 
 _UNIT_HEADING = re.compile(r"(?i)^(temp\w*\.?[ _]?)?(unit|einheit)")
 _STATE_HEADING = re.compile(r"(?i)stat(us|e)|typ|grade|class|flag|qual|mode|alarm")

@@ -10,8 +10,8 @@ from typing import Any
 from diffheat.errors import InputError, suggest
 from diffheat.files.logs import limits
 from diffheat.files.logs.decoding import Text, tidy
-from diffheat.model.column_names import plain
-from diffheat.model.log import listed
+from diffheat.logs.column_names import plain
+from diffheat.logs.log import listed
 
 _ZIP, _LEGACY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # Real sheets pack by 5 to 30 times. Past this, a file of kilobytes would hold the reader for long.

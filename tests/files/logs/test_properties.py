@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from diffheat.errors import InputError
-from diffheat.files.logs import table
+from diffheat.files.logs import tokenise as table
 
 seeded = settings(
     derandomize=True,

@@ -1,0 +1,1 @@
+"""Case files: a problem, its sensors and its log, in TOML."""

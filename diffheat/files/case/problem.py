@@ -1,0 +1,125 @@
+"""The sections of a case that describe the problem and its sensors."""
+
+from typing import Any
+
+from diffheat.errors import InputError
+from diffheat.files.case.values import (
+    build,
+    join,
+    keys_of,
+    read_choice,
+    read_list,
+    read_table,
+    read_value,
+)
+from diffheat.model.bodies import Body, Cylinder, Layer, PlaneSource, Slab, Sphere
+from diffheat.model.boundaries import Condition
+from diffheat.model.laws import LAWS, Law
+from diffheat.model.materials import Material, Mixture
+from diffheat.model.problem import KELVIN, Problem, Sensor
+
+MAX_SENSORS = 2_000
+MAX_PARAMETERS = 1_000
+KEYS = ("temperature_unit", "initial_temperature", "parameters", "law", "body", "boundary")
+
+_LAYERED = {"slab": Slab, "cylinder": Cylinder, "sphere": Sphere}
+_CONDITIONS = {condition.label: condition for condition in Condition.__subclasses__()}
+
+
+def read_problem(tables: dict[str, Any]) -> Problem:
+    stated = {key: item for key, item in tables.items() if key == "temperature_unit"}
+    unit = read_choice(stated, "", "temperature_unit", KELVIN)
+    if "body" not in tables:
+        raise InputError('[body] is missing. Add it, with a shape such as "slab", and its layers.')
+    faces = read_table(tables.get("boundary", {}), "boundary")
+    parameters = read_table(tables.get("parameters", {}), "parameters")
+    if len(parameters) > MAX_PARAMETERS:
+        raise InputError(f"There are over {MAX_PARAMETERS:,} parameters. Use tables instead.")
+    initial = tables.get("initial_temperature")
+    return Problem(
+        _body(tables["body"]),
+        {name: _conditions(raw, f"boundary.{name}") for name, raw in faces.items()},
+        None if initial is None else read_value(initial, "initial_temperature"),
+        law=_law(tables.get("law", {})),
+        parameters={
+            name: read_value(raw, f"parameters.{name}") for name, raw in parameters.items()
+        },
+        temperature_unit=unit,
+    )
+
+
+def read_sensors(raw: Any) -> tuple[Sensor, ...]:
+    if isinstance(raw, list) and len(raw) > MAX_SENSORS:
+        raise InputError(f"There are {len(raw):,} sensors; the limit is {MAX_SENSORS:,}.")
+    sensors = tuple(read_list(raw, "sensors", _sensor, "sensor"))
+    if not sensors:
+        raise InputError("There are no sensors. Add [[sensors]], with a name and a position.")
+    return sensors
+
+
+def _sensor(raw: Any, key: str) -> Sensor:
+    sensor = build(Sensor, raw, key, {"position": _position})
+    if sensor.name == "time":
+        raise InputError(f'{key}.name cannot be "time", which names the times in the output.')
+    return sensor
+
+
+def _position(raw: Any, key: str) -> Any:
+    if isinstance(raw, list):
+        return [read_value(component, key) for component in raw]
+    return read_value(raw, key)
+
+
+def _law(raw: Any) -> Law:
+    table = read_table(raw, "law") or {"kind": "fourier"}
+    return build(LAWS[read_choice(table, "law", "kind", LAWS)], table, "law")
+
+
+def _body(raw: Any) -> Body:
+    table = read_table(raw, "body")
+    shape = read_choice(table, "body", "shape", [*_LAYERED, "plate"])
+    if shape == "plate":
+        from diffheat.files.case.plate import read_plate
+
+        return read_plate(table, read_value)
+    return build(_LAYERED[shape], table, "body", {"layers": _layers})
+
+
+def _layers(raw: Any, key: str) -> list[Layer]:
+    return read_list(raw, key, _layer, "layer")
+
+
+def _layer(raw: Any, key: str) -> Layer:
+    own = [name for name in keys_of(Layer) if name != "material"]
+    table = read_table(raw, key, [*own, *keys_of(Material), "mixture"])
+    properties = {name: table.pop(name) for name in keys_of(Material) if name in table}
+    if "mixture" not in table:
+        material = _material(properties, key)
+    elif properties:
+        raise InputError(
+            f"{key} has both a mixture and {next(iter(properties))}. "
+            "Give the properties inside the mixture's first and second."
+        )
+    else:
+        phases = {"first": _material, "second": _material}
+        material = build(Mixture, table.pop("mixture"), join(key, "mixture"), phases)
+    return build(Layer, table, key, {"plane_sources": _plane_sources}, material=material)
+
+
+def _material(raw: Any, key: str) -> Material:
+    return build(Material, raw, key)
+
+
+def _plane_sources(raw: Any, key: str) -> list[PlaneSource]:
+    return read_list(raw, key, lambda one, at: build(PlaneSource, one, at), key.removesuffix("s"))
+
+
+def _conditions(raw: Any, key: str) -> list[Condition]:
+    """A condition with one field is given as that value, and the others as tables."""
+    terms = []
+    for name, item in read_table(raw, key, _CONDITIONS).items():
+        cls: Any = _CONDITIONS[name]
+        at = join(key, name)
+        single = len(keys_of(cls)) == 1
+        terms.append(cls(read_value(item, at)) if single else build(cls, item, at))
+    return terms

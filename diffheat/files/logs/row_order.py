@@ -1,0 +1,156 @@
+"""Makes a log's times increase, or names the line where they cannot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.files.logs.cell_patterns import Kind
+from diffheat.files.logs.sheet import Sheet
+
+Index = np.ndarray | slice
+
+
+class Samples(NamedTuple):
+    """Times (n,), their positions (n,) in the sheet, and each column's readings (n,)."""
+
+    times: np.ndarray
+    positions: np.ndarray
+    columns: dict[str, np.ndarray]
+
+    def taken(self, index: Index) -> "Samples":
+        """Some of the samples."""
+        columns = {name: values[index] for name, values in self.columns.items()}
+        return Samples(self.times[index], self.positions[index], columns)
+
+
+def in_order(samples: Samples, sheet: Sheet, from_first_row: bool) -> Samples:
+    """`samples` with strictly increasing times, which start at zero if `from_first_row`."""
+    if (samples.times[1:] > samples.times[:-1]).all():
+        return samples
+    steps = np.diff(samples.times)
+    if (steps <= 0).all() and steps.any():
+        samples = samples.taken(slice(None, None, -1))
+    if (np.diff(samples.times) < 0).any():
+        samples = _without_strays(_without_copies(samples, sheet), sheet)
+    if not np.diff(samples.times).all():
+        samples = _without_repeats(samples, sheet)
+    return samples._replace(times=samples.times - samples.times[0]) if from_first_row else samples
+
+
+def _same_readings(samples: Samples, these: Index, those: Index) -> np.ndarray:
+    same = samples.times[these] == samples.times[those]
+    for values in samples.columns.values():
+        first, second = values[these], values[those]
+        same &= (first == second) | (np.isnan(first) & np.isnan(second))
+    return same
+
+
+def _without_copies(samples: Samples, sheet: Sheet) -> Samples:
+    """Drop rows that an overlapping download wrote twice."""
+    order = np.argsort(samples.times, kind="stable")
+    copies = np.sort(order[1:][_same_readings(samples, order[1:], order[:-1])])
+    # A second run that happens to share some rows with the first is not a copy of it.
+    kept = np.delete(np.arange(len(order)), copies)
+    if not copies.size or not (np.diff(samples.times[kept]) >= 0).all():
+        return samples
+    sheet.warnings.append(
+        f"Left out {sheet.where(samples.positions[copies])} of {sheet.source}: the same time and "
+        "readings stand earlier in the file."
+    )
+    return samples.taken(kept)
+
+
+def _without_strays(samples: Samples, sheet: Sheet) -> Samples:
+    """Put back or drop single rows that are out of order. A clock that restarts is an error."""
+    times = np.concatenate([[-np.inf], samples.times, [np.inf]])
+    back = np.flatnonzero(np.diff(samples.times) < 0)
+    if not back.size:
+        return samples
+    before, high, low, after = (times[back + k] for k in range(4))
+    too_early, too_late = after > high, low > before
+    swapped = too_early & too_late & np.isfinite(before) & np.isfinite(after)
+    order = np.arange(len(samples.times))
+    order[back[swapped]], order[back[swapped] + 1] = back[swapped] + 1, back[swapped]
+    strays = np.where(too_early, back + 1, back)[~swapped]
+    order = order[~np.isin(order, strays)]
+    isolated = (too_early | too_late).all() and len(back) <= 1 + len(order) // 20
+    if not isolated or (np.diff(samples.times[order]) < 0).any():
+        row = int(back[np.argmin(too_early | too_late)])
+        line = sheet.line(samples.positions[row + 1])
+        raise InputError(
+            f"The time goes back from {samples.times[row]:.10g} s to {samples.times[row + 1]:.10g} "
+            f"s at line {line} of {sheet.source}. If the clock restarts there, read one part with "
+            f"lines = [1, {line - 1}] or lines = [{line}, inf]. Otherwise check the time column."
+        )
+    for rows, action in ((back[swapped] + 1, "Sorted"), (strays, "Left out")):
+        if rows.size:
+            sheet.warnings.append(
+                f"{action} {sheet.where(samples.positions[rows])} of {sheet.source}, where the "
+                "time is out of order."
+            )
+    return samples.taken(order)
+
+
+def _without_repeats(samples: Samples, sheet: Sheet) -> Samples:
+    first = np.flatnonzero(np.diff(samples.times, prepend=-np.inf))
+    counts = np.diff(first, append=len(samples.times))
+    repeats = np.flatnonzero(np.diff(samples.times) == 0) + 1
+    where = f"{sheet.where(samples.positions[repeats])} of {sheet.source}"
+    if len(first) == 1:
+        raise InputError(
+            f"The time never changes: it repeats on {where}. "
+            "Set time to another column, or steady = true."
+        )
+    present = {
+        name: np.add.reduceat((~np.isnan(values)).astype(int), first)
+        for name, values in samples.columns.items()
+    }
+    crowded = np.max([np.ones(len(first)), *present.values()], axis=0) > 1
+    if crowded.sum() > 1 and crowded.mean() > 0.3:
+        _refuse_row_per_channel(samples, sheet, first, counts)
+        if not _same_readings(samples, repeats, repeats - 1).all():
+            sheet.warnings.append(
+                f"The clock is coarser than the sampling: the time repeats on {where}. "
+                "Rows that share a time were spread evenly up to the next."
+            )
+            return samples._replace(times=_spread(samples.times[first], counts))
+    sheet.warnings.append(f"The time repeats on {where}. Readings at one time were averaged.")
+    with np.errstate(invalid="ignore"):
+        columns = {
+            name: np.add.reduceat(np.nan_to_num(values), first) / present[name]
+            for name, values in samples.columns.items()
+        }
+    return Samples(samples.times[first], samples.positions[first], columns)
+
+
+def _spread(ticks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Times for `counts` rows at each of `ticks`. The first and last tick may be part-filled."""
+    gaps = np.diff(ticks)
+    tick = np.median(gaps)
+    spans = np.minimum(np.append(gaps, tick), tick)
+    slots = counts.astype(float)
+    usual = np.median(counts[1:-1]) if len(counts) > 2 else counts.max()
+    slots[[0, -1]] = np.maximum(slots[[0, -1]], usual)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + 0.0
+    within[: counts[0]] += slots[0] - counts[0]
+    return np.repeat(ticks, counts) + within * np.repeat(spans / slots, counts)
+
+
+def _refuse_row_per_channel(
+    samples: Samples, sheet: Sheet, first: np.ndarray, counts: np.ndarray
+) -> None:
+    """Rows that share a time are different channels if some column cycles through labels."""
+    full = np.flatnonzero(counts == np.bincount(counts).argmax())[:20]
+    for column, name in enumerate(sheet.names):
+        cycles = {
+            tuple(sheet.cell(column, p) for p in samples.positions[start : start + min(count, 50)])
+            for start, count in zip(first[full], counts[full], strict=True)
+        }
+        labels = next(iter(cycles))
+        named = sheet.kind(column) is Kind.TEXT or all(label.isdigit() for label in labels)
+        if named and len(cycles) == 1 < len(full) and len(set(labels)) == len(labels) > 1:
+            raise InputError(
+                f"{sheet.source} has a row for each value of {name!r} at every time. "
+                "Export it with one row for each time and one column for each channel."
+            )

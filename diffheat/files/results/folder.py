@@ -1,0 +1,146 @@
+"""The output folder. A run replaces an earlier one's files all together, or not at all."""
+
+import contextlib
+import json
+import os
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from diffheat.errors import InputError
+from diffheat.files.folders import check_writable, scratch_folder
+from diffheat.files.results.encoding import json_bytes
+
+RESULT = "result.json"
+
+
+class OutputFolder:
+    """A folder that is known to be writable. Nothing is made until `write`.
+
+    `inputs` are never replaced or removed. `expected` are names that the run may write, so that a
+    clash is found before the work.
+    """
+
+    def __init__(self, path: Path, inputs: Iterable[Path], expected: Iterable[str] = ()) -> None:
+        self.path = path
+        self._inputs = {_identity(file) for file in inputs} - {None}
+        with self._explaining():
+            nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+            if not nearest.is_dir():
+                raise InputError(f"{nearest} is a file. Give --out a folder.")
+            check_writable(nearest)
+            for name in (RESULT, *expected):
+                self._check_target(name)
+
+    def write(self, result: Mapping[str, Any], files: Iterable[tuple[str, bytes]]) -> None:
+        """Write `files`, and `result` with a list of them, by which the next run removes them."""
+        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+        try:
+            # Termination then cleans up as Ctrl-C does.
+            with self._explaining(), _handling(signal.default_int_handler, signal.SIGTERM):
+                self.path.mkdir(parents=True, exist_ok=True)
+                with scratch_folder(self.path) as stage:
+                    names = [self._stage(stage, name, content) for name, content in files]
+                    names.append(self._stage(stage, RESULT, json_bytes({**result, "files": names})))
+                    with _uninterrupted():
+                        self._swap(stage, names)
+        finally:
+            _remove_empty(made)
+
+    def _stage(self, stage: Path, name: str, content: bytes) -> str:
+        self._check_target(name)
+        file = stage / "new" / name
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("wb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        return name
+
+    def _swap(self, stage: Path, names: list[str]) -> None:
+        """result.json leaves first and arrives last, so it never describes other files."""
+        leaving = [self.path / name for name in dict.fromkeys([RESULT, *names, *self._earlier()])]
+        leaving = [file for file in leaving if file.is_file() and not self._is_input(file)]
+        moves = [(file, stage / f"old{number}") for number, file in enumerate(leaving)]
+        moves += [(stage / "new" / name, self.path / name) for name in names]
+        done = []
+        try:
+            for source, target in moves:
+                target.parent.mkdir(exist_ok=True)
+                os.replace(source, target)
+                done.append((source, target))
+        except OSError:
+            for source, target in reversed(done):
+                os.replace(target, source)
+            raise
+        finally:
+            _remove_empty({self.path.joinpath(name).parent for name in names} - {self.path})
+        _remove_empty({file.parent for file in leaving} - {self.path})
+
+    def _earlier(self) -> list[str]:
+        """The files that the earlier run here says it wrote."""
+        try:
+            names = json.loads((self.path / RESULT).read_bytes())["files"]
+            home = self.path.resolve()
+            return [name for name in names if home in (home / name).resolve().parents]
+        except (OSError, ValueError, TypeError, KeyError, RecursionError):
+            return []
+
+    def _is_input(self, file: Path) -> bool:
+        return _identity(file) in self._inputs
+
+    def _check_target(self, name: str) -> None:
+        target = self.path / name
+        if self._is_input(target):
+            raise InputError(f"{target} is an input, and would be replaced. Choose another --out.")
+        if target.is_dir() or (target.parent.exists() and not target.parent.is_dir()):
+            raise InputError(f"Something else is in the way of {target}. Choose another --out.")
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another --out, or close "
+                "any program that has its files open."
+            ) from None
+
+
+def _identity(file: Path) -> tuple[int, int] | None:
+    """What is the same for a file under any of its names."""
+    try:
+        status = file.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _remove_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and termination until the block has finished."""
+    held: list[int] = []
+    with _handling(lambda kind, _: held.append(kind), signal.SIGINT, signal.SIGTERM):
+        yield
+    for kind in held:
+        signal.raise_signal(kind)
+
+
+@contextlib.contextmanager
+def _handling(handler: Any, *kinds: int) -> Iterator[None]:
+    """Handle signals in another way for a while. Only the main thread receives any."""
+    main = threading.current_thread() is threading.main_thread()
+    earlier = {kind: signal.signal(kind, handler) for kind in kinds if main}
+    try:
+        yield
+    finally:
+        for kind, former in earlier.items():
+            signal.signal(kind, former)

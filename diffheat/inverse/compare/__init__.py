@@ -1,0 +1,1 @@
+"""Several laws of conduction, or several inverse methods, on one log."""

@@ -1,0 +1,121 @@
+"""What every inverse method is given, and what it gives back."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from diffheat.inverse.methods.settings import UNREPORTED, Setting, plain
+from diffheat.inverse.objective.misfit import Misfit
+from diffheat.logs.spikes import resolution
+from diffheat.model.conversion import bare
+from diffheat.progress import Progress, silent
+
+
+def solver_noise(readings: np.ndarray) -> float:
+    """The error of the solvers in modelling these readings, in K."""
+    return float(max(1e-6 * np.ptp(readings), 1e-10 * np.abs(readings).max(), 1e-30))
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A misfit, the vector to start from, and the noise in K if the user gave it."""
+
+    misfit: Misfit
+    start: np.ndarray
+    noise: float | None = None
+    progress: Progress = silent
+
+    @property
+    def count(self) -> int:
+        """The number of fitted readings."""
+        return int(self.misfit.fitted.sum())
+
+    @functools.cached_property
+    def least_noise(self) -> float:
+        """The error of the solvers, in K, under which no noise can be told."""
+        readings = [np.asarray(one.measured)[one.fitted] for one in self.misfit.records]
+        return solver_noise(np.concatenate(readings))
+
+    @functools.cached_property
+    def rounding_noise(self) -> float:
+        """The noise in K that the rounding of the readings amounts to, but at least the least."""
+        columns = [
+            column[fitted]
+            for record in self.misfit.records
+            for column, fitted in zip(record.measured.T, record.fitted.T, strict=True)
+            if fitted.any()
+        ]
+        steps = [resolution(one) if len(np.unique(one)) > 3 else 0.0 for one in columns]
+        return max(min(steps) / np.sqrt(12), self.least_noise)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """An estimate in the coordinates of the misfit's vector.
+
+    Attributes:
+        noise: the standard deviation of a reading in K, given or found.
+        degrees_of_freedom: the trace of d(modelled readings) / d(measured readings).
+        variance: of each entry of x, due to that noise, shape (size,).
+        covariance: of the numbers, which lead x, shape (numbers, numbers).
+        shifts: dx for one standard deviation of each tolerance, shape (size, tolerances).
+        sensitivities: d predict / dx for the numbers, shape (readings, numbers).
+        notes: by path, why a number has no standard error.
+        step_responses: by path, d predict for a unit rise of a whole history, shape (readings,).
+    """
+
+    x: np.ndarray
+    converged: bool
+    iterations: int
+    noise: float
+    degrees_of_freedom: float
+    variance: np.ndarray
+    covariance: np.ndarray
+    shifts: np.ndarray
+    sensitivities: np.ndarray
+    notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    step_responses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
+    l_curve: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class InverseMethod:
+    """A way to fit. Its fields are its settings, each with a default that needs no tuning.
+
+    It must take every key of its outcome's `settings`, and then repeat that outcome.
+    """
+
+    name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            given = getattr(self, field.name)
+            if hasattr(given, "__array__"):  # a duration in ns would become a whole number
+                given = bare(given, field.name, switches=True)
+            object.__setattr__(self, field.name, plain(given))
+
+    def settings_beside(self, chosen: Mapping[str, Setting]) -> dict[str, Setting]:
+        """Its settings that differ from their defaults, less those that a run has `chosen`."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name not in chosen
+            and field.metadata != UNREPORTED
+            and getattr(self, field.name) != field.default
+        }
+
+    def refusal(self, misfit: Misfit) -> str | None:
+        """Why it cannot serve this problem, to follow "because"; None if it can."""
+        return None
+
+    def run(self, task: Task) -> Outcome:
+        raise NotImplementedError
+
+    def resumed(self, task: Task, earlier: Outcome) -> Outcome:
+        """Run again on a finer misfit, whose `start` is the `earlier` estimate."""
+        return self.run(task)

@@ -1,0 +1,1 @@
+"""Conjugate gradients, regularised by stopping early."""

@@ -1,0 +1,1 @@
+"""Optimisers from optax, such as L-BFGS and Adam, on reverse-mode gradients."""

@@ -1,0 +1,1 @@
+"""The default for unknown functions: a Kalman smoother, with its smoothing chosen by REML."""

@@ -1,0 +1,1 @@
+"""The default for unknown numbers: Levenberg and Marquardt's method."""

@@ -1,0 +1,1 @@
+"""Beck's sequential function specification, on a finished log or a running test."""

@@ -1,0 +1,170 @@
+"""Sequential estimation while a test runs."""
+
+import collections
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffheat.errors import InputError
+from diffheat.inverse.fit import checked_noise, choose_inverse
+from diffheat.inverse.methods.sequential.method import Sequential
+from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_units
+from diffheat.inverse.methods.settings import is_number
+from diffheat.inverse.objective.build import build, gather, with_solvers
+from diffheat.logs.binding import bind_columns
+from diffheat.logs.log import Log
+from diffheat.model.conversion import bare
+from diffheat.model.problem import Problem, Sensor
+from diffheat.model.slots import replace, slots, transform
+from diffheat.model.values.callables import as_of_now
+
+# The mesh is chosen for a log of this many samples, spaced like the first two.
+_NOMINAL = 1000
+
+
+class Interval(NamedTuple):
+    """Each history's value from `start` to `end` (s), and each face's temperature at `end`."""
+
+    start: float
+    end: float
+    values: dict[str, Any]
+    surface_temperature: dict[str, float]
+
+
+class RunningFit:
+    """What `Sequential.start` returns. Its memory and its time a sample do not grow.
+
+    `future_steps` is the window. Unless the method sets it, it follows from how long the sensors
+    take to feel the histories, and is known from the second sample on.
+    """
+
+    def __init__(
+        self, method: Sequential, problem: Problem, sensors: Sequence[Sensor], noise: float | None
+    ) -> None:
+        inputs = gather(problem, Log([0, 1], {"": [0, 0]}), sensors)
+        self._method, self._problem, self._sensors = method, problem, inputs.sensors[0]
+        self._noise, self.future_steps = checked_noise(noise), method.future_steps
+        self._samples: collections.deque[tuple[float, np.ndarray, np.ndarray]] = collections.deque()
+        self._names: list[str] = []
+        self._stepwise: Stepwise | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether every window's iteration has settled. Later values build on one that has not."""
+        return self._stepwise is None or not self._stepwise.unsettled
+
+    def feed(self, time: float, readings: Mapping[str, float | None]) -> Interval | None:
+        """Take one sample: its time in s, and its columns by name. Leave out a missing one.
+
+        Returns the interval that the sample completes the window of, or None while the first
+        window fills. The first sample needs every column. A window whose iteration does not
+        settle gives a `RuntimeWarning`, and `converged` is false from then on.
+        """
+        self._samples.append(self._checked(time, readings))
+        if len(self._samples) < 2:
+            return None
+        stepwise = self._stepwise or self._begin()
+        if len(self._samples) <= (self.future_steps or 0):
+            return None
+        times, measured, bridged = map(np.array, zip(*self._samples, strict=True))
+        unsettled = stepwise.unsettled
+        found, surface = stepwise.advance(
+            self._over(self._log(times, bridged)),
+            times,
+            self._fitted(self._log(times, measured))[1:],
+        )
+        self._samples.popleft()
+        if stepwise.unsettled > unsettled:
+            warnings.warn(
+                f"The estimate from {times[0]:.10g} s did not converge, and later ones build on "
+                "it. Give more future_steps, or a nearer guess.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        blocks = self._misfit.blocks
+        parts = np.split(found, np.cumsum([block.size // block.shape[0] for block in blocks])[:-1])
+        values = {
+            block.path: part if block.shape[1:] else float(part[0])
+            for block, part in zip(blocks, parts, strict=True)
+        }
+        return Interval(*map(float, times[:2]), values, {k: float(v) for k, v in surface.items()})  # type: ignore[call-arg, arg-type]
+
+    def _checked(self, time: Any, readings: Any) -> tuple[float, np.ndarray, np.ndarray]:
+        """The sample's time and readings, and those with the last known for each missing one."""
+        time = _single(time, "A sample's time", "s")
+        if not is_number(time) or not np.isfinite(time):
+            raise InputError(f"A sample's time must be a finite number of seconds, not {time!r}.")
+        if self._samples and time <= self._samples[-1][0]:
+            raise InputError(
+                f"The time {time:g} s is not after the last, {self._samples[-1][0]:g} s."
+            )
+        if not hasattr(readings, "keys"):
+            raise InputError('Give a sample\'s readings by column, as {"TC1": 20.5}.')
+        names = self._names or list(readings.keys())
+        readings = {
+            name: _single(readings[name], f"The reading of {name!r}")
+            for name in readings.keys()  # noqa: SIM118
+        }
+        for name, value in readings.items():
+            if name not in names:
+                raise InputError(f"The column {name!r} was not in the first sample. Leave it out.")
+            if value is not None and not (is_number(value) and not np.isinf(value)):
+                raise InputError(f"The reading of {name!r} is {value!r}. Give a number, or None.")
+        row = np.array([readings.get(name) for name in names], float)
+        if not self._samples:
+            # Whatever is wrong with the problem shows now, and leaves the fit as it was.
+            build(gather(self._problem, _nominal(time, 1.0, names, row, 3), self._sensors))
+        self._names = names
+        return (
+            float(time),
+            row,
+            np.where(np.isnan(row), self._samples[-1][2], row) if self._samples else row,
+        )
+
+    def _log(self, times: np.ndarray, rows: np.ndarray) -> Log:
+        return Log(times, dict(zip(self._names, rows.T, strict=True)), source="the samples")
+
+    def _begin(self) -> Stepwise:
+        (start, row, _), second = self._samples[0], self._samples[1][0]
+        log = _nominal(start, second - start, self._names, row, _NOMINAL)
+        misfit, x = build(gather(self._problem, log, self._sensors))
+        misfit = with_solvers(misfit, x, None)
+        choose_inverse(misfit, self._method)
+        self.future_steps = self.future_steps or self._method.usual_length(misfit, x)
+        first = np.concatenate([np.ravel(block.values(x)[0]) for block in misfit.blocks])
+        self._misfit, record = in_physical_units(misfit), misfit.records[0]
+        # A column that gives one number gives that of the first sample.
+        bound = slots((record.problem, record.sensors))
+        self._numbers = {slot.path: slot.value for slot in bound if isinstance(slot.value, float)}
+        plan = self._method.plan(misfit, 0, self.future_steps)
+        self._stepwise = Stepwise(self._misfit, 0, plan, first, self._noise or 0.0)
+        return self._stepwise
+
+    def _over(self, log: Log) -> Any:
+        """The misfit whose known histories are those of a window."""
+        now = as_of_now((self._problem, self._sensors))
+        bound = bind_columns(now, now[0], log, on_samples=True)
+        problem, sensors = transform(bound, lambda slot: self._numbers.get(slot.path, slot.value))
+        record = replace(self._misfit.records[0], problem=problem, sensors=sensors)
+        return replace(self._misfit, records=(record,))
+
+    def _fitted(self, log: Log) -> np.ndarray:
+        unit = self._problem.temperature_unit
+        columns = [
+            log.temperatures(one.name if one.column is None else one.column, unit)
+            for one in self._sensors
+        ]
+        return np.where([one.fit for one in self._sensors], np.transpose(columns), np.nan)
+
+
+def _single(given: Any, what: str, unit: str | None = None) -> Any:
+    """One bare number, which is NaN if it was masked."""
+    number = bare(given, what, unit, gaps=True)
+    return number.item() if getattr(number, "shape", None) == () else number
+
+
+def _nominal(start: float, step: float, names: list[str], row: np.ndarray, count: int) -> Log:
+    columns = {name: np.full(count, value) for name, value in zip(names, row, strict=True)}
+    return Log(start + step * np.arange(count), columns, source="the first sample")

@@ -1,0 +1,1 @@
+"""Tikhonov's regularisation over the whole record, in dense algebra."""

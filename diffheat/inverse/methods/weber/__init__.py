@@ -1,0 +1,1 @@
+"""Weber's space marching, from a sensor to the face."""

@@ -1,0 +1,1 @@
+"""What every inverse method minimises: the misfit, its Jacobian, the noise and the prior."""

@@ -1,0 +1,142 @@
+"""Fits that have come to rest, but not at an answer. They do not count as converged.
+
+From poor guesses a search can end on a plateau where the unknowns have lost their effect, or in a
+far minimum. No step helps there, so only the result itself shows it.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.objective.parameters import Block
+from diffheat.inverse.result import Estimate, Run
+from diffheat.inverse.uncertainty import residual_checks
+from diffheat.inverse.uncertainty.covariance import listing
+from diffheat.model.slots import slots
+from diffheat.model.values.base import VARIABLES
+from diffheat.model.values.pulses import Pulse
+
+# The share of the signal's variance that a fit must explain: any fit, and one that has also lost
+# hold of an unknown. A rough model whose numbers are well determined is still an answer.
+_LEAST, _LEAST_IF_LOOSE = 0.1, 0.9
+# Misfits up to this many times the solvers' own error may be theirs.
+_SOLVER_MARGIN = 30
+# A number with no effect is moved by up to so many powers of ten, until the sum of the squared
+# residuals has changed by this share.
+_DECADES, _NOTICED = 10, 0.02
+# The factor from its guess beyond which a number with no effect is on its way to infinity.
+_FAR = 100.0
+
+
+def objections(
+    task: Task, outcome: Outcome, runs: Sequence[Run], estimates: Mapping[str, Estimate]
+) -> list[str]:
+    """Why the result is no answer, as warnings; none if it may be one."""
+    share, found = _explained_share(task, runs), []
+    if share < 1:
+        found = _unexplained(task, share, estimates) or _on_plateaus(task, outcome, estimates)
+    return [*found, *_reversed_pulses(task, runs, estimates)]
+
+
+def _explained_share(task: Task, runs: Sequence[Run]) -> float:
+    """R², with the noise taken out of both sums; 1 if the residuals are no more than noise."""
+    series = list(residual_checks.fitted_series(runs).values())
+    count, squares = sum(map(len, series)), sum(one @ one for one in series)
+    noise = np.fmax(residual_checks.scatter(series), task.noise or np.nan)
+    noise_squares = count * np.maximum(noise, _SOLVER_MARGIN * task.least_noise) ** 2
+    if not squares > residual_checks.chi_square_limit(count) * noise_squares:
+        return 1.0
+    readings = [record.measured[record.fitted] for record in task.misfit.records]
+    signal = sum(len(one) * np.var(one) for one in readings) - noise_squares
+    return float(1 - (squares - noise_squares) / max(signal, squares - noise_squares))
+
+
+def _unexplained(task: Task, share: float, estimates: Mapping[str, Estimate]) -> list[str]:
+    loose = [
+        block.path
+        for block in task.misfit.numbers
+        if _is_loose(estimates[block.path], block.scale.bounds)
+    ]
+    # Steady readings that are all alike may be well explained, and have no variance to show it.
+    steady = all(record.times is None for record in task.misfit.records)
+    if (steady and not loose) or share >= (_LEAST_IF_LOOSE if loose else _LEAST):
+        return []
+    amount = "next to none" if share < _LEAST else f"only {share:.0%}"
+    lost = f", and the readings do not determine {listing(loose)} there" if loose else ""
+    return [
+        f"The fit ended where the model explains {amount} of the change in the readings{lost}. "
+        "It does not count as converged, and its numbers mean nothing. Start from guesses nearer "
+        "the truth, give bounds, or check the model and its units."
+    ]
+
+
+def _on_plateaus(task: Task, outcome: Outcome, estimates: Mapping[str, Estimate]) -> list[str]:
+    """For residuals that are more than noise. A best value that is on a bound is no plateau."""
+    return [
+        f"The fit ended at {block.path} = {estimates[block.path].value:.3g}, where that has next "
+        "to no effect, and the residuals are more than noise. It does not count as converged. "
+        "Start from a guess nearer the truth, give bounds, or check the model."
+        for block in task.misfit.numbers
+        if "bound" in estimates[block.path].note and _has_run_off(task, outcome, block)
+    ]
+
+
+def _has_run_off(task: Task, outcome: Outcome, block: Block) -> bool:
+    """Whether it has gone toward infinity, or the way downhill leads there or to a better fit."""
+    misfit, x, (run, path) = task.misfit, outcome.x.copy(), block.targets[0]
+    record = misfit.records[run]
+    guess = next(
+        one.value.guess for one in slots((record.problem, record.sensors)) if one.path == path
+    )
+    travelled = x[block.start] - block.scale.coordinate(guess)
+    # So far out, the slope that is left may be the solver's rounding, and point either way.
+    if abs(travelled) > np.log(_FAR) and np.isinf(block.scale.bounds[int(travelled > 0)]):
+        return True
+    now = misfit.residuals_of(misfit.solutions(x))
+    direction = -np.sign(outcome.sensitivities[:, block.start] @ now)
+    for _ in range(_DECADES):
+        x[block.start] += direction * np.log(10)
+        ratio = np.sum(misfit.residuals_of(misfit.solutions(x)) ** 2) / (now @ now)
+        if np.isnan(ratio):
+            break
+        if abs(ratio - 1) > _NOTICED:
+            return bool(ratio < 1)
+    return bool(direction != 0 and np.isinf(block.scale.bounds[int(direction > 0)]))
+
+
+def _is_loose(estimate: Estimate, bounds: tuple[float, float]) -> bool:
+    """Whether it has lost its effect, or is a positive quantity whose error exceeds its size.
+
+    One that the user's own bound holds, or that only acts together with another, is neither.
+    """
+    if estimate.note:
+        held = any(np.isclose(estimate.value, bound, rtol=1e-2, atol=0) for bound in bounds)
+        return not held and "separate" not in estimate.note
+    return bounds[0] == 0 and estimate.std > estimate.value
+
+
+def _reversed_pulses(
+    task: Task, runs: Sequence[Run], estimates: Mapping[str, Estimate]
+) -> list[str]:
+    """A pulse that was guessed to heat and is found to cool, beyond doubt."""
+    found = []
+    for index, (record, run) in enumerate(zip(task.misfit.records, runs, strict=True)):
+        scope = record.problem.scope(np)
+        places = {slot.path: slot.value for slot in slots(record.problem)}
+        pulses = [path for path, value in places.items() if isinstance(value, Pulse)]
+        for path in (f"{pulse}.{size}" for pulse in pulses for size in ("energy", "peak")):
+            if path not in places or (names := scope.reads(places[path])) & VARIABLES:
+                continue
+            sources = {(index, name) for name in (path, *names)}
+            own = [estimates[b.path] for b in task.misfit.numbers if sources & set(b.targets)]
+            fitted = next(slot.value for slot in slots(run.problem) if slot.path == path)
+            value = float(run.problem.scope(np)(fitted))
+            doubtful = any(abs(one.value) < 3 * one.std for one in own)
+            if value < 0 < float(scope(places[path])) and not doubtful:
+                found.append(
+                    f"The fit ended with {run.prefix}{path} = {value:.4g}, a pulse that cools, "
+                    "from a guess of one that heats. It does not count as converged. Start from "
+                    "guesses nearer the truth, or from a negative one if the pulse does cool."
+                )
+    return found

@@ -1,0 +1,1 @@
+"""A plane body, given by its outline and its holes."""

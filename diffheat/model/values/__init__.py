@@ -1,0 +1,1 @@
+"""What can stand for a number: formulas, callables, tables, gradings and pulses."""

@@ -1,0 +1,1 @@
+"""The energy balance of the check, made by other means than any solver."""

@@ -1,0 +1,1 @@
+"""Boundary elements for steady plates, with dual reciprocity for a graded conductivity."""

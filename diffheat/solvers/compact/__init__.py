@@ -1,0 +1,1 @@
+"""Compact finite differences with explicit steps, as published by Kharghani."""

@@ -1,0 +1,102 @@
+"""The values that vary across a layered body, and features in them that a mesh may not see."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffheat.model.bodies import Layered
+from diffheat.model.checks import typical_temperature
+from diffheat.model.clock import from_start
+from diffheat.model.problem import Problem
+from diffheat.model.slots import slots
+from diffheat.model.values.base import SPACE, Scope
+from diffheat.model.values.curves import Curve, may_hide
+from diffheat.numerics.survey import bisect, survey
+from diffheat.solvers.inputs.stops import OUTLINE_TOLERANCE, outline_inputs
+from diffheat.solvers.mesh.line import layered
+from diffheat.solvers.time_grid import time_breakpoints
+
+_MOMENTS = 24
+# The meshes follow a feature whose outline has knots this far apart, as a share of the layer.
+_RESOLVED = 1 / 200
+# They shrink toward ends and breakpoints, and so follow one within this many knots of those too.
+_GRADED_REACH = 20
+
+
+class Profile(NamedTuple):
+    """The value at a `path` against one coordinate, at a few moments and places."""
+
+    path: str
+    curve: Curve
+    ends: np.ndarray
+
+
+def spread(items: np.ndarray, count: int) -> np.ndarray:
+    """`count` of the items, from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, count).round().astype(int)]
+
+
+def typical_scope(problem: Problem, region: str) -> Scope:
+    """Points all over a layer or a face, at its initial temperature."""
+    start = typical_temperature(problem, region)
+    scope = problem.body.samples(problem.scope(np), region)
+    return scope.at(T=300.0 - problem.kelvin if start is None else start)
+
+
+def telling_moments(problem: Problem, times: np.ndarray | None) -> np.ndarray:
+    """A few times, spread over whatever the inputs do."""
+    if times is None:
+        return np.zeros(_MOMENTS)
+    outline = outline_inputs(problem, times)
+    events = [np.linspace(0, times[-1], 9), time_breakpoints(problem, problem.scope(np))]
+    events += [] if outline is None else [outline.knots]
+    knots = np.unique(np.clip(np.concatenate(events), 0, times[-1]))
+    return spread(0.618 * knots[1:] + 0.382 * knots[:-1], _MOMENTS)
+
+
+def profiles(problem: Problem, index: int, coordinate: str, moments: np.ndarray) -> list[Profile]:
+    """What varies along a coordinate in one layer, or on a face that runs that way."""
+    body, layer, found = layered(problem), f"layer{index + 1}", []
+    along = {face for face in body.faces if body.face(face)[0] != coordinate}
+    for path, value, _ in slots(problem):
+        region = layer if path == "initial_temperature" else path.split(".")[0]
+        variables = {coordinate, *["position"] * (region in along or coordinate == body.axis)}
+        if region in {layer, *along} and problem.scope(np).reads(value) & variables:
+            scope = typical_scope(problem, region)
+            few = {
+                key: spread(at, len(moments)) for key, at in scope.variables.items() if key != "T"
+            }
+            curve = Curve.of(value, scope.at(t=moments, **few), *sorted(variables))
+            found.append(Profile(path, curve, np.array(scope.extent[coordinate], float)))
+    return found
+
+
+def narrow_feature_warnings(problem: Problem, times: Any) -> list[str]:
+    """Formulas and callables with a peak or a jump in space that no breakpoint marks."""
+    body, values = problem.body, [slot.value for slot in slots(problem)]
+    if not isinstance(body, Layered) or not may_hide(problem.scope(np), SPACE, *values):
+        return []
+    problem, times = from_start(problem, times)
+    moments, found = telling_moments(problem, times), {}
+    for index in range(len(body.layers)):
+        for coordinate in body.coordinates:
+            for path, curve, ends in profiles(problem, index, coordinate, moments):
+                if curve.may_hide and (at := _narrowest(curve, ends)) is not None:
+                    found[path] = (
+                        f"{path} has a narrow peak or a jump near {coordinate} = {at:.4g} m, which "
+                        "the mesh may not follow. Give it as a table, or let a layer end there."
+                    )
+    return list(found.values())
+
+
+def _narrowest(curve: Curve, ends: np.ndarray) -> float | None:
+    """Where a curve changes too fast for a mesh. Samples alone decide, which compiles nothing."""
+    given = curve.knots(ends)
+    with np.errstate(all="ignore"):
+        seen = survey(curve.sample, None, given)
+        knots = bisect(curve.sample, seen, given, OUTLINE_TOLERANCE, 1 << 12)[0]
+    middles, widths = (knots[1:] + knots[:-1]) / 2, np.diff(knots)
+    after = np.searchsorted(given, middles).clip(1, len(given) - 1)
+    distances = np.minimum(given[after] - middles, middles - given[after - 1])
+    narrow = (widths < _RESOLVED * np.ptp(ends)) & (distances > _GRADED_REACH * widths)
+    return float(middles[narrow][np.argmin(widths[narrow])]) if narrow.any() else None

@@ -1,0 +1,1 @@
+"""Meshes of spectral elements for layered bodies, in one and two dimensions."""

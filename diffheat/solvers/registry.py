@@ -1,0 +1,86 @@
+"""The forward methods by name, and the default for a problem."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from diffheat.errors import InputError, SolverError, suggest
+from diffheat.model.laws import Fourier
+from diffheat.model.problem import Problem
+from diffheat.solvers.base import Method
+
+Result = TypeVar("Result")
+Wanted = Method | str | None
+"""A solver as a user gives it: a method, its name, or None for the default."""
+
+# Each is imported only when it is needed.
+METHODS = {
+    "spectral": "spectral.method.Spectral",
+    "laplace": "laplace.method.Laplace",
+    "riemann": "laplace.riemann.Riemann",
+    "finite_difference": "finite_difference.FiniteDifference",
+    "compact": "compact.method.Compact",
+    "boundary_elements": "boundary_elements.method.BoundaryElements",
+}
+
+
+def method_class(name: str) -> type[Method]:
+    if name not in METHODS:
+        raise InputError(f"No solver is called {name!r}. {suggest(name, METHODS)}")
+    module, attribute = METHODS[name].rsplit(".", 1)
+    return getattr(importlib.import_module(f"diffheat.solvers.{module}"), attribute)
+
+
+def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Method:
+    """The wanted method if it can solve the problem, or else the default one."""
+    if wanted is None:
+        lagged = not steady and not isinstance(problem.law, Fourier)
+        for name in ["laplace"] * lagged + ["spectral", "boundary_elements"]:
+            method = method_class(name)()
+            if (reason := method.refusal(problem, steady)) is None:
+                return method
+        raise InputError(f"This problem cannot be solved, because {reason}.")
+    method = method_class(wanted)() if isinstance(wanted, str) else wanted
+    if not isinstance(method, Method):
+        raise InputError(f"A solver is one of {', '.join(METHODS)}, not {wanted!r}.")
+    if (reason := method.refusal(problem, steady)) is not None:
+        raise InputError(
+            f"The solver {method.name!r} cannot be used, because {reason}. "
+            f"Use {choose_method(problem, steady).name!r}, the default."
+        )
+    return method
+
+
+def fallback(cases: Iterable[tuple[Problem, bool]], wanted: Wanted) -> str | None:
+    """The solver to try when the default has failed on `cases`, each (problem, steady), if any.
+
+    The Laplace solver's iteration on the faces stalls where h changes by orders of magnitude.
+    Time steps do not. A solver that the user has named is never replaced.
+    """
+    if wanted is None and any(choose_method(*case).name == "laplace" for case in cases):
+        return "spectral"
+    return None
+
+
+def with_fallback(
+    attempt: Callable[[Wanted], Result],
+    cases: Iterable[tuple[Problem, bool]],
+    wanted: Wanted,
+    failed: Callable[[Result], bool] = lambda result: False,
+) -> Result:
+    """`attempt(wanted)`, or else `attempt` with the `fallback`, if there is one.
+
+    An attempt fails by raising `SolverError`, or by a result for which `failed` is true.
+    """
+    try:
+        result = attempt(wanted)
+    except SolverError:
+        if (spare := fallback(cases, wanted)) is None:
+            raise
+        return attempt(spare)
+    if (spare := fallback(cases, wanted)) is None or not failed(result):
+        return result
+    try:
+        return attempt(spare)
+    except SolverError:
+        return result

@@ -1,0 +1,1 @@
+"""The default solver for layered bodies: spectral elements, by modes or by time steps."""
