@@ -201,7 +201,7 @@ def _fit_output(
     record, run = job.record(results.fit_record(result), path), result.run
     files = list(results.fit_files(result))
     figures = [*fields.history_maps(result), *page.drawn(plots.panels(result, references))]
-    if result.converged and (run.times is None or len(run.problem.body.coordinates) > 1):
+    if result.converged and (run.times is None or run.problem.body.dimensions > 1):
         field_figures, field_files = job.fields(run, record)
         figures, files = figures + field_figures, files + field_files
     report = job.page(record, _contents(result, record), figures, subtitle=subtitle, fit=result)

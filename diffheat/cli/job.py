@@ -87,7 +87,7 @@ class Job:
 
         body, files = run.problem.body, {}
         try:
-            if isinstance(body, Cylinder) and len(body.coordinates) == 2:
+            if isinstance(body, Cylinder) and body.dimensions == 2:
                 from diffheat.files.results.vtk import field_files
 
                 files = field_files(run.problem, run.times, self.case.solver)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffheat.errors import InputError, SolverError
-from diffheat.inverse.fit import acceptable_error, checked_noise, choose_inverse, fit
+from diffheat.inverse.fit import acceptable_error, fit
 from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.methods.kalman.many_logs import can_share, shared_outcomes, shared_part
 from diffheat.inverse.methods.kalman.method import Kalman
@@ -20,8 +20,10 @@ from diffheat.inverse.methods.levenberg_marquardt.method import (
     descend,
     linearise,
 )
+from diffheat.inverse.methods.registry import choose_inverse
 from diffheat.inverse.objective.build import Inputs, build, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise import NoiseModel, checked_noise
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.build_result import assess
 from diffheat.model.problem import Problem, Sensor
@@ -99,7 +101,10 @@ def fit_many(
 def _member(inputs: Inputs, wanted: Any, solver: Wanted, noise: float | None) -> _Member | None:
     misfit, start = build(inputs)
     misfit = with_solvers(misfit, start, solver)
-    method, task = choose_inverse(misfit, wanted), Task(misfit, start, noise)
+    method, task = (
+        choose_inverse(misfit, wanted),
+        Task(misfit, start, NoiseModel(misfit.records, noise)),
+    )
     if len(misfit.records) > 1:
         return None
     if isinstance(method, LevenbergMarquardt) and method.count_starts(misfit) == 1:
@@ -162,7 +167,7 @@ def _outcomes(
         tasks[0].misfit.blocks,  # only for which bounds exist, and that is part of their shape
         starts,
         np.stack([task.misfit.fitted for task in tasks]),
-        np.array([task.least_noise for task in tasks]),
+        np.array([task.noise.floor for task in tasks]),
         method.max_iterations,
         silent,
     )

@@ -8,14 +8,14 @@ import numpy as np
 
 from diffheat.errors import InputError, SolverError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.registry import METHODS, method_class
+from diffheat.inverse.methods.registry import choose_inverse
 from diffheat.inverse.objective.build import Inputs, build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise import NoiseModel, checked_noise
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.build_result import assess
 from diffheat.model.bodies import Cylinder
 from diffheat.model.checks import unit_warnings
-from diffheat.model.conversion import bare
 from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem, Sensor
 from diffheat.numerics.batching import alike
@@ -58,7 +58,9 @@ def fit(
     """
     inputs = gather(problem, data, sensors)
     misfit, start = build(inputs)
-    unsolved = Task(misfit, start, checked_noise(noise), progress or silent)
+    unsolved = Task(
+        misfit, start, NoiseModel(misfit.records, checked_noise(noise)), progress or silent
+    )
     cases = cases_at(misfit, start)
     # The default can also fail on the way, at values that the search then cannot pass.
     iterates = not all(has_linear_boundaries(problem) for problem, _ in cases)
@@ -102,36 +104,6 @@ def _require_response(misfit: Misfit, start: np.ndarray, outcome: Outcome) -> No
             "The fitted sensors do not feel the unknowns within this record, so nothing can be "
             f"estimated. {remedy}"
         )
-
-
-def checked_noise(noise: Any) -> float | None:
-    if noise is None:
-        return None
-    noise = bare(noise, "noise", "K")
-    if not isinstance(noise, int | float | np.number) or not 0 < noise < np.inf:
-        raise InputError(f"noise is {noise!r}. Give a positive number in K, or leave it out.")
-    return float(noise)
-
-
-def choose_inverse(misfit: Misfit, wanted: Any) -> InverseMethod:
-    default = "kalman" if misfit.functions else "levenberg_marquardt"
-    method = wanted or default
-    if isinstance(method, str):
-        method = method_class(method)()
-    elif hasattr(method, "init") and hasattr(method, "update"):
-        from diffheat.inverse.methods.first_order.optimisers import Optax
-
-        method = Optax(optimiser=method)
-    if not isinstance(method, InverseMethod):
-        raise InputError(
-            f"A method is one of {', '.join(METHODS)}, or an optax optimiser, not {wanted!r}."
-        )
-    if (reason := method.refusal(misfit)) is not None:
-        raise InputError(
-            f"The method {method.name!r} cannot be used, because {reason}. "
-            f"Use {default!r}, the default."
-        )
-    return method
 
 
 def _again(
@@ -187,7 +159,7 @@ def _refined(
         # A finer mesh in two dimensions costs many times the whole fit so far; a warning remains.
         settled |= (
             isinstance(problem.body, Cylinder)
-            and len(problem.body.coordinates) == 2
+            and problem.body.dimensions == 2
             and error <= outcome.noise
         )
         if settled or not automatic or refinement == 2:

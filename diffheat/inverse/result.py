@@ -173,3 +173,25 @@ class Comparison:
 
     __repr__ = FitResult.__repr__
     plot = FitResult.plot
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sensitivities:
+    """How the sensors respond to each unknown number, at its guess.
+
+    Attributes:
+        scaled: by unknown p, the coefficient p dT/dp in K, shape (times, sensors).
+        parameters: each guess, with the standard error that a test with this `noise` would give.
+        correlation: that the estimates would have, in the order of `parameters`.
+    """
+
+    times: np.ndarray | None
+    sensors: tuple[str, ...]
+    scaled: Mapping[str, np.ndarray]
+    parameters: Mapping[str, Estimate]
+    correlation: np.ndarray
+    noise: float
+    warnings: tuple[str, ...]
+
+    __repr__ = FitResult.__repr__
+    plot = FitResult.plot

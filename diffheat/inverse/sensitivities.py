@@ -1,18 +1,17 @@
 """What a test could tell, before it is run."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.inverse.fit import checked_noise
 from diffheat.inverse.methods.base import Task
 from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise import NoiseModel, checked_noise
 from diffheat.inverse.objective.state_space import require_finite
-from diffheat.inverse.result import Estimate, FitResult
+from diffheat.inverse.result import Sensitivities
 from diffheat.inverse.uncertainty.build_result import (
     number_estimates,
     number_warnings,
@@ -27,28 +26,6 @@ from diffheat.solvers.base import Method
 from diffheat.solvers.registry import with_fallback
 from diffheat.solvers.request import with_start
 from diffheat.solvers.solve import require_ok
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Sensitivities:
-    """How the sensors respond to each unknown number, at its guess.
-
-    Attributes:
-        scaled: by unknown p, the coefficient p dT/dp in K, shape (times, sensors).
-        parameters: each guess, with the standard error that a test with this `noise` would give.
-        correlation: that the estimates would have, in the order of `parameters`.
-    """
-
-    times: np.ndarray | None
-    sensors: tuple[str, ...]
-    scaled: Mapping[str, np.ndarray]
-    parameters: Mapping[str, Estimate]
-    correlation: np.ndarray
-    noise: float
-    warnings: tuple[str, ...]
-
-    __repr__ = FitResult.__repr__
-    plot = FitResult.plot
 
 
 def sensitivities(
@@ -84,7 +61,9 @@ def sensitivities(
         solver,
     )
     linearised = np.zeros(len(misfit.fitted)), *derivatives
-    outcome = numbers_outcome(Task(misfit, x, noise), x, True, 0, linearised)
+    outcome = numbers_outcome(
+        Task(misfit, x, NoiseModel(misfit.records, noise)), x, True, 0, linearised
+    )
     parameters, correlation = number_estimates(misfit, outcome, 1.0, np.inf)
     scaled = scaled_sensitivities(misfit, outcome)[0]
     return Sensitivities(

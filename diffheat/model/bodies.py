@@ -17,6 +17,12 @@ MAX_LAYERS = 200
 class Body(Node):
     """What the rest of diffheat asks of any body."""
 
+    is_layered: ClassVar[bool] = False
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.coordinates)
+
     @property
     def coordinates(self) -> tuple[str, ...]:
         """The names of a position's components in formulas."""
@@ -81,6 +87,7 @@ def _layers(given: Any) -> tuple[Layer, ...]:
 class Layered(Body):
     """Layers stacked along one coordinate. Area grows as that coordinate to the `curvature`."""
 
+    is_layered: ClassVar[bool] = True
     curvature: ClassVar[int]
     layers: Sequence[Layer] = eqx.field(converter=_layers)
 
@@ -113,7 +120,7 @@ class Layered(Body):
         layers = {f"layer{index + 1}": index for index in range(len(self.layers))}
         extent = self.extent(scope, layers.get(region))
         shares = (np.arange(33) + 0.5) / 33
-        grids = np.meshgrid(*[shares] * len(self.coordinates), indexing="ij")
+        grids = np.meshgrid(*[shares] * self.dimensions, indexing="ij")
         points = {
             name: extent[name][0] + (extent[name][1] - extent[name][0]) * grid.ravel()
             for name, grid in zip(self.coordinates, grids, strict=True)
@@ -127,7 +134,7 @@ class Layered(Body):
 
     def grid(self, scope: Scope) -> Any:
         extent, xp = self.extent(scope), scope.xp
-        if len(self.coordinates) == 1:
+        if self.dimensions == 1:
             return xp.linspace(*extent[self.axis], 101)
         lines = [xp.linspace(*extent[name], 41) for name in self.coordinates]
         return xp.stack([grid.ravel() for grid in xp.meshgrid(*lines, indexing="ij")], axis=1)
@@ -176,7 +183,7 @@ def _bore(given: Any) -> Value:
     return None if isinstance(value, float) and value == 0 else value
 
 
-class Round(Layered):
+class RadialBody(Layered):
     """A body whose layers run outward in r, from the centre or from `inner_radius` (m)."""
 
     inner_radius: Value = quantity("m", positive=True, default=None, converter=_bore, kw_only=True)
@@ -193,13 +200,13 @@ class Round(Layered):
         return scope(0.0 if self.inner_radius is None else self.inner_radius)
 
 
-class Sphere(Round):
+class Sphere(RadialBody):
     """A solid or hollow sphere, with the faces "outer" and, if hollow, "inner"."""
 
     curvature: ClassVar[int] = 2
 
 
-class Cylinder(Round):
+class Cylinder(RadialBody):
     """A solid or hollow cylinder, with the faces "outer" and, if hollow, "inner".
 
     It is infinitely long, unless it has a `height` (m): then positions are (r, z) and it has the
@@ -218,7 +225,7 @@ class Cylinder(Round):
                 "The cylinder has both a height and a radius, but its layers already set one of "
                 "them. Give height for layers that are rings, or radius for layers that are discs."
             )
-        if self.periodic and len(self.coordinates) == 1:
+        if self.periodic and self.dimensions == 1:
             raise InputError("A periodic cylinder needs a height: the length of its period.")
 
     @property
@@ -231,7 +238,7 @@ class Cylinder(Round):
 
     @property
     def faces(self) -> tuple[str, ...]:
-        ends = len(self.coordinates) == 2 and not self.periodic
+        ends = self.dimensions == 2 and not self.periodic
         return (*super().faces, *(("bottom", "top") if ends else ()))
 
     def origin(self, scope: Scope) -> Any:

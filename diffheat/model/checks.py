@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.bodies import Layered
 from diffheat.model.boundaries import Flux, Radiation
 from diffheat.model.materials import Material
 from diffheat.model.problem import Problem, Sensor
@@ -39,7 +38,7 @@ def check(problem: Problem, times: Any, sensors: Sequence[Sensor]) -> None:
         raise InputError(f"Two sensors are called {twice!r}. Give each its own name.")
     for sensor in sensors:
         count = len(sensor.position) if isinstance(sensor.position, tuple) else 1
-        if count != len(problem.body.coordinates):
+        if count != problem.body.dimensions:
             raise InputError(
                 f"The sensor {sensor.name!r} has {count} coordinate(s), but a position in this "
                 f"body is [{', '.join(problem.body.coordinates)}]."
@@ -102,7 +101,7 @@ def _check_nesting(problem: Problem) -> None:
 def _has_level(problem: Problem) -> bool:
     scope = problem.scope(np)
     terms = [term for face in problem.boundaries.values() for term in face]
-    layers = problem.body.layers if isinstance(problem.body, Layered) else ()
+    layers = problem.layers
     sinks = [term.value for term in terms if isinstance(term, Flux)]
     sinks += [layer.source for layer in layers]
     sinks += [plane.strength for layer in layers for plane in layer.plane_sources]
@@ -202,10 +201,10 @@ def unit_warnings(problem: Problem, times: Any) -> list[str]:
         for path, value, quantity in slots(problem):
             if quantity.unit == "T" and isinstance(value, float) and 5 < value < 60:
                 found.append(f'{path} is {value:g} K. If that is °C, set temperature_unit to "C".')
-    if times is None or not isinstance(problem.body, Layered):
+    if times is None or not problem.body.is_layered:
         return found
     duration = float(np.ptp(np.asarray(times)))
-    for index, layer in enumerate(problem.body.layers):
+    for index, layer in enumerate(problem.layers):
         path, material = f"layer{index + 1}", layer.material
         scope = problem.scope(np).at(T=typical_temperature(problem))
         if scope.reads(*material.values()) & SPACE:

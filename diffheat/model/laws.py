@@ -22,6 +22,9 @@ class Law(Node):
     """A law of conduction. `kind` is its name in a case file."""
 
     kind: ClassVar[str]
+    has_lag: ClassVar[bool] = True
+    """Whether the flux depends on the past, so that heat may travel as a wave."""
+    is_fractional: ClassVar[bool] = False
 
     def lags(self, scope: Scope) -> Lags:
         """The three numbers of the family; a law without one has Fourier's."""
@@ -31,7 +34,7 @@ class Law(Node):
     def factor(self, s: Any, scope: Scope) -> Any:
         """m(s), for complex s in 1/s off the negative real axis."""
         tau, delta, alpha = self.lags(scope)
-        if hasattr(self, "order"):
+        if self.is_fractional:
             memory = safe_math.power(scope.xp, tau, alpha) * scope.xp.exp(alpha * scope.xp.log(s))
         else:
             memory = tau * s
@@ -42,6 +45,7 @@ class Fourier(Law):
     """q = -k grad T."""
 
     kind: ClassVar[str] = "fourier"
+    has_lag: ClassVar[bool] = False
 
 
 class Cattaneo(Law):
@@ -63,6 +67,7 @@ class Fractional(Law):
     """q + τ^α D^α q = -k grad T, with Caputo's derivative of order 0 < α <= 1."""
 
     kind: ClassVar[str] = "fractional"
+    is_fractional: ClassVar[bool] = True
     relaxation_time: Value = quantity("s", lower=0.0)
     order: Value = quantity("", positive=True, upper=1.0)
 

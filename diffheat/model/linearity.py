@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from diffheat.model.bodies import Layer, Layered
+from diffheat.model.bodies import Layer
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
 from diffheat.model.values.base import Value
-
-
-def layers_of(problem: Problem) -> tuple[Layer, ...]:
-    return tuple(problem.body.layers) if isinstance(problem.body, Layered) else ()
 
 
 def sources_of(layer: Layer) -> list[Value]:
@@ -26,7 +22,7 @@ def has_linear_interior(problem: Problem) -> bool:
     return all(
         not scope.reads(*layer.material.values(), layer.contact_conductance) & {"t", "T"}
         and all(scope.is_affine(source, "T") for source in sources_of(layer))
-        for layer in layers_of(problem)
+        for layer in problem.layers
     )
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.bodies import Body
+from diffheat.model.bodies import Body, Layer, Layered
 from diffheat.model.boundaries import Condition, Temperature
 from diffheat.model.conversion import bare
 from diffheat.model.laws import Fourier, Law
@@ -80,6 +80,17 @@ class Problem(Node):
     def kelvin(self) -> float:
         """What makes this problem's temperatures absolute when added."""
         return KELVIN[self.temperature_unit]
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The body's layers. A plate has none."""
+        return tuple(self.body.layers) if isinstance(self.body, Layered) else ()
+
+    @property
+    def layered_body(self) -> Layered:
+        """The body, for code that serves slabs, cylinders and spheres only."""
+        assert isinstance(self.body, Layered)
+        return self.body
 
     def scope(self, xp: Any) -> Scope:
         return Scope(self.parameters, xp)

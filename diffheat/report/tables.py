@@ -12,7 +12,7 @@ from diffheat.model.problem import Problem
 from diffheat.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from diffheat.inverse.sensitivities import Sensitivities
+    from diffheat.inverse.result import Sensitivities
 
 AXIS_UNITS = {"time": "s", "temperature": "T", "position": "m"}
 

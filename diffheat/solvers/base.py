@@ -11,13 +11,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.errors import InputError
 from diffheat.model.clock import from_start
 from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.time_grid import Stops
+from diffheat.solvers.time_grid import TimeBreakpoints
+from diffheat.validation import require_count
 
 
 class Probes(NamedTuple):
@@ -32,7 +32,9 @@ class Solver(Node):
 
     affords_balance: ClassVar[bool] = True
     """Whether a few hundred more outputs cost little, as an energy balance needs."""
-    stops: Stops = eqx.field(default=Stops(np.zeros(0)), kw_only=True)
+    added_breakpoints: TimeBreakpoints = eqx.field(
+        default=TimeBreakpoints(np.zeros(0)), kw_only=True
+    )
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         """Solve from `times[0]`, which is 0; times may repeat, and are None for a steady problem.
@@ -76,18 +78,12 @@ class Method(Node):
         return replace(self, refinement=self.refinement + 1)
 
 
-def require_count(name: str, value: Any, low: int, high: int) -> None:
-    """Refuse a setting that is not None or a whole number in its range."""
-    if value is not None and (type(value) is not int or not low <= value <= high):
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
-
-
 def probes_of(problem: Problem, sensors: Any) -> Probes:
     """`sensors` is a tuple of `Sensor`, an array of positions, or None for the whole field."""
     scope = problem.scope(jnp)
     if not isinstance(sensors, tuple):
         positions = problem.body.grid(scope) if sensors is None else sensors
-        return Probes(jnp.reshape(positions, (-1, len(problem.body.coordinates))))
+        return Probes(jnp.reshape(positions, (-1, problem.body.dimensions)))
     positions = jnp.stack([sensor.location(scope) for sensor in sensors])
     return Probes(positions, sensor_values(problem, sensors, "time_constant"))
 
@@ -105,7 +101,7 @@ def simulate(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solu
     probes = probes_of(problem, sensors)
     solution = solver(*from_start(problem, times), probes)
     temperature, flux, names = solution.temperature, solution.heat_flux, ()
-    ok = solution.ok & solver.stops.suffice
+    ok = solution.ok & solver.added_breakpoints.suffice
     coordinates = problem.body.coordinates
     if isinstance(sensors, tuple):
         names = tuple(sensor.name for sensor in sensors)

@@ -4,21 +4,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from diffheat.errors import InputError, SolverError
-from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
 from diffheat.progress import Progress
-from diffheat.solvers.base import Method, require_count
+from diffheat.solvers.base import Method
 from diffheat.solvers.registry import fallback
 from diffheat.solvers.request import Request, request
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import run_request, with_warnings
+from diffheat.validation import require_count
 
 
 def chunk_size(problem: Problem, samples: int, wanted: int | None) -> int:
     """How many a device takes at once: about 2**16 samples' worth, and few if each is heavy."""
     require_count("chunk", wanted, 1, 1_000_000)
-    heavy = len(problem.body.coordinates) > 1 or not isinstance(problem.law, Fourier)
+    heavy = problem.body.dimensions > 1 or problem.law.has_lag
     return wanted or max(1, min(4 if heavy else 256, 2**16 // samples))
 
 

@@ -19,23 +19,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Layered
-from diffheat.model.laws import Fractional
-from diffheat.model.linearity import layers_of
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import if_concrete
 from diffheat.numerics import safe_math
 from diffheat.numerics.newton import chord
-from diffheat.solvers.base import Method, Probes, Solver, require_count
-from diffheat.solvers.inputs.stops import plan_stops
+from diffheat.solvers.base import Method, Probes, Solver
+from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.mesh.axis import plan_division
 from diffheat.solvers.mesh.line import MAX_NODES, LineMesh, marks
 from diffheat.solvers.mesh.quadrature import Space
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.spectral.steady import Steady
 from diffheat.solvers.spectral.weak_form import Reading, System
-from diffheat.solvers.time_grid import Timeline, time_breakpoints
+from diffheat.solvers.time_grid import TimeGrid, time_breakpoints
+from diffheat.validation import require_count
 
 _MAX_HISTORY = 1 << 26
 
@@ -73,8 +71,8 @@ class Level(NamedTuple):
 
 class Scheme:
     def __init__(self, system: System, times: jax.Array, steps: int) -> None:
-        self.system, self.timeline, self.steps = system, Timeline(times, None), steps
-        self.step = self.timeline.duration / steps
+        self.system, self.time_grid, self.steps = system, TimeGrid(times, None), steps
+        self.step = self.time_grid.duration / steps
         tau, delta, self.order = system.problem.law.lags(system.scope)
         gamma = jnp.exp(jax.lax.lgamma(2 - self.order))
         self.inertia, self.lead = (
@@ -99,7 +97,7 @@ class Scheme:
         return Level(u, 0 * u, rest, rest, readings, jnp.zeros((len(u), len(u))))
 
     def time(self, number: Any) -> jax.Array:
-        return self.timeline.inside(self.timeline.knots[0] + number * self.step)
+        return self.time_grid.inside(self.time_grid.knots[0] + number * self.step)
 
     def advance(self, old: Level, number: jax.Array, memory: Any) -> tuple[Level, jax.Array]:
         """Level `number`, and whether it was found. `memory` is the sum over the earlier ones."""
@@ -142,7 +140,7 @@ class Scheme:
         """
         length = math.isqrt(self.steps - 1) + 1
         blocks, first = -(-self.steps // length), self.initial()
-        kept = length * isinstance(self.system.problem.law, Fractional)
+        kept = length * self.system.problem.law.is_fractional
 
         def block(carry: Any, index: jax.Array) -> Any:
             level, history = carry
@@ -218,17 +216,17 @@ class FiniteDifference(Method):
         return False
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
-        plain = isinstance(problem.body, Layered) and len(problem.body.coordinates) == 1
+        plain = problem.body.is_layered and problem.body.dimensions == 1
         return None if plain else "the body is not one-dimensional"
 
     def _prepare(self, problem: Problem, times: Any) -> Solver:
         divisions = []
-        for index in range(len(layers_of(problem))):
+        for index in range(len(problem.layers)):
             describe = functools.partial(marks, problem, index)
             stretches = plan_division(describe, np.ones(3), (False, False), 1)
             divisions.append(replace(stretches, split=self.intervals << self.refinement))
         nodes, steps = sum(one.elements for one in divisions), self.steps << self.refinement
-        history = nodes * steps * isinstance(problem.law, Fractional)
+        history = nodes * steps * problem.law.is_fractional
         if nodes > MAX_NODES or history > _MAX_HISTORY:
             raise InputError(
                 f"{nodes:,} intervals and {steps:,} steps are too many for the finite differences. "
@@ -243,7 +241,10 @@ class FiniteDifference(Method):
 def _missed(problem: Problem, times: Any, steps: int) -> tuple[str, ...]:
     """A warning if an input does something between two levels, where the scheme cannot see it."""
     ends = np.asarray(times)[[0, -1]]
-    events = [time_breakpoints(problem, problem.scope(np)), plan_stops(problem, ends, 0.1).times]
+    events = [
+        time_breakpoints(problem, problem.scope(np)),
+        plan_breakpoints(problem, ends, 0.1).times,
+    ]
     at = (np.unique(np.concatenate(events)) - ends[0]) / np.ptp(ends) * steps
     gaps = np.diff(at[(at >= 0) & (at <= steps)])
     if not np.any((gaps > 1e-9) & (gaps < 0.99)):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from diffheat.errors import InputError, SolverError, suggest
-from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.solvers.base import Method
 
@@ -34,7 +33,7 @@ def method_class(name: str) -> type[Method]:
 def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Method:
     """The wanted method if it can solve the problem, or else the default one."""
     if wanted is None:
-        lagged = not steady and not isinstance(problem.law, Fourier)
+        lagged = not steady and problem.law.has_lag
         for name in ["laplace"] * lagged + ["spectral", "boundary_elements"]:
             method = method_class(name)()
             if (reason := method.refusal(problem, steady)) is None:

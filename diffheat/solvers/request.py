@@ -86,7 +86,7 @@ def _as_sensors(problem: Problem, sensors: Any) -> Any:
     given = [sensors] if isinstance(sensors, Sensor) else sensors
     if isinstance(given, list | tuple) and given and all(isinstance(s, Sensor) for s in given):
         return tuple(given)
-    dimensions = len(problem.body.coordinates)
+    dimensions = problem.body.dimensions
     given = bare(given, "The sensors' positions", "m")
     try:
         positions = (jnp if _is_traced(given) else np).asarray(given, float)

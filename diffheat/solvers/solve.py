@@ -8,7 +8,6 @@ import numpy as np
 
 from diffheat.errors import InputError, SolverError
 from diffheat.model import checks
-from diffheat.model.bodies import Layered
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
 from diffheat.solvers.balance.energy import balance_warnings, heat_balance
@@ -73,14 +72,14 @@ _compiled = jax.jit(run_request)
 
 def with_warnings(solution: Solution, asked: Request) -> Solution:
     require_ok(solution)
-    return replace(solution, warnings=tuple(doubts_about(solution, asked.problem, asked.times)))
+    return replace(solution, warnings=tuple(warnings_about(solution, asked.problem, asked.times)))
 
 
-def doubts_about(solution: Solution, problem: Problem, times: Any) -> list[str]:
+def warnings_about(solution: Solution, problem: Problem, times: Any) -> list[str]:
     doubts = checks.unit_warnings(problem, times)
     doubts += checks.range_warnings(problem, times, solution.ranges)
     doubts += narrow_feature_warnings(problem, times)
-    if not isinstance(problem.body, Layered) and (excess := abs(solution.heat_balance)) > 0.01:
+    if not problem.body.is_layered and (excess := abs(solution.heat_balance)) > 0.01:
         doubts.append(
             f"The heat flows through the edges fail to balance by {excess:.1%} of the total. Use "
             "more elements, or leave their number to the solver."

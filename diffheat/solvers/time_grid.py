@@ -25,14 +25,14 @@ def time_breakpoints(problem: Problem, scope: Scope) -> Any:
     return scope.breakpoints({"t"}, *(slot.value for slot in timed_slots(problem)))
 
 
-class Stops(NamedTuple):
+class TimeBreakpoints(NamedTuple):
     """Times to add to the outputs and breakpoints, and whether they follow every input."""
 
     times: Any
     suffice: Any = True
 
 
-class Timeline(NamedTuple):
+class TimeGrid(NamedTuple):
     """Every stop in rising order, and the index of each output among them."""
 
     knots: jax.Array
@@ -49,7 +49,7 @@ class Timeline(NamedTuple):
         return jnp.where(nudged < earliest, earliest, nudged)
 
 
-def build_timeline(problem: Problem, times: jax.Array, added: Stops) -> Timeline:
+def build_time_grid(problem: Problem, times: jax.Array, added: TimeBreakpoints) -> TimeGrid:
     """Merge the outputs with the inputs' breakpoints and the `added` stops.
 
     An output comes before a breakpoint at the same time. The interval of no length between them
@@ -57,11 +57,11 @@ def build_timeline(problem: Problem, times: jax.Array, added: Stops) -> Timeline
     """
     events = jnp.concatenate([time_breakpoints(problem, problem.scope(jnp)), added.times])
     if events.size == 0:
-        return Timeline(times, np.arange(len(times)))
+        return TimeGrid(times, np.arange(len(times)))
     events = jnp.where(events < times[0], times[0], events)
     events = jnp.sort(jnp.where(events > times[-1], times[-1], events))
     search = "compare_all" if events.size <= 32 else "scan"
     outputs = np.arange(len(times)) + jnp.searchsorted(events, times, "left", method=search)
     others = np.arange(len(events)) + jnp.searchsorted(times, events, "right", method=search)
     knots = jnp.zeros(len(times) + len(events)).at[outputs].set(times, unique_indices=True)
-    return Timeline(knots.at[others].set(events, unique_indices=True), outputs)
+    return TimeGrid(knots.at[others].set(events, unique_indices=True), outputs)

@@ -10,7 +10,7 @@ from support import CASES
 
 import diffheat as dh
 from diffheat.cli import main
-from diffheat.solvers.inputs import stops
+from diffheat.solvers.inputs import breakpoints
 from diffheat.solvers.spectral import sdirk
 
 HOUR = np.arange(1, 61) * 60.0
@@ -103,7 +103,7 @@ def test_the_balance_sees_a_peak_that_the_steps_miss(monkeypatch):
 
 @pytest.mark.slow
 def test_the_balance_sees_a_train_that_the_solver_aliases(monkeypatch):
-    monkeypatch.setattr(stops, "_follow", lambda *_: np.zeros(0))
+    monkeypatch.setattr(breakpoints, "_follow", lambda *_: np.zeros(0))
     solution = dh.solve(wall("where(t % 1 < 0.2, 5000, 0)"), HOUR, [0.005], check=True)
     assert solution.discretisation_error < 1e-3 < abs(solution.temperature[-1, 0] - MIDDLE)
     assert any("does not balance" in text for text in solution.warnings)

@@ -16,7 +16,7 @@ from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEst
 from diffheat.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from diffheat.inverse.sensitivities import Sensitivities
+    from diffheat.inverse.result import Sensitivities
 
 Files = Iterator[tuple[str, bytes]]
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from diffheat.errors import InputError, SolverError, suggest
 from diffheat.inverse.compare.law_search import fit_law, fitted_lags
-from diffheat.inverse.fit import checked_noise, fit
+from diffheat.inverse.fit import fit
 from diffheat.inverse.methods.registry import method_class
 from diffheat.inverse.objective.build import Inputs, gather, read_record
+from diffheat.inverse.objective.noise import checked_noise
 from diffheat.inverse.result import Comparison, FitResult
 from diffheat.inverse.uncertainty import residual_checks
-from diffheat.model.laws import LAWS, Fourier, Law
+from diffheat.model.laws import LAWS, Law
 from diffheat.model.problem import Problem, Sensor
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
@@ -199,7 +200,7 @@ def _verdict(
             f"{length:.0f} samples, and the scores count them as that many times fewer."
         )
     sensors = [sensor for run in result.runs for sensor in run.sensors if sensor.fit]
-    lagged = not isinstance(result.run.problem.law, Fourier)
+    lagged = result.run.problem.law.has_lag
     if lagged and length > 2 and any(sensor.time_constant is None for sensor in sensors):
         found.append(
             "A slow or misplaced sensor, or a late start of the heating, can pass for a lag. "

@@ -1,7 +1,6 @@
 """What every inverse method is given, and what it gives back."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -9,47 +8,24 @@ import numpy as np
 
 from diffheat.inverse.methods.settings import UNREPORTED, Setting, plain
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.logs.spikes import resolution
+from diffheat.inverse.objective.noise import NoiseModel
 from diffheat.model.conversion import bare
 from diffheat.progress import Progress, silent
 
 
-def solver_noise(readings: np.ndarray) -> float:
-    """The error of the solvers in modelling these readings, in K."""
-    return float(max(1e-6 * np.ptp(readings), 1e-10 * np.abs(readings).max(), 1e-30))
-
-
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A misfit, the vector to start from, and the noise in K if the user gave it."""
+    """A misfit, the vector to start from, and what is known of the noise."""
 
     misfit: Misfit
     start: np.ndarray
-    noise: float | None = None
+    noise: NoiseModel
     progress: Progress = silent
 
     @property
     def count(self) -> int:
         """The number of fitted readings."""
         return int(self.misfit.fitted.sum())
-
-    @functools.cached_property
-    def least_noise(self) -> float:
-        """The error of the solvers, in K, under which no noise can be told."""
-        readings = [np.asarray(one.measured)[one.fitted] for one in self.misfit.records]
-        return solver_noise(np.concatenate(readings))
-
-    @functools.cached_property
-    def rounding_noise(self) -> float:
-        """The noise in K that the rounding of the readings amounts to, but at least the least."""
-        columns = [
-            column[fitted]
-            for record in self.misfit.records
-            for column, fitted in zip(record.measured.T, record.fitted.T, strict=True)
-            if fitted.any()
-        ]
-        steps = [resolution(one) if len(np.unique(one)) > 3 else 0.0 for one in columns]
-        return max(min(steps) / np.sqrt(12), self.least_noise)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,7 +37,8 @@ class Outcome:
         degrees_of_freedom: the trace of d(modelled readings) / d(measured readings).
         variance: of each entry of x, due to that noise, shape (size,).
         covariance: of the numbers, which lead x, shape (numbers, numbers).
-        shifts: dx for one standard deviation of each tolerance, shape (size, tolerances).
+        nuisance_sensitivities: dx for one standard deviation of each nuisance parameter,
+            shape (size, nuisances).
         sensitivities: d predict / dx for the numbers, shape (readings, numbers).
         notes: by path, why a number has no standard error.
         step_responses: by path, d predict for a unit rise of a whole history, shape (readings,).
@@ -74,7 +51,7 @@ class Outcome:
     degrees_of_freedom: float
     variance: np.ndarray
     covariance: np.ndarray
-    shifts: np.ndarray
+    nuisance_sensitivities: np.ndarray
     sensitivities: np.ndarray
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     step_responses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)

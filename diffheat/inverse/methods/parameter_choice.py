@@ -6,9 +6,7 @@ import numpy as np
 
 from diffheat.inverse.methods.base import Task
 from diffheat.inverse.uncertainty.bands import PROBES, probed_variance
-from diffheat.inverse.uncertainty.build_result import rows_by_record
 from diffheat.inverse.uncertainty.residual_checks import scatter
-from diffheat.logs.spikes import estimate_noise
 
 
 class Discrepancy:
@@ -17,17 +15,17 @@ class Discrepancy:
     def __init__(self, task: Task) -> None:
         self._task, self._count = task, task.count
         # A smaller misfit may be the solver's own.
-        self._least = 30 * task.least_noise
+        self._least = task.noise.solver_error
 
     def noise(self, residuals: np.ndarray) -> float:
         """σ as given, or else as seen from one residual to the next."""
         misfit = self._task.misfit
         series = [
             column[fitted]
-            for record, rows in zip(misfit.records, rows_by_record(misfit, residuals), strict=True)
+            for record, rows in zip(misfit.records, misfit.by_record(residuals), strict=True)
             for column, fitted in zip(rows.T, np.transpose(record.fitted), strict=True)
         ]
-        return float(self._task.noise or np.fmax(scatter(series), self._least))
+        return float(self._task.noise.given or np.fmax(scatter(series), self._least))
 
     def excess(self, residuals: np.ndarray) -> float:
         """S over what the principle allows."""
@@ -37,17 +35,6 @@ class Discrepancy:
 
     def is_met(self, residuals: np.ndarray) -> bool:
         return self.excess(residuals) <= 1
-
-
-def noise_of(task: Task) -> float:
-    """σ as given, or else from the roughness of the fitted readings."""
-    found = [
-        estimate_noise(record.times, column)
-        for record in task.misfit.records
-        for column, fitted in zip(record.measured.T, record.fitted.T, strict=True)
-        if fitted.any()
-    ]
-    return float(task.noise or max(np.sqrt(np.mean(np.square(found))), task.least_noise))
 
 
 def widths_up_to(most: int) -> list[int]:

@@ -1,14 +1,13 @@
 """Checks on the settings of an inverse method, which may come straight from a case file."""
 
 import functools
-import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from diffheat.errors import InputError, suggest
-from diffheat.solvers.base import require_count
+from diffheat.errors import InputError
+from diffheat.validation import require_choice
 
 Setting = bool | int | float | str | tuple[Any, ...]
 ByFunction = tuple[tuple[str, Setting], ...]
@@ -54,26 +53,3 @@ def stray_path(given: ByFunction, paths: Sequence[str]) -> str | None:
         if key.rpartition(".")[0] not in paths:
             return f"its setting {key!r} is for none of the unknown functions ({', '.join(paths)})"
     return None
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-
-
-def require_positive(name: str, value: Any, optional: bool = True) -> None:
-    if not (value is None and optional) and not (
-        is_number(value) and 0 < value <= sys.float_info.max
-    ):
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-
-
-def require_whole(name: str, value: Any, low: int, high: int) -> None:
-    """As `require_count`, for a setting that has no automatic value."""
-    if value is None:
-        raise InputError(f"{name} cannot be None. Give a whole number, or leave it out.")
-    require_count(name, value, low, high)
-
-
-def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), choices)}")

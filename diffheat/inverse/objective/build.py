@@ -240,7 +240,7 @@ def _region(record: Record, slot: Slot) -> str:
         users = (one for one in slots(problem) if one.path not in problem.parameters)
         slot = next((one for one in users if slot.path in problem.scope(np).reads(one.value)), slot)
     region = slot.path.split(".")[0]
-    on_face = region in problem.body.faces and len(problem.body.coordinates) == 1
+    on_face = region in problem.body.faces and problem.body.dimensions == 1
     if on_face and "position" in problem.scope(np).reads(slot.value):
         raise InputError(f"{slot.path} cannot vary along the face of a one-dimensional body.")
     return region

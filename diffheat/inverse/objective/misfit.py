@@ -45,7 +45,7 @@ class Misfit(Node):
 
     records: tuple[Record, ...]
     blocks: tuple[Block, ...]
-    tolerances: tuple[Block, ...]
+    nuisances: tuple[Block, ...]
 
     @property
     def size(self) -> int:
@@ -60,16 +60,32 @@ class Misfit(Node):
         return tuple(block for block in self.blocks if block.of)
 
     @property
-    def doubts_only_its_start(self) -> bool:
+    def only_start_is_uncertain(self) -> bool:
         """Whether no input but an initial temperature has a tolerance."""
         return all(
-            path == "initial_temperature" for one in self.tolerances for _, path in one.targets
+            path == "initial_temperature" for one in self.nuisances for _, path in one.targets
         )
 
     @property
     def fitted(self) -> np.ndarray:
         """Which entries of a residual vector count."""
         return np.concatenate([np.ravel(record.fitted) for record in self.records])
+
+    @property
+    def is_logarithmic(self) -> np.ndarray:
+        """Which entries of the vector are logarithms, and not multiples, of their values."""
+        return np.concatenate([np.full(b.size, not b.scale.is_linear) for b in self.blocks])
+
+    def limit_log_step(self, step: Any, xp: Any = np) -> Any:
+        """A step of the vector, shortened in the logarithms, where a long one would overshoot."""
+        return xp.where(self.is_logarithmic, xp.arcsinh(step), step)
+
+    def by_record(self, vector: np.ndarray) -> list[np.ndarray]:
+        """A vector over all readings, as one array (times, sensors, ...) for each record."""
+        shapes = [record.measured.shape for record in self.records]
+        parts = np.split(vector, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
+        pairs = zip(parts, shapes, strict=True)
+        return [part.reshape(*shape, *part.shape[1:]) for part, shape in pairs]
 
     def filled(
         self,
@@ -96,7 +112,7 @@ class Misfit(Node):
             if shifts is None
             else {
                 target: block.values(shifts, xp)
-                for block in self.tolerances
+                for block in self.nuisances
                 for target in block.targets
             }
         )
@@ -140,7 +156,7 @@ class Misfit(Node):
         return xp.where(fitted, predicted - xp.where(fitted, measured, 0), 0)
 
     def solutions(self, x: np.ndarray, shifts: np.ndarray | None = None) -> list[Solution]:
-        shifts = np.zeros(len(self.tolerances)) if shifts is None else shifts
+        shifts = np.zeros(len(self.nuisances)) if shifts is None else shifts
         return jax.device_get(_solutions(self, x, shifts))
 
     def residuals_of(self, solutions: list[Solution]) -> np.ndarray:
@@ -151,7 +167,7 @@ class Misfit(Node):
 
         The shapes are (readings, c) and (readings, tolerances); unfitted readings are included.
         """
-        count, extra = directions.shape[1], len(self.tolerances)
+        count, extra = directions.shape[1], len(self.nuisances)
         total = count + extra
         if total == 0:
             return np.zeros((len(self.fitted), 0)), np.zeros((len(self.fitted), 0))
@@ -168,7 +184,7 @@ class Misfit(Node):
 
     def along(self, x: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
         """`predict`, and its derivative along each row of (x, shifts). Traceable."""
-        shifts = jnp.zeros(len(self.tolerances))
+        shifts = jnp.zeros(len(self.nuisances))
 
         def one(row: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(self.predict, (x, shifts), (row[: self.size], row[self.size :]))

@@ -12,7 +12,6 @@ from diffheat.errors import SolverError
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.model.clock import counted_from, from_start
-from diffheat.model.laws import Fourier
 from diffheat.model.linearity import is_linear
 from diffheat.model.slots import slots
 from diffheat.numerics import adaptive_steps
@@ -24,7 +23,7 @@ from diffheat.solvers.spectral.modal import Modal, Modes
 from diffheat.solvers.spectral.reduced_model import reduced_steps
 from diffheat.solvers.spectral.sdirk import Scheme, Stepper
 from diffheat.solvers.spectral.weak_form import System
-from diffheat.solvers.time_grid import Timeline, build_timeline
+from diffheat.solvers.time_grid import TimeGrid, build_time_grid
 
 
 def histories_of(misfit: Misfit, run: int) -> list[Block]:
@@ -34,7 +33,7 @@ def histories_of(misfit: Misfit, run: int) -> list[Block]:
 def has_states(misfit: Misfit, run: int) -> bool:
     """Whether a few states carry the record from one sample to the next."""
     record = misfit.records[run]
-    return isinstance(record.solver, Modal | Stepper) and isinstance(record.problem.law, Fourier)
+    return isinstance(record.solver, Modal | Stepper) and not record.problem.law.has_lag
 
 
 def is_time_invariant(misfit: Misfit, run: int) -> bool:
@@ -59,6 +58,13 @@ def require_finite(*derivatives: Any) -> None:
         )
 
 
+def is_linear_fit(misfit: Misfit) -> bool:
+    """Whether the residuals are linear in the vector, so that one step is exact."""
+    return all(block.is_history and block.scale.is_linear for block in misfit.blocks) and all(
+        is_time_invariant(misfit, run) for run in range(len(misfit.records))
+    )
+
+
 @functools.partial(jax.jit, static_argnames="run")
 def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tuple[StateSpace, Any]:
     """The state space in the coordinates x, and its response to `inputs` (samples, w, c)."""
@@ -68,7 +74,7 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
     problem, sensors = misfit.filled(x)[run]
     problem, times = from_start(problem, record.times)
     system = System(solver.mesh.build(problem), problem, probes_of(problem, sensors))
-    timeline = build_timeline(problem, times, solver.stops)
+    time_grid = build_time_grid(problem, times, solver.added_breakpoints)
     coordinates = [x[block.span].reshape(len(times), -1) for block in blocks]
     pairs = list(zip(blocks, coordinates, strict=True))
     values = jnp.concatenate([block.scale.value(u, jnp) for block, u in pairs], axis=1)
@@ -85,12 +91,14 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
 
     widths = jnp.diff(times, prepend=times[:1])
     if isinstance(solver, Modal) and is_time_invariant(misfit, run):
-        output, steps = _modal(solver.modes(system, timeline), timeline, between, values[0], widths)
-    elif len(problem.body.coordinates) == 2:
-        output, steps = reduced_steps(solver, system, timeline, between, values, widths)
+        output, steps = _modal(
+            solver.modes(system, time_grid), time_grid, between, values[0], widths
+        )
+    elif problem.body.dimensions == 2:
+        output, steps = reduced_steps(solver, system, time_grid, between, values, widths)
     else:
         # The residuals come from the full solve; a tangent only steers, and can take longer steps.
-        scheme = Scheme(system, timeline, 25 * getattr(solver, "tolerance", Spectral().tolerance))
+        scheme = Scheme(system, time_grid, 25 * getattr(solver, "tolerance", Spectral().tolerance))
         output, steps = _stepped(scheme, between, values, widths)
     earlier = jnp.concatenate([slopes[:1], slopes[:-1]])
     steps = steps._replace(
@@ -104,10 +112,10 @@ def linearise(misfit: Misfit, x: jax.Array, inputs: jax.Array, run: int) -> tupl
 
 
 def _modal(
-    modes: Modes, timeline: Timeline, between: Any, values: jax.Array, widths: jax.Array
+    modes: Modes, time_grid: TimeGrid, between: Any, values: jax.Array, widths: jax.Array
 ) -> tuple[jax.Array, Steps]:
-    t = timeline.knots[-1]
-    ends, rest = jnp.stack([timeline.knots[0], t]), jnp.zeros_like(modes.rates)
+    t = time_grid.knots[-1]
+    ends, rest = jnp.stack([time_grid.knots[0], t]), jnp.zeros_like(modes.rates)
 
     def effect(z: jax.Array, level: jax.Array) -> tuple[jax.Array, jax.Array]:
         held = between(ends, jnp.stack([level, level]))
@@ -122,7 +130,7 @@ def _modal(
 def _stepped(
     scheme: Scheme, between: Any, values: jax.Array, widths: jax.Array
 ) -> tuple[jax.Array, Steps]:
-    (knots, outputs), first = scheme.timeline, scheme.initial()
+    (knots, outputs), first = scheme.time_grid, scheme.initial()
     size, lagging = len(first.temperature), first.readings is not None
 
     def pack(state: Any) -> jax.Array:

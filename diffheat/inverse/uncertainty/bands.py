@@ -2,14 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from diffheat.inverse.methods.base import Outcome
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
-from diffheat.inverse.uncertainty.build_result import rows_by_record
 from diffheat.inverse.uncertainty.identifiability import delay
 
 PROBES = 48
@@ -25,16 +23,6 @@ class Anchored(Outcome):
     """The outcome of a method whose answer depends on the `guess`, which a second run needs."""
 
     guess: np.ndarray
-
-
-def curved_entries(misfit: Misfit) -> np.ndarray:
-    """Which entries of the vector are logarithms, and not multiples, of their values."""
-    return np.concatenate([np.full(b.size, not b.scale.is_linear) for b in misfit.blocks])
-
-
-def softened(misfit: Misfit, move: Any, xp: Any = np) -> Any:
-    """A move of the vector, shortened in the logarithms, where a long one would overshoot."""
-    return xp.where(curved_entries(misfit), xp.arcsinh(move), move)
 
 
 def shares(axis: np.ndarray) -> np.ndarray:
@@ -55,7 +43,7 @@ def responses_to_steps(misfit: Misfit, by_block: np.ndarray) -> dict[str, np.nda
 def history_delay(misfit: Misfit, block: Block, response: np.ndarray) -> float:
     """How long the fitted sensors take to feel a history, in s."""
     fitted = np.any(misfit.records[block.run].fitted, axis=0)
-    return delay(block.points[0], rows_by_record(misfit, response)[block.run][:, fitted])
+    return delay(block.points[0], misfit.by_record(response)[block.run][:, fitted])
 
 
 def end_variance(

@@ -20,7 +20,7 @@ from diffheat.inverse.uncertainty.plausibility import objections
 from diffheat.model.slots import slots
 from diffheat.solvers.balance.energy import balance_warnings, heat_balance, may_hide_heat
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.solve import doubts_about
+from diffheat.solvers.solve import warnings_about
 
 _NORMAL_95 = 1.959964
 
@@ -36,18 +36,18 @@ def assess(
     misfit, count, used = task.misfit, task.count, outcome.degrees_of_freedom
     runs = _runs(inputs, misfit, outcome, solutions)
     series = list(residual_checks.fitted_series(runs).values())
-    squares, spare, least = sum(one @ one for one in series), count - used, task.least_noise
-    reference = task.noise or max(residual_checks.scatter(series), least)
+    squares, spare, least = sum(one @ one for one in series), count - used, task.noise.floor
+    reference = task.noise.given or max(residual_checks.scatter(series), least)
     chi_square = squares / spare / reference**2 if spare > 0 else np.nan
     widening = 1.0
     if squares > count * least**2:
         widening = np.sqrt(
             sum(one @ one * residual_checks.correlation_length(one) for one in series) / squares
         )
-    if task.noise is not None and chi_square > 1 + 3 * np.sqrt(2 / max(spare, 1)):
+    if task.noise.given is not None and chi_square > 1 + 3 * np.sqrt(2 / max(spare, 1)):
         widening *= np.sqrt(chi_square)
     parameters, correlation = number_estimates(
-        misfit, outcome, widening, np.inf if task.noise or misfit.functions else spare
+        misfit, outcome, widening, np.inf if task.noise.given or misfit.functions else spare
     )
     astray = objections(task, outcome, runs, parameters)
     doubts = [*astray, *(warning for log in inputs.logs for warning in log.warnings)]
@@ -58,14 +58,14 @@ def assess(
             "unknowns, or more max_iterations.",
         )
     for run, solution in zip(runs, solutions, strict=True):
-        doubts += doubts_about(solution, run.problem, run.times)
+        doubts += warnings_about(solution, run.problem, run.times)
         doubts += residual_checks.spike_warnings(run)
         doubts += residual_checks.start_warnings(run, np.fmin(reference, outcome.noise))
     doubts += [*outcome.warnings, *number_warnings(parameters, outcome.covariance)]
-    doubts += residual_checks.residual_warnings(runs, task.noise, chi_square, least, spare)
+    doubts += residual_checks.residual_warnings(runs, task.noise.given, chi_square, least, spare)
     if (
         misfit.functions
-        and task.noise is None
+        and task.noise.given is None
         and spare < 0.2 * count
         and (outcome.noise > 30 * least or count < 30)
     ):
@@ -81,7 +81,7 @@ def assess(
     balance = _heat_balance(misfit, outcome, solutions, checked=error is not None)
     if all(solution.heat_balance is None for solution in solutions):
         doubts += balance_warnings(balance)
-    aic, bic = information_criteria(runs, count, used, task.noise)
+    aic, bic = information_criteria(runs, count, used, task.noise.given)
     return FitResult(
         parameters=parameters,
         functions=functions,
@@ -115,21 +115,12 @@ def _heat_balance(
     return max((float(one) for one in found if one is not None), key=abs, default=None)
 
 
-def rows_by_record(misfit: Misfit, vector: np.ndarray) -> list[np.ndarray]:
-    """A vector over all readings, as one array (times, sensors, ...) for each record."""
-    shapes = [record.measured.shape for record in misfit.records]
-    parts = np.split(vector, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
-    return [
-        part.reshape(*shape, *part.shape[1:]) for part, shape in zip(parts, shapes, strict=True)
-    ]
-
-
 def scaled_sensitivities(misfit: Misfit, outcome: Outcome) -> list[dict[str, np.ndarray]]:
     """p dT/dp for each number p, by record."""
     factors = [b.values(outcome.x) / b.scale.slope(outcome.x[b.start]) for b in misfit.numbers]
     return [
         {block.path: part[:, :, i] * factors[i] for i, block in enumerate(misfit.numbers)}
-        for part in rows_by_record(misfit, outcome.sensitivities)
+        for part in misfit.by_record(outcome.sensitivities)
     ]
 
 
@@ -161,7 +152,7 @@ def _runs(
 def _budget(misfit: Misfit, noise: np.ndarray, shifts: np.ndarray) -> dict[str, float]:
     """Shares of the summed variance, from that of the noise (n,) and the shifts (n, tolerances)."""
     parts = np.array([np.nansum(noise), *np.nansum(shifts**2, axis=0)])
-    names = ["noise", *(block.path for block in misfit.tolerances)]
+    names = ["noise", *(block.path for block in misfit.nuisances)]
     return dict(zip(names, map(float, parts / max(parts.sum(), 1e-300)), strict=True))
 
 
@@ -170,7 +161,7 @@ def number_estimates(
 ) -> tuple[dict[str, Estimate], np.ndarray]:
     """The estimates and their correlation. The noise was found from `spare` degrees of freedom."""
     count = len(misfit.numbers)
-    noise, shifts = outcome.covariance * widening**2, outcome.shifts[:count]
+    noise, shifts = outcome.covariance * widening**2, outcome.nuisance_sensitivities[:count]
     covariance = noise + shifts @ shifts.T
     told = np.array([block.path not in outcome.notes for block in misfit.numbers], bool)
     stds = np.where(told, np.sqrt(np.diag(covariance)), np.nan)
@@ -230,11 +221,14 @@ def _function(
     misfit: Misfit, block: Block, outcome: Outcome, runs: Sequence[Run], widening: float
 ) -> tuple[FunctionEstimate, list[str]]:
     run, u = runs[block.run], outcome.x[block.span]
-    noise, shifts = outcome.variance[block.span] * widening**2, outcome.shifts[block.span]
+    noise, shifts = (
+        outcome.variance[block.span] * widening**2,
+        outcome.nuisance_sensitivities[block.span],
+    )
     std, slope = np.sqrt(noise + np.sum(shifts**2, axis=1)), block.scale.slope(u)
     response = outcome.step_responses.get(block.path)
     if response is not None and block.is_history:
-        response = rows_by_record(misfit, response)[block.run][:, [one.fit for one in run.sensors]]
+        response = misfit.by_record(response)[block.run][:, [one.fit for one in run.sensors]]
     undetermined, doubts = blind_spots(block, run, response, np.sqrt(noise))
     lower, upper = (block.scale.value(u + sign * _NORMAL_95 * std) for sign in (-1, 1))
     kept = ~undetermined.ravel() if not undetermined.all() else undetermined.ravel()

@@ -72,10 +72,10 @@ def numbers_outcome(
     if linearised is None:
         residuals = misfit.residuals_of(misfit.solutions(x))
         linearised = residuals, *misfit.derivatives(x, np.eye(misfit.size))
-    residuals, sensitivities, by_tolerance = map(np.nan_to_num, linearised)
+    residuals, sensitivities, by_nuisance = map(np.nan_to_num, linearised)
     columns = sensitivities * misfit.fitted[:, None]
     # Rounding leaves a trace of a derivative where a number has no effect.
-    floor = 1e-6 * task.least_noise * np.array([block.scale.is_linear for block in misfit.blocks])
+    floor = 1e-6 * task.noise.floor * np.array([block.scale.is_linear for block in misfit.blocks])
     columns = np.where(np.abs(columns).max(axis=0) > floor, columns, 0)
     inverse, rank, notes = invert_information(columns, misfit.blocks)
     spare, warnings = task.count - rank, tuple[str, ...]()
@@ -88,10 +88,10 @@ def numbers_outcome(
             f"The estimates hang on {lone.sum()} single reading(s), as when a front falls on a "
             "sample. The errors leave those out. Sample faster, or start from other guesses.",
         )
-    noise = task.noise
+    noise = task.noise.given
     if noise is None:
         noise = float(np.sqrt(residuals @ residuals / spare)) if spare > 0 else np.nan
-    covariance = inverse * np.maximum(noise, task.least_noise) ** 2
+    covariance = inverse * np.maximum(noise, task.noise.floor) ** 2
     step = -inverse @ (columns.T @ residuals)
     notes |= bound_notes(misfit.blocks, x, np.sqrt(np.diag(covariance)), step * converged)
     if np.isnan(noise):
@@ -105,7 +105,7 @@ def numbers_outcome(
         degrees_of_freedom=rank,
         variance=np.diag(covariance),
         covariance=covariance,
-        shifts=-inverse @ (columns.T @ by_tolerance),
+        nuisance_sensitivities=-inverse @ (columns.T @ by_nuisance),
         sensitivities=sensitivities,
         notes=notes,
         warnings=warnings,

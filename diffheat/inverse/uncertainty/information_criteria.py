@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diffheat.inverse.methods.base import solver_noise
+from diffheat.inverse.objective.noise import noise_floor
 from diffheat.inverse.result import Run
 
 
@@ -22,7 +22,7 @@ def information_criteria(
     measured = np.concatenate([run.measured[name] for run, name in pairs])
     modelled = np.concatenate([run.modelled[name] for run, name in pairs])
     present = np.isfinite(measured)
-    count, floor = int(present.sum()), solver_noise(measured[present])
+    count, floor = int(present.sum()), noise_floor(measured[present])
     variance = max(np.mean((measured - modelled)[present] ** 2), floor**2)
     deviance = count * (np.log(variance) if noise is None else variance / noise**2)
     numbers = used + count - fitted

@@ -43,8 +43,8 @@ def _explained_share(task: Task, runs: Sequence[Run]) -> float:
     """R², with the noise taken out of both sums; 1 if the residuals are no more than noise."""
     series = list(residual_checks.fitted_series(runs).values())
     count, squares = sum(map(len, series)), sum(one @ one for one in series)
-    noise = np.fmax(residual_checks.scatter(series), task.noise or np.nan)
-    noise_squares = count * np.maximum(noise, _SOLVER_MARGIN * task.least_noise) ** 2
+    noise = np.fmax(residual_checks.scatter(series), task.noise.given or np.nan)
+    noise_squares = count * np.maximum(noise, task.noise.solver_error) ** 2
     if not squares > residual_checks.chi_square_limit(count) * noise_squares:
         return 1.0
     readings = [record.measured[record.fitted] for record in task.misfit.records]

@@ -19,7 +19,7 @@ _PROFILES = 6
 def field_figures(run: Run, method: Any) -> list[tuple[str, Figure]]:
     """Captions and figures. Each costs one more solve."""
     arguments = (run.problem, run.times, run.sensors, method)
-    if len(run.problem.body.coordinates) == 1:
+    if run.problem.body.dimensions == 1:
         return [("Temperature through the body.", _profiles(run, method))]
     if isinstance(run.problem.body, Cylinder):
         from diffheat.report.plots import cylinder as cylinder_plots

@@ -15,7 +15,7 @@ from diffheat.report.style import ROW_HEIGHT, WIDTH
 from diffheat.report.tables import AXIS_UNITS, number
 
 if TYPE_CHECKING:
-    from diffheat.inverse.sensitivities import Sensitivities
+    from diffheat.inverse.result import Sensitivities
 
 _MOST_RUNS = 12
 _MOST_CURVES = 48
@@ -145,7 +145,7 @@ def _temperature_panel(run: Run, lead: str) -> Panel:
 def _surface_panels(run: Run, faces: list[str], lead: str, flux: bool) -> Iterator[Panel]:
     if run.times is None or not faces:
         return
-    mean = " Each is the mean over its face." * (len(run.problem.body.coordinates) > 1)
+    mean = " Each is the mean over its face." * (run.problem.body.dimensions > 1)
     kinds = [("Surface temperature", "T", run.surface_temperature)]
     kinds += [("Net flux into the body", "W/m²", run.net_flux)] * flux
     for name, unit, values in kinds:

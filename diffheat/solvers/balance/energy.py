@@ -16,9 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffheat.model.bodies import Layered
 from diffheat.model.clock import from_start
-from diffheat.model.linearity import boundary_values, layers_of, sources_of
+from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import SPACE, VARIABLES, Scope, Value
@@ -33,8 +32,7 @@ from diffheat.solvers.balance.grid import (
 from diffheat.solvers.balance.panels import Panels, gauss_rule
 from diffheat.solvers.base import Probes, Solver
 from diffheat.solvers.inputs.profiles import spread, typical_scope
-from diffheat.solvers.mesh.line import layered
-from diffheat.solvers.time_grid import Stops, time_breakpoints
+from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 
 ACCEPTED_IMBALANCE = 1e-3
 """Ten times the accepted error of the temperatures, since two sums of such errors meet in it."""
@@ -55,11 +53,16 @@ def heat_balance(solver: Solver, problem: Problem, times: np.ndarray | None) -> 
 
     None if the body has no layers, or if the balance is too costly or too unsure to tell.
     """
-    if not isinstance(problem.body, Layered) or not solver.affords_balance:
+    if not problem.body.is_layered or not solver.affords_balance:
         return None
     problem, times = from_start(problem, times)
     if times is not None:  # it is sampled at other times, and must still stop at the user's
-        solver = replace(solver, stops=Stops(np.concatenate([solver.stops.times, times])))
+        solver = replace(
+            solver,
+            added_breakpoints=TimeBreakpoints(
+                np.concatenate([solver.added_breakpoints.times, times])
+            ),
+        )
     try:
         with np.errstate(all="ignore"):
             imbalance, doubt = _Balance(solver, problem, times).imbalance()
@@ -74,7 +77,7 @@ def may_hide_heat(problem: Problem) -> bool:
     scope = problem.scope(np)
     values = [problem.initial_temperature]
     values += [value for face in problem.boundaries for value in boundary_values(problem, face)]
-    for layer in layers_of(problem):
+    for layer in problem.layers:
         values += [*layer.material.capacity_values(), *sources_of(layer)]
     return may_hide(scope, VARIABLES, *values)
 
@@ -124,7 +127,7 @@ class _Place(NamedTuple):
 
 class _Balance:
     def __init__(self, solver: Solver, problem: Problem, times: np.ndarray | None) -> None:
-        self.solver, self.problem, self.body = solver, problem, layered(problem)
+        self.solver, self.problem, self.body = solver, problem, problem.layered_body
         self.clock: Panels | None = None
         self.reach = np.inf
         if times is not None:
@@ -167,7 +170,9 @@ class _Balance:
         if times is not None and self.clock is not None:
             count, size = len(times), 1 << len(self.clock.nodes).bit_length()
             events = time_breakpoints(self.problem, self.problem.scope(np))
-            if (size + len(events) + len(self.solver.stops.times)) * len(every) > _MAX_SAMPLES:
+            if (size + len(events) + len(self.solver.added_breakpoints.times)) * len(
+                every
+            ) > _MAX_SAMPLES:
                 raise _TooLargeError
             times = np.pad(times, (0, size - count), "edge")
         temperature, flux, ok = jax.device_get(_sample(self.solver, self.problem, times, every))

@@ -10,9 +10,8 @@ from diffheat.model.problem import Problem
 from diffheat.model.values.curves import Curve
 from diffheat.numerics.survey import bisect
 from diffheat.solvers.balance.panels import Panels
+from diffheat.solvers.inputs.breakpoints import outline_inputs, plan_breakpoints, shortest_interval
 from diffheat.solvers.inputs.profiles import profiles, telling_moments, typical_scope
-from diffheat.solvers.inputs.stops import outline_inputs, plan_stops, shortest_interval
-from diffheat.solvers.mesh.line import layered
 from diffheat.solvers.time_grid import time_breakpoints
 
 # Lines this close to a value, as a share of its range, leave Gauss's rule no error that counts.
@@ -73,22 +72,22 @@ def time_panels(problem: Problem, times: np.ndarray, checkpoints: np.ndarray) ->
     edges += [one for one in (events, outline.knots) if len(one) <= _MOST_EVENTS]
     if len(events) <= _MOST_GRADED:
         edges.append(np.add.outer(events, duration / _TIME_PANELS / 6.0 ** np.arange(1, 5)).ravel())
-    cuts = [times, breakpoints, plan_stops(problem, times, _TOLERANCE).times]
+    cuts = [times, breakpoints, plan_breakpoints(problem, times, _TOLERANCE).times]
     cuts.append(generator.uniform(0, duration, _RANDOM_CELLS))
     return Panels.between(np.unique(np.clip(np.hstack(edges), 0, duration)), np.hstack(cuts))
 
 
 def diffusivity(problem: Problem, index: int) -> float:
     material, scope = (
-        layered(problem).layers[index].material,
+        problem.layers[index].material,
         typical_scope(problem, f"layer{index + 1}"),
     )
     return float(np.mean(material.conductivity_at(scope) / material.capacity_at(scope)))
 
 
 def regions(problem: Problem, times: np.ndarray | None) -> list[Region]:
-    body, scope, found = layered(problem), problem.scope(np), []
-    dimensions, moments = len(body.coordinates), telling_moments(problem, times)
+    body, scope, found = problem.layered_body, problem.scope(np), []
+    dimensions, moments = body.dimensions, telling_moments(problem, times)
     shortest = np.inf if times is None else shortest_interval(problem, times)
     for index, layer in enumerate(body.layers):
         extent = {name: np.array(ends, float) for name, ends in body.extent(scope, index).items()}

@@ -12,7 +12,7 @@ from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import if_concrete
 from diffheat.numerics.remembering import primal, remembered
-from diffheat.solvers.base import Method, Solver, require_count
+from diffheat.solvers.base import Method, Solver
 from diffheat.solvers.boundary_elements.boundary_conditions import PlateSolver
 from diffheat.solvers.boundary_elements.interior_points import (
     blind_centres,
@@ -26,6 +26,7 @@ from diffheat.solvers.boundary_elements.sizing import (
     graded_mesh,
     uniform_mesh,
 )
+from diffheat.validation import require_count
 
 MAX_UNKNOWNS = 6000
 # A centre costs several times as much as a node, since the spline is inverted too.

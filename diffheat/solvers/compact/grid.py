@@ -17,7 +17,6 @@ from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope
 from diffheat.numerics import safe_math
 from diffheat.solvers.compact.stencils import End, interpolation, stencil
-from diffheat.solvers.mesh.line import layered
 from diffheat.solvers.spectral.weak_form import Reading
 
 
@@ -75,7 +74,7 @@ class Row(NamedTuple):
 
 
 def _row(problem: Problem, layer: int, coordinate: str, intervals: int, order: int) -> Row:
-    body = layered(problem)
+    body = problem.layered_body
     count = len(body.layers) if coordinate == body.axis else 1
     faces: list[str | None] = [None, None]
     ends: list[End] = ["slope", "slope"]
@@ -109,7 +108,7 @@ class Block:
     def __init__(
         self, problem: Problem, index: int, intervals: tuple[int, ...], order: int
     ) -> None:
-        self.problem, self.body = problem, layered(problem)
+        self.problem, self.body = problem, problem.layered_body
         self.layer = self.body.layers[index]
         names = sorted(self.body.coordinates, key=lambda name: name != self.body.axis)
         self.rows = [
@@ -232,7 +231,7 @@ class Nodes:
     """All the blocks. The state is their temperatures, end to end in one vector."""
 
     def __init__(self, problem: Problem, positions: Any, intervals: Any, order: int) -> None:
-        self.problem, self.body = problem, layered(problem)
+        self.problem, self.body = problem, problem.layered_body
         self.blocks = [Block(problem, i, own, order) for i, own in enumerate(intervals)]
         count = len(self.blocks)
         joints = [(i, (i + 1) % count) for i, one in enumerate(self.blocks) if _is_joined(one)]

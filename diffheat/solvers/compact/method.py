@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Layered
 from diffheat.model.checks import typical_temperature
-from diffheat.model.laws import Fourier
-from diffheat.model.linearity import is_linear, layers_of
+from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
 from diffheat.model.values.base import SPACE, Varying, if_concrete
 from diffheat.model.values.tables import Table
 from diffheat.numerics.exponential_step import exponential_step
-from diffheat.solvers.base import Method, Probes, Solver, require_count
+from diffheat.solvers.base import Method, Probes, Solver
 from diffheat.solvers.compact.grid import Nodes
 from diffheat.solvers.compact.runge_kutta import (
     STABILITY_LIMIT,
@@ -26,10 +24,10 @@ from diffheat.solvers.compact.runge_kutta import (
     wray_step,
 )
 from diffheat.solvers.compact.stencils import COEFFICIENTS, MIN_INTERVALS
-from diffheat.solvers.inputs.stops import plan_stops
-from diffheat.solvers.mesh.line import layered
+from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.time_grid import Timeline, build_timeline
+from diffheat.solvers.time_grid import TimeGrid, build_time_grid
+from diffheat.validation import require_count
 
 _INTERVALS = 30
 _MAX_INTERVALS = 1000
@@ -69,10 +67,10 @@ class Compact(Method):
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         reasons = {
-            "the body is not made of layers": not isinstance(problem.body, Layered),
+            "the body is not made of layers": not problem.body.is_layered,
             "it steps through time, and the problem is steady": steady,
-            "it knows only Fourier's law": not isinstance(problem.law, Fourier),
-            "it has no plane sources": any(layer.plane_sources for layer in layers_of(problem)),
+            "it knows only Fourier's law": problem.law.has_lag,
+            "it has no plane sources": any(layer.plane_sources for layer in problem.layers),
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -92,14 +90,16 @@ class Compact(Method):
         bursts = 2**18 if steps is None else 2 ** np.ceil(np.log2(64 * steps.max() / _BURST + 4))
         depth = 1 if bursts <= 64 else 2
         levels = (int(np.ceil(bursts ** (1 / depth))),) * depth
-        stops = plan_stops(problem, times, 0.01 * 4.0**-self.refinement)
-        return CompactSolver(longest, intervals, self.order, levels, _doubts(problem), stops=stops)
+        stops = plan_breakpoints(problem, times, 0.01 * 4.0**-self.refinement)
+        return CompactSolver(
+            longest, intervals, self.order, levels, _doubts(problem), added_breakpoints=stops
+        )
 
     def _intervals(self, problem: Problem) -> tuple[tuple[int, ...], ...]:
         """For each layer, the intervals along the stack and, in two dimensions, across it."""
-        body, given = layered(problem), self.intervals
+        body, given = problem.layered_body, self.intervals
         count = len(body.layers)
-        if isinstance(given, tuple) and len(body.coordinates) == 1:
+        if isinstance(given, tuple) and body.dimensions == 1:
             raise InputError("This body has one dimension. Give intervals as one number.")
         pair = given if isinstance(given, tuple) else (given, given)
         along, across = pair[::-1] if body.axis == "z" else pair
@@ -109,13 +109,13 @@ class Compact(Method):
             crossing = if_concrete(lambda: np.sqrt([one[0] for one in _diffusion_times(problem)]))
             own = own if crossing is None else np.round(_INTERVALS * crossing / crossing.sum())
             own = np.maximum(own, MIN_INTERVALS + 2)
-        rest = [across or _INTERVALS] * (len(body.coordinates) - 1)
+        rest = [across or _INTERVALS] * (body.dimensions - 1)
         return tuple(tuple(int(n) << self.refinement for n in (first, *rest)) for first in own)
 
 
 def _diffusion_times(problem: Problem) -> list[np.ndarray]:
     """Each layer's length² over its largest diffusivity, along the stack and then across it."""
-    body, found = layered(problem), []
+    body, found = problem.layered_body, []
     names = sorted(body.coordinates, key=lambda name: name != body.axis)
     for index, layer in enumerate(body.layers):
         path = f"layer{index + 1}"
@@ -163,17 +163,19 @@ class State(NamedTuple):
 class March:
     """Explicit steps from one stop to the next."""
 
-    def __init__(self, nodes: Nodes, timeline: Timeline, time_constants: Any, longest: Any) -> None:
-        self.nodes, self.timeline, self.longest = nodes, timeline, longest
-        self.lags = None if time_constants is None else time_constants + 1e-12 * timeline.duration
+    def __init__(
+        self, nodes: Nodes, time_grid: TimeGrid, time_constants: Any, longest: Any
+    ) -> None:
+        self.nodes, self.time_grid, self.longest = nodes, time_grid, longest
+        self.lags = None if time_constants is None else time_constants + 1e-12 * time_grid.duration
         self.is_linear, self._start = is_linear(nodes.problem), nodes.initial()
         self._seed = np.random.default_rng(0).normal(size=len(self._start))
 
     def _rate(self, u: jax.Array, t: Any) -> jax.Array:
-        return self.nodes.rate(u, self.timeline.inside(t))
+        return self.nodes.rate(u, self.time_grid.inside(t))
 
     def _impose(self, u: jax.Array, t: Any) -> jax.Array:
-        return self.nodes.impose(u, self.timeline.inside(t))
+        return self.nodes.impose(u, self.time_grid.inside(t))
 
     def _stabilised(self, state: State, t: Any, iterations: int) -> State:
         """The state with its stable step at time `t`, from the Jacobian's largest eigenvalue."""
@@ -187,7 +189,7 @@ class March:
 
     def initial(self) -> State:
         readings = None if self.lags is None else self.nodes.initial_readings()
-        t = self.timeline.knots[0]
+        t = self.time_grid.knots[0]
         state = State(self._start, readings, t, jnp.zeros(()), jnp.zeros_like(self._start))
         return self._stabilised(state, t, 100)
 
@@ -232,8 +234,8 @@ class CompactSolver(Solver):
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         nodes = Nodes(problem, probes.positions, self.intervals, self.order)
-        timeline = build_timeline(problem, times, self.stops)
-        march = March(nodes, timeline, probes.time_constants, self.longest)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        march = March(nodes, time_grid, probes.time_constants, self.longest)
 
         def reach(carry: Any, stop: jax.Array) -> tuple[Any, Any]:
             # Even an interval of no length takes a step, to carry the derivative of its ends.
@@ -245,7 +247,7 @@ class CompactSolver(Solver):
 
             state = bounded_loop(proceed, burst, (carry[0], jnp.array(True)), self.levels)[0]
             u = jax.lax.stop_gradient(state.temperature)
-            reading = nodes.observe(state.temperature, timeline.inside(stop))
+            reading = nodes.observe(state.temperature, time_grid.inside(stop))
             if state.readings is not None:
                 reading = reading._replace(temperature=state.readings)
             ok = carry[1] & (state.time >= stop)
@@ -253,8 +255,8 @@ class CompactSolver(Solver):
 
         state = march.initial()
         start = jax.lax.stop_gradient(state.temperature)
-        (_, ok, low, high), readings = _scan(reach, (state, True, start, start), timeline.knots)
-        readings = jax.tree.map(lambda x: x[timeline.outputs], readings)
+        (_, ok, low, high), readings = _scan(reach, (state, True, start, start), time_grid.knots)
+        readings = jax.tree.map(lambda x: x[time_grid.outputs], readings)
         at_start = (times <= times[0])[:, None]
         temperature = jnp.where(at_start, nodes.initial_readings()[None], readings.temperature)
         ranges = nodes.ranges(low, high)

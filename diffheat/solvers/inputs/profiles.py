@@ -12,8 +12,7 @@ from diffheat.model.slots import slots
 from diffheat.model.values.base import SPACE, Scope
 from diffheat.model.values.curves import Curve, may_hide
 from diffheat.numerics.survey import bisect, survey
-from diffheat.solvers.inputs.stops import OUTLINE_TOLERANCE, outline_inputs
-from diffheat.solvers.mesh.line import layered
+from diffheat.solvers.inputs.breakpoints import OUTLINE_TOLERANCE, outline_inputs
 from diffheat.solvers.time_grid import time_breakpoints
 
 _MOMENTS = 24
@@ -56,7 +55,7 @@ def telling_moments(problem: Problem, times: np.ndarray | None) -> np.ndarray:
 
 def profiles(problem: Problem, index: int, coordinate: str, moments: np.ndarray) -> list[Profile]:
     """What varies along a coordinate in one layer, or on a face that runs that way."""
-    body, layer, found = layered(problem), f"layer{index + 1}", []
+    body, layer, found = problem.layered_body, f"layer{index + 1}", []
     along = {face for face in body.faces if body.face(face)[0] != coordinate}
     for path, value, _ in slots(problem):
         region = layer if path == "initial_temperature" else path.split(".")[0]

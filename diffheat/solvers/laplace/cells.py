@@ -18,7 +18,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, Scope, if_concrete
 from diffheat.solvers.laplace.cell_functions import fit_curvature
 from diffheat.solvers.mesh.axis import Division, plan_division
-from diffheat.solvers.mesh.line import layered, marks
+from diffheat.solvers.mesh.line import marks
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -68,13 +68,13 @@ class Stratum(NamedTuple):
 
 
 def layer_scope(problem: Problem, index: int, x: Any, xp: Any) -> Scope:
-    body, scope = layered(problem), problem.scope(xp)
+    body, scope = problem.layered_body, problem.scope(xp)
     return scope.at(body.extent(scope, index), position=x, **{body.axis: x})
 
 
 def _properties(problem: Problem, index: int, x: Any, xp: Any) -> tuple[Any, Any, Any]:
     """ρc, dξ/dr and w at the positions x."""
-    body, scope = layered(problem), layer_scope(problem, index, x, xp)
+    body, scope = problem.layered_body, layer_scope(problem, index, x, xp)
     material = body.layers[index].material
     conductivity, capacity = material.conductivity_at(scope), material.capacity_at(scope) + 0 * x
     effusivity = xp.sqrt(conductivity * capacity)
@@ -127,7 +127,7 @@ def _projection(ends: jax.Array, shares: jax.Array, weights: jax.Array) -> jax.A
 
 def build_cells(problem: Problem, cuttings: tuple[Cutting, ...]) -> tuple[Cells, list[Stratum]]:
     """The whole body's cells, contacts included, and those of each layer."""
-    body, pieces, strata, offset = layered(problem), [], [], 0
+    body, pieces, strata, offset = problem.layered_body, [], [], 0
     for index, (layer, cutting) in enumerate(zip(body.layers, cuttings, strict=True)):
         strata.append(cutting.build(problem, index, offset))
         pieces.append(own := strata[-1].cells)
@@ -151,7 +151,7 @@ def _derivative(xp: Any, values: Any, x: Any, order: int) -> Any:
 
 def _demand(problem: Problem, index: int, x: Any, moments: Any, xp: Any) -> Any:
     """How many cells each interval between the points x deserves."""
-    body, widths = layered(problem), xp.diff(x)
+    body, widths = problem.layered_body, xp.diff(x)
     capacity, slowness, w = _properties(problem, index, x, xp)
     delays = widths * (slowness[1:] + slowness[:-1]) / 2
     xi = xp.concatenate([xp.zeros(1), xp.cumsum(delays)])
@@ -183,7 +183,7 @@ def plan_cells(
     problem: Problem, index: int, moments: Any, cells: int | None, refinement: int
 ) -> Cutting:
     """Cut a layer so that its cells share the error evenly. Sources are looked at in `moments`."""
-    body, scope = layered(problem), problem.scope(np)
+    body, scope = problem.layered_body, problem.scope(np)
     layer = body.layers[index]
     describe = functools.partial(marks, problem, index)
     segments = plan_division(describe, np.ones(3), (False, False), 1)

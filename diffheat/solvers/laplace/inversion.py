@@ -218,7 +218,7 @@ class Inversion(Solver):
         middle = jax.lax.stop_gradient(middle)
         network = Network(problem, self.cuttings, middle, self.linearise, self.softening)
         events = [times] * is_sampled(problem)
-        events += [self.stops.times, time_breakpoints(problem, network.scope)]
+        events += [self.added_breakpoints.times, time_breakpoints(problem, network.scope)]
         response = Response(network, probes, times[0], jnp.sort(jnp.concatenate(events)))
         solution = response.solution(self.series(response, times - times[0]), times)
         return replace(solution, warnings=self.warnings)

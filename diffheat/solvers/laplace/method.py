@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Layered
-from diffheat.model.linearity import has_linear_boundaries, has_linear_interior, layers_of
+from diffheat.model.linearity import has_linear_boundaries, has_linear_interior
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, if_concrete
-from diffheat.solvers.base import Method, Solver, require_count
-from diffheat.solvers.inputs.stops import plan_stops
+from diffheat.solvers.base import Method, Solver
+from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.laplace.cells import Cutting, plan_cells
 from diffheat.solvers.laplace.inversion import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.laplace.sampling import (
@@ -24,7 +23,8 @@ from diffheat.solvers.laplace.sampling import (
     window_ends,
     window_of,
 )
-from diffheat.solvers.time_grid import Stops, time_breakpoints
+from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
+from diffheat.validation import require_count
 
 # The periodic images then add 1e-8, and rounding errors grow by at most 1e4.
 _DAMPING = 9.2
@@ -70,7 +70,7 @@ class Transformed(Method):
         require_count("cells", self.cells, 1, 2000)
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
-        if not isinstance(problem.body, Layered) or len(problem.body.coordinates) > 1:
+        if not problem.body.is_layered or problem.body.dimensions > 1:
             return "the body is not one-dimensional"
         if steady:
             return "the problem is steady"
@@ -80,16 +80,16 @@ class Transformed(Method):
             return "it needs JAX's 64-bit mode"
         return None
 
-    def stops(self, problem: Problem, times: Any) -> Stops:
-        return plan_stops(problem, times, 1e-3 * 4.0**-self.refinement)
+    def added_breakpoints(self, problem: Problem, times: Any) -> TimeBreakpoints:
+        return plan_breakpoints(problem, times, 1e-3 * 4.0**-self.refinement)
 
     def cuttings(
-        self, problem: Problem, times: Any, stops: Stops, steps: int
+        self, problem: Problem, times: Any, stops: TimeBreakpoints, steps: int
     ) -> tuple[Cutting, ...]:
         """The cells of each layer. `steps` counts those of every window, to bound the work."""
         moments = if_concrete(lambda: _moments(problem, times, stops, np))
         moments = _moments(problem, times, stops, jnp) if moments is None else moments
-        layers, scope = layers_of(problem), problem.scope(np)
+        layers, scope = problem.layers, problem.scope(np)
         found = [
             plan_cells(problem, i, moments, self.cells, self.refinement) for i in range(len(layers))
         ]
@@ -104,7 +104,7 @@ class Transformed(Method):
         return tuple(found)
 
 
-def _moments(problem: Problem, times: Any, stops: Stops, xp: Any) -> Any:
+def _moments(problem: Problem, times: Any, stops: TimeBreakpoints, xp: Any) -> Any:
     """Times spread over the record and over whatever the inputs do in it."""
     first, last = xp.asarray(times)[0], xp.asarray(times)[-1]
     even = first + (last - first) * np.linspace(0, 1, 9)
@@ -135,13 +135,13 @@ class Laplace(Transformed):
         return self.steps is None and self.cells is None
 
     def _prepare(self, problem: Problem, times: Any) -> Solver:
-        stops = self.stops(problem, times)
+        stops = self.added_breakpoints(problem, times)
         needs = if_concrete(lambda: measure_needs(problem, times, stops))
         plan = self._blind_plan(times) if needs is None else self._plan(problem, needs)
         if plan.steps > _MAX_STEPS:
             raise InputError(f"That needs over {_MAX_STEPS:,} steps. Use a lower refinement.")
         cuttings = self.cuttings(problem, times, stops, plan.steps * plan.windows)
-        return Windows(cuttings, *plan[:3], stops=stops, warnings=plan.warnings)
+        return Windows(cuttings, *plan[:3], added_breakpoints=stops, warnings=plan.warnings)
 
     def _blind_plan(self, times: Any) -> Plan:
         """For traced numbers, with which anything may jump."""

@@ -16,10 +16,11 @@ from diffheat.errors import InputError
 from diffheat.model.boundaries import Condition, Convection
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope, if_concrete
-from diffheat.solvers.base import Solver, require_count
+from diffheat.solvers.base import Solver
 from diffheat.solvers.laplace.inversion import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.laplace.method import Transformed
 from diffheat.solvers.laplace.sampling import measure_needs, power_of_two
+from diffheat.validation import require_count
 
 _MOST_TERMS = 4096
 
@@ -74,7 +75,7 @@ class Riemann(Transformed):
         return False
 
     def _prepare(self, problem: Problem, times: Any) -> Solver:
-        stops = self.stops(problem, times)
+        stops = self.added_breakpoints(problem, times)
         needs = if_concrete(lambda: measure_needs(problem, times, stops))
         terms, order, warnings = self.terms or _MOST_TERMS, SHARP, self._linearised(problem)
         if needs is not None:
@@ -90,7 +91,13 @@ class Riemann(Transformed):
         cuttings = self.cuttings(problem, times, stops, terms * len(times))
         linearise = self.linearise if self.about is None else float(self.about)
         return Sums(
-            cuttings, terms, order, damping, stops=stops, linearise=linearise, warnings=warnings
+            cuttings,
+            terms,
+            order,
+            damping,
+            added_breakpoints=stops,
+            linearise=linearise,
+            warnings=warnings,
         )
 
     def _linearised(self, problem: Problem) -> tuple[str, ...]:

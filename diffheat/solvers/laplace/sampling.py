@@ -6,9 +6,9 @@ import numpy as np
 
 from diffheat.model.problem import Problem
 from diffheat.model.values.tables import Table
-from diffheat.solvers.inputs.stops import outline_inputs
+from diffheat.solvers.inputs.breakpoints import outline_inputs
 from diffheat.solvers.laplace.inversion import is_sampled
-from diffheat.solvers.time_grid import Stops, timed_slots
+from diffheat.solvers.time_grid import TimeBreakpoints, timed_slots
 
 # A front is gone once it has been damped by exp(-_FADED).
 _FADED = 10.0
@@ -45,7 +45,7 @@ class Needs(NamedTuple):
         )
 
 
-def measure_needs(problem: Problem, times: Any, stops: Stops) -> Needs:
+def measure_needs(problem: Problem, times: Any, stops: TimeBreakpoints) -> Needs:
     """All numbers must be concrete."""
     times, scope = np.asarray(times), problem.scope(np)
     elapsed = times[times > times[0]] - times[0]

@@ -14,7 +14,6 @@ from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, Scope, Value
 from diffheat.solvers.laplace.cells import Cutting, Stratum, build_cells, layer_scope
 from diffheat.solvers.laplace.tridiagonal import RIGID, Ladder, Loads
-from diffheat.solvers.mesh.line import layered
 
 # The frequencies are taken in pieces of about this many cells times frequencies.
 _PIECE = 1 << 14
@@ -44,7 +43,7 @@ class Network:
         linearise: bool | float,
         softening: Any,
     ) -> None:
-        self.problem, self.body, self.scope = problem, layered(problem), problem.scope(jnp)
+        self.problem, self.body, self.scope = problem, problem.layered_body, problem.scope(jnp)
         self._middle, self._linearise, self._softening = middle, linearise, softening
         self.cells, strata = build_cells(problem, cuttings)
         self.size = len(self.cells.start)

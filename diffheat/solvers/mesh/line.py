@@ -11,11 +11,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Layered
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import SPACE, Scope, if_concrete
-from diffheat.solvers.inputs.stops import shortest_interval
+from diffheat.solvers.inputs.breakpoints import shortest_interval
 from diffheat.solvers.mesh.axis import REACH, Division, plan_division
 from diffheat.solvers.mesh.elements import Line, Sample, reference
 from diffheat.solvers.mesh.quadrature import Contact, Face, Mesh, Points, Space
@@ -28,7 +27,7 @@ class LineMesh(Mesh):
     degree: int = eqx.field(static=True)
 
     def build(self, problem: Problem) -> Space:
-        body, scope = layered(problem), problem.scope(jnp)
+        body, scope = problem.layered_body, problem.scope(jnp)
         cuts = [one.edges(jnp, *marks(problem, i, jnp)) for i, one in enumerate(self.divisions)]
         starts = np.cumsum([0, *(one.elements for one in self.divisions)])
         spans = [range(*pair) for pair in itertools.pairwise(starts)]
@@ -78,19 +77,14 @@ class LineMesh(Mesh):
         )
 
 
-def layered(problem: Problem) -> Layered:
-    assert isinstance(problem.body, Layered)
-    return problem.body
-
-
 def _fields(problem: Problem, index: int) -> list[Any]:
-    layer = layered(problem).layers[index]
+    layer = problem.layers[index]
     return [*layer.material.values(), layer.source, problem.initial_temperature]
 
 
 def marks(problem: Problem, index: int, xp: Any) -> tuple[Any, Any, Any, Any]:
     """A layer's two ends, its plane sources and the breakpoints of its fields, along the stack."""
-    body = layered(problem)
+    body = problem.layered_body
     extent = body.extent(problem.scope(xp), index)
     scope = problem.scope(xp).at(extent)
     planes = [scope(plane.position) for plane in body.layers[index].plane_sources]
@@ -100,7 +94,7 @@ def marks(problem: Problem, index: int, xp: Any) -> tuple[Any, Any, Any, Any]:
 
 def _scope_at(problem: Problem, index: int, times: Any, x: Any, xp: Any) -> Scope:
     """Positions `x` across a layer, at the initial temperature and the middle time."""
-    body = layered(problem)
+    body = problem.layered_body
     extent = body.extent(problem.scope(xp), index)
     middle = {name: (low + high) / 2 for name, (low, high) in extent.items()}
     scope = problem.scope(xp).at(extent, **{**middle, body.axis: x, "position": x})
@@ -114,13 +108,13 @@ def _profiles(problem: Problem, index: int, times: Any, x: Any, xp: Any) -> list
     scope = _scope_at(problem, index, times, x, xp)
     varying = [value for value in _fields(problem, index) if scope.reads(value) & SPACE]
     found = [scope(value) + 0 * x for value in varying]
-    material = layered(problem).layers[index].material
+    material = problem.layers[index].material
     return [*found, 1 / material.conductivity_at(scope) + 0 * x] if found else []
 
 
 def smallest_sizes(problem: Problem, index: int, times: Any, shortest: Any, xp: Any) -> Any:
     """The element size wanted at a layer's low end, at its marks and at its high end, in m."""
-    body = layered(problem)
+    body = problem.layered_body
     layer = body.layers[index]
     low, high = body.extent(problem.scope(xp), index)[body.axis]
     length = high - low
@@ -172,7 +166,7 @@ def plan_layer(
     problem: Problem, index: int, times: Any, degree: int, elements: int | None = None
 ) -> Division:
     """The division of one layer along the stack."""
-    body, scope = layered(problem), problem.scope(np)
+    body, scope = problem.layered_body, problem.scope(np)
     shortest = None if times is None else shortest_interval(problem, times)
     sizes = if_concrete(lambda: np.asarray(smallest_sizes(problem, index, times, shortest, np)))
     if sizes is None:
@@ -194,7 +188,7 @@ def plan_layer(
 def plan_line(
     problem: Problem, times: Any, degree: int, elements: int | None, refinement: int
 ) -> LineMesh:
-    count = len(layered(problem).layers)
+    count = len(problem.layers)
     divisions = [plan_layer(problem, index, times, degree, elements) for index in range(count)]
     divisions = [replace(one, split=one.split << refinement) for one in divisions]
     nodes = degree * sum(one.elements for one in divisions)

@@ -17,7 +17,7 @@ from diffheat.model.checks import typical_temperature
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope, if_concrete
 from diffheat.model.values.tables import Table
-from diffheat.solvers.inputs.stops import shortest_interval
+from diffheat.solvers.inputs.breakpoints import shortest_interval
 from diffheat.solvers.mesh.axis import GROWTH, Division, plan_division
 from diffheat.solvers.mesh.tensor import (
     ACROSS,

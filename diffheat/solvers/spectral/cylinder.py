@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.model.laws import Fourier
 from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace, slots
@@ -46,7 +45,7 @@ _FRONT_PLANS = [(0, 12, 8), (0, 4, 8), (-1, 4, 6), (-2, 3, 5), (-3, 2, 2)]
 
 
 def _has_waves(problem: Problem, steady: bool) -> bool:
-    return not steady and not isinstance(problem.law, Fourier)
+    return not steady and problem.law.has_lag
 
 
 def _melts(problem: Problem) -> bool:

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.boundaries import Convection
-from diffheat.model.laws import Fourier
 from diffheat.model.linearity import boundary_values, is_linear, sources_of
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, Scope
@@ -205,7 +204,7 @@ class Separation:
     def _exchange(self, direction: Direction) -> Any:
         """The part of a direction's stiffness that is due to its faces and joints."""
         total, space = jnp.zeros((direction.line.size,) * 2), self.system.space
-        if self._transient and not isinstance(self.system.problem.law, Fourier):
+        if self._transient and self.system.problem.law.has_lag:
             return total  # the law lags the conduction and not these, so they share no modes
         for name, end in self._faces(direction).items():
             if name not in self.system.held:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics.krylov import newton_krylov
 from diffheat.numerics.operators import Operator
@@ -20,18 +19,18 @@ from diffheat.solvers.spectral.modal import Modal, Modes
 from diffheat.solvers.spectral.sdirk import Scheme, State, Stepper
 from diffheat.solvers.spectral.steady import Steady
 from diffheat.solvers.spectral.weak_form import System
-from diffheat.solvers.time_grid import Timeline
+from diffheat.solvers.time_grid import TimeGrid
 
 # The damping ratio of the shortest wave that a mesh carries, and of those far shorter.
 _EDGE_DAMPING, _MOST_DAMPING = 0.15, 0.7
 
 
-def separate(mesh: Mesh, system: System, timeline: Timeline | None) -> Separation:
+def separate(mesh: Mesh, system: System, time_grid: TimeGrid | None) -> Separation:
     assert isinstance(mesh, TensorMesh)
     grid = mesh.grid(system.problem)
-    if timeline is None:
+    if time_grid is None:
         return Separation(grid, system, 0.0, None)
-    return Separation(grid, system, timeline.knots[0] + timeline.duration / 2, timeline.duration)
+    return Separation(grid, system, time_grid.knots[0] + time_grid.duration / 2, time_grid.duration)
 
 
 class SeparatedSteady(Steady):
@@ -56,7 +55,7 @@ class SeparatedSteady(Steady):
 class SeparatedModes(Modes):
     """The same modes as its base finds, with operators in place of its matrices."""
 
-    def __init__(self, system: System, timeline: Timeline, separation: Separation) -> None:
+    def __init__(self, system: System, time_grid: TimeGrid, separation: Separation) -> None:
         self.start, self.rates = separation.initial(), separation.rates
         self._fixed = fixed = np.flatnonzero(system.is_fixed)
         size, shapes = system.space.size, separation.shapes.operator()
@@ -72,12 +71,12 @@ class SeparatedModes(Modes):
         self._resting = -system.conduction(self.start) @ shapes
         self._lagged = system.probes.time_constants is not None
         if self._lagged:
-            self._add_sensors(system, timeline)
+            self._add_sensors(system, time_grid)
 
 
 class SeparatedModal(Modal):
-    def modes(self, system: System, timeline: Timeline) -> Modes:
-        return SeparatedModes(system, timeline, separate(self.mesh, system, timeline))
+    def modes(self, system: System, time_grid: TimeGrid) -> Modes:
+        return SeparatedModes(system, time_grid, separate(self.mesh, system, time_grid))
 
 
 class Preconditioner(eqx.Module):
@@ -100,7 +99,7 @@ class SeparatedSystem(System):
 
     def __init__(self, separation: Separation) -> None:
         vars(self).update(vars(separation.system))
-        self._separation, self._damped = separation, not isinstance(self.problem.law, Fourier)
+        self._separation, self._damped = separation, self.problem.law.has_lag
         self.prompt = self._prompt_shares() if self._damped else jnp.zeros_like(separation.rates)
 
     def _prompt_shares(self) -> jax.Array:
@@ -132,9 +131,9 @@ class SeparatedSystem(System):
 class IterativeScheme(Scheme):
     """Each stage is solved by iteration, preconditioned by the nearest problem that separates."""
 
-    def __init__(self, separation: Separation, timeline: Timeline, *settings: Any) -> None:
+    def __init__(self, separation: Separation, time_grid: TimeGrid, *settings: Any) -> None:
         system = SeparatedSystem(separation)
-        super().__init__(system, timeline, *settings)
+        super().__init__(system, time_grid, *settings)
         modes = separation.shapes, separation.rates, system.prompt
         self._shapes, self._rates, self._prompt = jax.lax.stop_gradient(modes)
 
@@ -159,6 +158,6 @@ class IterativeScheme(Scheme):
 
 
 class IterativeStepper(Stepper):
-    def scheme(self, system: System, timeline: Timeline) -> Scheme:
-        separation = separate(self.mesh, system, timeline)
-        return IterativeScheme(separation, timeline, self.tolerance, self.terms)
+    def scheme(self, system: System, time_grid: TimeGrid) -> Scheme:
+        separation = separate(self.mesh, system, time_grid)
+        return IterativeScheme(separation, time_grid, self.tolerance, self.terms)

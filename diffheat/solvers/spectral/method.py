@@ -7,20 +7,23 @@ import jax
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Layered
-from diffheat.model.laws import Fourier, Fractional
 from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import if_concrete
-from diffheat.solvers.base import Method, Solver, require_count
-from diffheat.solvers.inputs.stops import OUTLINE_TOLERANCE, plan_stops, shortest_interval
+from diffheat.solvers.base import Method, Solver
+from diffheat.solvers.inputs.breakpoints import (
+    OUTLINE_TOLERANCE,
+    plan_breakpoints,
+    shortest_interval,
+)
 from diffheat.solvers.mesh.line import plan_line
 from diffheat.solvers.mesh.quadrature import Mesh
 from diffheat.solvers.spectral.fractional_kernel import exponentials_needed
 from diffheat.solvers.spectral.modal import Modal
 from diffheat.solvers.spectral.sdirk import Stepper
 from diffheat.solvers.spectral.steady import Steady
+from diffheat.validation import require_count
 
 
 class Spectral(Method):
@@ -60,17 +63,17 @@ class Spectral(Method):
         return replace(self, nodes=self.nodes or (250 if is_linear(problem) else 700))
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
-        return None if isinstance(problem.body, Layered) else "the body is not made of layers"
+        return None if problem.body.is_layered else "the body is not made of layers"
 
     def _prepare(self, problem: Problem, times: Any) -> Solver:
-        if len(problem.body.coordinates) == 2:
+        if problem.body.dimensions == 2:
             from diffheat.solvers.spectral.cylinder import prepare_cylinder
 
             return prepare_cylinder(self, problem, times)
         degree = self.degree or 12
         mesh = plan_line(problem, times, degree, self.elements, self.refinement)
         # A wave crosses the whole body, which a few elements graded toward the faces do not suit.
-        waves = times is not None and not isinstance(problem.law, Fourier)
+        waves = times is not None and problem.law.has_lag
         few = sum(one.elements for one in mesh.divisions) < 8 << self.refinement
         if waves and few and self.elements is None:
             mesh = plan_line(problem, times, degree, None, self.refinement + 1)
@@ -81,16 +84,18 @@ class Spectral(Method):
         if times is None:
             return Steady(mesh)
         finer = 4.0**-self.refinement
-        if isinstance(problem.law, Fourier) and is_linear(problem):
+        if not problem.law.has_lag and is_linear(problem):
             parallel = jax.default_backend() != "cpu" if self.parallel is None else self.parallel
-            stops = plan_stops(problem, times, self.tolerance / 10 * finer)
-            return Modal(mesh, parallel, stops=stops)
+            stops = plan_breakpoints(problem, times, self.tolerance / 10 * finer)
+            return Modal(mesh, parallel, added_breakpoints=stops)
         terms = 0
-        if isinstance(problem.law, Fractional):
+        if problem.law.is_fractional:
             shortest = shortest_interval(problem, times)
             steps = if_concrete(lambda: float(np.ptp(np.asarray(times)) / np.asarray(shortest)))
             terms = exponentials_needed(steps or 100.0 * len(times))
         # The steps find their own way, once the stops keep them from passing over a pulse.
-        stops = plan_stops(problem, times, OUTLINE_TOLERANCE * finer, adaptive=True)
+        stops = plan_breakpoints(problem, times, OUTLINE_TOLERANCE * finer, adaptive=True)
         tolerance = self.tolerance * 8.0**-self.refinement
-        return Stepper(mesh, tolerance, terms, self.max_steps << self.refinement, stops=stops)
+        return Stepper(
+            mesh, tolerance, terms, self.max_steps << self.refinement, added_breakpoints=stops
+        )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.model.linearity import boundary_values, layers_of, sources_of
+from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
 from diffheat.numerics import eigen, linalg
 from diffheat.numerics.exponential_step import exponential_step, linear_recurrence
@@ -20,15 +20,15 @@ from diffheat.solvers.base import Probes, Solver
 from diffheat.solvers.mesh.quadrature import Mesh
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.spectral.weak_form import Reading, System
-from diffheat.solvers.time_grid import Timeline, build_timeline
+from diffheat.solvers.time_grid import TimeGrid, build_time_grid
 
 
 class Modes:
     """The modes of a system, followed by one more for each sensor if sensors lag."""
 
-    def __init__(self, system: System, timeline: Timeline) -> None:
+    def __init__(self, system: System, time_grid: TimeGrid) -> None:
         self.start = start = system.initial()
-        t = timeline.inside(timeline.knots[-1])
+        t = time_grid.inside(time_grid.knots[-1])
         stiffness = jax.jacfwd(lambda u: system.conduction(u) - system.loads(u, t))(start)
         mass = jax.jacfwd(system.content)(start, start)
         free, fixed = np.flatnonzero(~system.is_fixed), np.flatnonzero(system.is_fixed)
@@ -37,7 +37,7 @@ class Modes:
             if not system.held
             else (stiffness[free][:, free], mass[free][:, free])
         )
-        shift = 1 / timeline.duration
+        shift = 1 / time_grid.duration
         if _may_run_away(system.problem):
             shift += 2 * _growth_rate(*jax.lax.stop_gradient(inner))
         self.rates, self.shapes = eigen.modes(*inner, jax.lax.stop_gradient(shift))
@@ -49,11 +49,11 @@ class Modes:
         self._resting = -system.conduction(start) @ self.shapes
         self._lagged = system.probes.time_constants is not None
         if self._lagged:
-            self._add_sensors(system, timeline)
+            self._add_sensors(system, time_grid)
 
-    def _add_sensors(self, system: System, timeline: Timeline) -> None:
+    def _add_sensors(self, system: System, time_grid: TimeGrid) -> None:
         """By partial fractions, a sensor reads z / (1 - λτ) of each mode, and a mode of its own."""
-        tau = system.probes.time_constants + 1e-12 * timeline.duration
+        tau = system.probes.time_constants + 1e-12 * time_grid.duration
         resonant = jnp.any(jnp.abs(1 - tau[:, None] * self.rates[None]) < 1e-7, axis=1)
         tau = tau * jnp.where(resonant, 1 + 3e-7, 1.0)
         self._gains = system.probe_basis @ self.shapes / (1 - tau[:, None] * self.rates[None])
@@ -94,7 +94,7 @@ def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def _may_run_away(problem: Problem) -> bool:
-    values = [value for layer in layers_of(problem) for value in sources_of(layer)]
+    values = [value for layer in problem.layers for value in sources_of(layer)]
     values += [value for face in problem.boundaries for value in boundary_values(problem, face)]
     return "T" in problem.scope(np).reads(*values)
 
@@ -110,17 +110,17 @@ class Modal(Solver):
     mesh: Mesh
     parallel: bool = eqx.field(static=True, default=False)
 
-    def modes(self, system: System, timeline: Timeline) -> Modes:
-        return Modes(system, timeline)
+    def modes(self, system: System, time_grid: TimeGrid) -> Modes:
+        return Modes(system, time_grid)
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         system = System(self.mesh.build(problem), problem, probes)
-        timeline = build_timeline(problem, times, self.stops)
-        modes = self.modes(system, timeline)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        modes = self.modes(system, time_grid)
 
         def advance(z: jax.Array, ends: jax.Array) -> tuple[jax.Array, Reading]:
             middle, width = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
-            points = [timeline.inside(middle + side * width / np.sqrt(12)) for side in (-1, 1)]
+            points = [time_grid.inside(middle + side * width / np.sqrt(12)) for side in (-1, 1)]
             early, late = (jax.vmap(lambda t: modes.load(system, t))(at) for at in points)
             # The lift must end on the same straight line that the modes saw; else the mesh rings.
             first, second = (jax.vmap(lambda t: modes.held_change(system, t))(at) for at in points)
@@ -129,10 +129,10 @@ class Modal(Solver):
             gain = mean * (early + late) / 2 + rise * (late - early) * np.sqrt(3)
             states = linear_recurrence(z, decay, gain, self.parallel)
             observe = jax.vmap(lambda z, t, held: modes.observe(system, z, t, held))
-            return states[-1], observe(states, timeline.inside(ends[1]), held)
+            return states[-1], observe(states, time_grid.inside(ends[1]), held)
 
         # A first interval of no length gives the reading at the start.
-        knots, rest = timeline.knots, jnp.zeros_like(modes.rates)
+        knots, rest = time_grid.knots, jnp.zeros_like(modes.rates)
         ends = jnp.stack([jnp.concatenate([knots[:1], knots[:-1]]), knots])
         # Long records go in pieces, which bounds the memory.
         piece = int(np.clip(2**20 // len(rest), 32, 8192))
@@ -143,4 +143,4 @@ class Modal(Solver):
             pieces = padded.reshape(2, -1, piece).swapaxes(0, 1)
             readings = jax.lax.scan(jax.checkpoint(advance), rest, pieces)[1]
             readings = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), readings)
-        return system.solution(jax.tree.map(lambda x: x[timeline.outputs], readings), times)
+        return system.solution(jax.tree.map(lambda x: x[time_grid.outputs], readings), times)

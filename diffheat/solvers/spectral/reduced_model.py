@@ -23,7 +23,7 @@ from diffheat.numerics.state_space import Steps
 from diffheat.solvers.spectral.matrix_free import IterativeScheme, Preconditioner, separate
 from diffheat.solvers.spectral.method import Spectral
 from diffheat.solvers.spectral.weak_form import System
-from diffheat.solvers.time_grid import Timeline
+from diffheat.solvers.time_grid import TimeGrid
 
 _RATES = 6
 _MOMENTS = np.array([0.03, 0.12, 0.35, 0.8])
@@ -37,12 +37,12 @@ Between = Callable[[jax.Array, jax.Array], System]
 class Tangent:
     """The heat equation about a solution, which is known at every knot of the timeline."""
 
-    def __init__(self, solver: Any, system: System, timeline: Timeline, between: Between) -> None:
-        self.system, self.timeline, self._between = system, timeline, between
-        self.separation = separate(solver.mesh, system, timeline)
+    def __init__(self, solver: Any, system: System, time_grid: TimeGrid, between: Between) -> None:
+        self.system, self.time_grid, self._between = system, time_grid, between
+        self.separation = separate(solver.mesh, system, time_grid)
         # A tangent needs a far less exact solution than a residual does.
-        scheme = IterativeScheme(self.separation, timeline, 30 * Spectral().tolerance)
-        knots = timeline.knots
+        scheme = IterativeScheme(self.separation, time_grid, 30 * Spectral().tolerance)
+        knots = time_grid.knots
         start, every = scheme.initial(), jnp.arange(len(knots))
         self.fields, self.ok = march(
             scheme.step, lambda now: now.temperature, start, knots, every, 1
@@ -51,8 +51,8 @@ class Tangent:
     def at(self, index: Any, level: jax.Array) -> Callable[[jax.Array, jax.Array], Any]:
         """The linear map at a knot from changes of the free nodes and of the histories to those
         of the heat content, of the heat gained, and of the temperature at the sensors."""
-        knots, fixed, old = self.timeline.knots, self.system.is_fixed, self.fields[index]
-        t = self.timeline.inside(knots[index])
+        knots, fixed, old = self.time_grid.knots, self.system.is_fixed, self.fields[index]
+        t = self.time_grid.inside(knots[index])
 
         def balance(change: jax.Array, level: jax.Array) -> tuple[jax.Array, ...]:
             system = self._between(knots[np.array([0, -1])], jnp.stack([level, level]))
@@ -88,10 +88,10 @@ class Tangent:
 
     def basis(self, levels: jax.Array, shortest: jax.Array) -> jax.Array:
         """W, with orthonormal columns that are zero at the fixed nodes."""
-        slowest, free = 0.5 / self.timeline.duration, np.flatnonzero(~self.system.is_fixed)
+        slowest, free = 0.5 / self.time_grid.duration, np.flatnonzero(~self.system.is_fixed)
         rates = slowest * (4 / shortest / slowest) ** np.linspace(0, 1, _RATES)
-        indices = np.ceil(_MOMENTS * (len(self.timeline.outputs) - 1)).astype(int)
-        indices = jnp.repeat(jnp.asarray(self.timeline.outputs)[indices], _RATES)
+        indices = np.ceil(_MOMENTS * (len(self.time_grid.outputs) - 1)).astype(int)
+        indices = jnp.repeat(jnp.asarray(self.time_grid.outputs)[indices], _RATES)
         cases = indices, levels[indices], jnp.tile(rates, len(_MOMENTS))
         rows = jax.lax.map(lambda case: self.snapshots(*case), cases)
         count = min(12 + 7 * rows.shape[1], len(free), _MAX_STATES)
@@ -115,7 +115,9 @@ class Tangent:
             return both, seen
         own = jnp.eye(len(lags), len(lags) + seen.shape[1])
         widened = jnp.pad(seen, ((0, 0), (len(lags), 0)))
-        sensors = jnp.stack([(lags[:, None] + 1e-12 * self.timeline.duration) * own, widened - own])
+        sensors = jnp.stack(
+            [(lags[:, None] + 1e-12 * self.time_grid.duration) * own, widened - own]
+        )
         return jnp.concatenate([sensors, jnp.pad(both, ((0, 0), (0, 0), (len(lags), 0)))], 1), own
 
 
@@ -149,13 +151,13 @@ def _cross(effect: jax.Array, ends: jax.Array, shares: jax.Array, width: Any, be
 
 
 def reduced_steps(
-    solver: Any, system: System, timeline: Timeline, between: Between, values: Any, widths: Any
+    solver: Any, system: System, time_grid: TimeGrid, between: Between, values: Any, widths: Any
 ) -> tuple[jax.Array, Steps]:
     """The sensors' rows and the steps, for histories with `values` (samples, w).
 
     The steps are NaN if the march that they follow has failed.
     """
-    tangent, (knots, outputs) = Tangent(solver, system, timeline, between), timeline
+    tangent, (knots, outputs) = Tangent(solver, system, time_grid, between), time_grid
     times, every = knots[outputs], jnp.arange(len(knots))
     levels = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(values)
     basis = tangent.basis(levels, jnp.median(widths[1:]))

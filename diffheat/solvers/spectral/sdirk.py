@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from diffheat.model.laws import Fourier
 from diffheat.model.problem import Problem
 from diffheat.numerics import safe_math
 from diffheat.numerics.adaptive_steps import march
@@ -26,7 +25,7 @@ from diffheat.solvers.solution import Solution
 from diffheat.solvers.spectral.fractional_kernel import fractional_integral
 from diffheat.solvers.spectral.hidden_heat import hidden_heat
 from diffheat.solvers.spectral.weak_form import Reading, System
-from diffheat.solvers.time_grid import Timeline, build_timeline
+from diffheat.solvers.time_grid import TimeGrid, build_time_grid
 
 _GAMMA = 0.435866521508459
 _NODES = np.array([_GAMMA, (1 + _GAMMA) / 2, 1.0])
@@ -51,14 +50,14 @@ class State(NamedTuple):
 class Scheme:
     """One step of a system."""
 
-    def __init__(self, system: System, timeline: Timeline, tolerance: Any, terms: int = 0) -> None:
-        self.system, self.timeline, self.tolerance = system, timeline, tolerance
+    def __init__(self, system: System, time_grid: TimeGrid, tolerance: Any, terms: int = 0) -> None:
+        self.system, self.time_grid, self.tolerance = system, time_grid, tolerance
         self.start = system.initial()
-        self.has_memory = not isinstance(system.problem.law, Fourier)
+        self.has_memory = system.problem.law.has_lag
         if self.has_memory:
             tau, self._delta, alpha = system.problem.law.lags(system.scope)
             self._scale = safe_math.power(jnp, tau, alpha)
-            duration = jax.lax.stop_gradient(timeline.duration)
+            duration = jax.lax.stop_gradient(time_grid.duration)
             plain = jnp.ones(()), jnp.zeros(0), jnp.zeros(0)
             self._kernel = fractional_integral(1 - alpha, duration, terms) if terms else plain
             self._unravel = ravel_pytree(system.gradient_fluxes(self.start))[1]
@@ -75,12 +74,12 @@ class Scheme:
         if self.has_memory:
             lagged = jnp.zeros_like(self._fourier(self.start))
             memory = lagged, jnp.zeros((len(self._kernel[1]), len(lagged)))
-        return State(self.start, readings, memory, lagged, self.timeline.knots[0], jnp.zeros(()))
+        return State(self.start, readings, memory, lagged, self.time_grid.knots[0], jnp.zeros(()))
 
     def observe(self, state: State) -> Reading:
         u = state.temperature
         fluxes = None if state.lagged is None else self._unravel(state.lagged[len(u) :])
-        reading = self.system.observe(u, self.timeline.inside(state.time), fluxes)
+        reading = self.system.observe(u, self.time_grid.inside(state.time), fluxes)
         return reading if state.readings is None else reading._replace(temperature=state.readings)
 
     def _lag(self, memory: Any, h: jax.Array) -> tuple[Any, Any]:
@@ -138,13 +137,13 @@ class Scheme:
         """The state after `width` seconds, and the estimated error over the allowed one."""
         size = len(old.temperature)
         first = (jnp.zeros(size), old.readings, old.memory)
-        h = _GAMMA * width + 1e-30 * self.timeline.duration
+        h = _GAMMA * width + 1e-30 * self.time_grid.duration
 
         def stage(carry: Any, index: jax.Array) -> tuple[Any, jax.Array]:
             state, inverse, slopes = carry
             earlier = jnp.asarray(_EARLIER)[index]
             known = jax.tree.map(lambda y, k: y + jnp.tensordot(earlier, k, 1), first, slopes)
-            t = self.timeline.inside(start + jnp.asarray(_NODES)[index] * width)
+            t = self.time_grid.inside(start + jnp.asarray(_NODES)[index] * width)
             guess = jax.lax.stop_gradient(state.temperature), inverse, index == 0
             state, inverse, ok = self._stage(old, known, t, h, guess)
             content = self.system.content(state.temperature, old.temperature)
@@ -161,7 +160,7 @@ class Scheme:
         (new, inverse, slopes), ok = jax.lax.scan(stage, carry, jnp.arange(3))
         # The stage's own matrix damps the stiff part of the estimate, and turns heat into kelvin.
         error = inverse @ jnp.where(self.system.is_fixed, 0.0, _ERROR @ slopes[0])
-        middle = self.timeline.inside(start + width / 2)
+        middle = self.time_grid.inside(start + width / 2)
         hidden = hidden_heat(self.system, old.temperature, new.temperature, middle, width)
         if hidden is not None:
             unseen = inverse @ jnp.where(self.system.is_fixed, 0.0, hidden)
@@ -182,17 +181,17 @@ class Stepper(Solver):
     terms: int = eqx.field(static=True, default=0)
     room: int = eqx.field(static=True, default=4000)
 
-    def scheme(self, system: System, timeline: Timeline) -> Scheme:
-        return Scheme(system, timeline, self.tolerance, self.terms)
+    def scheme(self, system: System, time_grid: TimeGrid) -> Scheme:
+        return Scheme(system, time_grid, self.tolerance, self.terms)
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         system = System(self.mesh.build(problem), problem, probes)
-        timeline = build_timeline(problem, times, self.stops)
-        scheme = self.scheme(system, timeline)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        scheme = self.scheme(system, time_grid)
 
         def observe(state: State) -> tuple[Reading, jax.Array]:
             return scheme.observe(state), jax.lax.stop_gradient(state.temperature)
 
-        room = self.room + 2 * len(timeline.knots)
-        (readings, fields), ok = march(scheme.step, observe, scheme.initial(), *timeline, room)
+        room = self.room + 2 * len(time_grid.knots)
+        (readings, fields), ok = march(scheme.step, observe, scheme.initial(), *time_grid, room)
         return system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))

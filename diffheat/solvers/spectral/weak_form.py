@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.model.linearity import layers_of
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, Scope
 from diffheat.numerics import linalg
@@ -33,7 +32,7 @@ class Reading(NamedTuple):
 class System:
     def __init__(self, space: Space, problem: Problem, probes: Probes) -> None:
         self.space, self.problem, self.probes = space, problem, probes
-        self.layers, self.scope = layers_of(problem), problem.scope(jnp)
+        self.layers, self.scope = problem.layers, problem.scope(jnp)
         self.held = [name for name in space.faces if problem.fixed_temperature(name) is not None]
         self._holds = np.zeros(space.size)
         for name in self.held:
@@ -47,7 +46,7 @@ class System:
     def with_inputs(self, problem: Problem) -> "System":
         """The same body and mesh under another problem's loads."""
         other = copy.copy(self)
-        other.problem, other.layers, other.scope = problem, layers_of(problem), problem.scope(jnp)
+        other.problem, other.layers, other.scope = problem, problem.layers, problem.scope(jnp)
         return other
 
     def _at(self, points: Points, u: jax.Array, t: Any = 0.0) -> Scope:

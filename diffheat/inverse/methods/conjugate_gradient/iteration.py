@@ -15,7 +15,6 @@ import numpy as np
 
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.uncertainty.bands import curved_entries, softened
 from diffheat.numerics.state_space import StateSpace, respond
 
 # How many iterations relinearise at every step.
@@ -127,7 +126,7 @@ def linear_path(
 
 def nonlinear_path(misfit: Misfit, frame: Any, x: np.ndarray, formula: str) -> Iterator[Iterate]:
     """The iterates of the full problem, until no step helps. A cut step starts it afresh."""
-    curved, nothing = curved_entries(misfit), np.zeros(len(misfit.fitted))
+    curved, nothing = misfit.is_logarithmic, np.zeros(len(misfit.fitted))
     residuals, slope = jax.device_get(_pull_back(misfit, x, nothing, 1.0))
     direction, last = 0.0, None
     for steps in itertools.count():
@@ -169,7 +168,7 @@ def long_path(
             ):
                 break
         for share in 0.5 ** np.arange(8):
-            x = reached.x + softened(misfit, share * (inner.x - reached.x))
+            x = reached.x + misfit.limit_log_step(share * (inner.x - reached.x))
             residuals = misfit.residuals_of(misfit.solutions(x))
             if residuals @ residuals < reached.squares:
                 break

@@ -21,13 +21,13 @@ from diffheat.inverse.methods.conjugate_gradient.iteration import (
 )
 from diffheat.inverse.methods.conjugate_gradient.uncertainty import FEW, Errors
 from diffheat.inverse.methods.first_order.restarts import Round, in_rounds
-from diffheat.inverse.methods.kalman.method import is_linear
 from diffheat.inverse.methods.parameter_choice import Discrepancy
-from diffheat.inverse.methods.settings import Setting, require_choice, require_whole
+from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.base import require_count
 from diffheat.solvers.solve import require_ok
+from diffheat.validation import require_choice, require_count
 
 FORMULAS = ("polak_ribiere", "fletcher_reeves")
 # Among few coefficients, a step that lowers S by this many variances of the noise fits signal.
@@ -69,7 +69,7 @@ class ConjugateGradient(InverseMethod):
             require_choice("stopped_by", self.stopped_by, _REASONS)
             if self.iterations is None:
                 raise InputError("stopped_by needs iterations. Give both, or neither.")
-        require_whole("max_iterations", self.max_iterations, 1, 100_000)
+        require_count("max_iterations", self.max_iterations, 1, 100_000, optional=False)
         callables = isinstance(self.basis, tuple) and self.basis and all(map(callable, self.basis))
         if self.basis is not None and not callables:
             require_choice("basis", self.basis, BASES)
@@ -133,7 +133,7 @@ class ConjugateGradient(InverseMethod):
         return "max_iterations" if iterate.steps >= self.max_iterations else None
 
     def _functions(self, task: Task) -> Outcome:
-        misfit, linear = task.misfit, is_linear(task.misfit)
+        misfit, linear = task.misfit, is_linear_fit(task.misfit)
         for solution in misfit.solutions(task.start):
             require_ok(solution)
         products = Products(misfit, task.start)
@@ -151,7 +151,7 @@ class ConjugateGradient(InverseMethod):
         walked, reason = _walk(task, path, ends, stalls=self.iterations is None)
         steps, last = walked[-1].steps, walked[-1]
         task.progress("Finding the band", None)
-        lost = reason == "minimum" and last.promised > max(1e-3 * last.squares, task.least_noise**2)
+        lost = reason == "minimum" and last.promised > max(1e-3 * last.squares, task.noise.floor**2)
         warnings = []
         if reason == "stall":
             warnings.append(

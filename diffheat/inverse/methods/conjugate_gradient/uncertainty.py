@@ -68,7 +68,7 @@ class Errors:
         noise itself chooses, so the directions taken do not show them all.
         """
         task, misfit = self._task, self._task.misfit
-        size = 0.3 * max(np.sqrt(self._last.squares / task.count), task.least_noise)
+        size = 0.3 * max(np.sqrt(self._last.squares / task.count), task.noise.floor)
         probes = bands.noise_probes(misfit.fitted.shape, _PROBES) * misfit.fitted[:, None]
         moves, left = (part / size for part in self._answers(size * probes))
         used = float(np.sum(probes * (probes - left)) / _PROBES)
@@ -99,15 +99,15 @@ class Errors:
 
     def outcome(self, **status: Any) -> Outcome:
         task, misfit, x = self._task, self._task.misfit, self._last.x
-        by_block, by_tolerance = misfit.derivatives(x, bands.unit_rises(misfit))
+        by_block, by_nuisance = misfit.derivatives(x, bands.unit_rises(misfit))
         spread, onto = self._projection(by_block)
         variance, used = np.sum(spread**2, axis=1), float(onto.shape[1])
-        shifts = -spread @ (onto.T @ by_tolerance)
+        shifts = -spread @ (onto.T @ by_nuisance)
         if self._frame.shape[1] > FEW and len(self._path) > 1:
             probed, freed = self._probed()
             variance, used = np.maximum(variance, probed), float(np.clip(freed, used, task.count))
-        found = max(np.sqrt(self._last.squares / max(task.count - used, 1)), task.least_noise)
-        noise, count = task.noise or float(found), len(misfit.numbers)
+        found = max(np.sqrt(self._last.squares / max(task.count - used, 1)), task.noise.floor)
+        noise, count = task.noise.given or float(found), len(misfit.numbers)
         inverse, notes = self._number_errors(by_block[:, :count])
         responses, variance[:count] = bands.responses_to_steps(misfit, by_block), np.diag(inverse)
         variance = noise**2 * variance + bands.end_variance(misfit, x, responses)
@@ -118,7 +118,7 @@ class Errors:
             degrees_of_freedom=used,
             variance=variance,
             covariance=noise**2 * inverse,
-            shifts=shifts,
+            nuisance_sensitivities=shifts,
             sensitivities=by_block[:, :count],
             notes=bound_notes(misfit.numbers, x, np.sqrt(variance), 0 * variance) | notes,
             step_responses=responses,

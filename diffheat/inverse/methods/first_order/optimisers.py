@@ -19,11 +19,11 @@ import optax
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.methods.first_order.restarts import Round, in_rounds
-from diffheat.inverse.methods.settings import UNREPORTED, require_positive, takes_paths
+from diffheat.inverse.methods.settings import UNREPORTED, takes_paths
 from diffheat.inverse.methods.tikhonov.linear_problem import Tangent
 from diffheat.inverse.methods.tikhonov.method import Penalised
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.uncertainty.bands import curved_entries, softened
+from diffheat.validation import require_positive
 
 # A round ends early once its gradient has fallen to this share, or a logarithm has moved this far.
 _SETTLED, _TRUSTED = 0.01, 1.5
@@ -41,7 +41,7 @@ class _Loss(eqx.Module):
     offsets: Any
 
     def point(self, z: Any, xp: Any = np) -> Any:
-        return self.anchor + softened(self.misfit, xp.asarray(self.frame) @ z, xp)
+        return self.anchor + self.misfit.limit_log_step(xp.asarray(self.frame) @ z, xp)
 
     def __call__(self, z: jax.Array) -> jax.Array:
         x = self.point(z, jnp)
@@ -101,7 +101,7 @@ class _Gradient(Penalised):
         )
         state, (value, gradient) = _begin(optimiser, z), _look(placed, z)
         best, least, settled, steps = None, value, _SETTLED * np.linalg.norm(gradient), 0
-        curved = curved_entries(loss.misfit)
+        curved = loss.misfit.is_logarithmic
         while steps < min(limit, self.round_length) and np.isfinite(value):
             update, state = _update(optimiser, placed, z, value, gradient, state)
             z, value, gradient = self.move(placed, z, np.asarray(update), value, gradient)

@@ -8,7 +8,6 @@ import numpy as np
 from diffheat.errors import SolverError
 from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.methods.levenberg_marquardt.method import propose
-from diffheat.inverse.uncertainty.bands import curved_entries
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
 
 
@@ -47,15 +46,15 @@ def in_rounds(
         task.progress(f"Fitting: step {steps}, {np.sqrt(cost / spare):.3g} K rms", None)
         batch = x[None], columns.T[None], residuals[None], np.full(1, 1e-12)
         left = float(propose(misfit.blocks, *batch)[1][0])
-        variance = max(cost / spare, 1e-4 * task.least_noise**2)
+        variance = max(cost / spare, 1e-4 * task.noise.floor**2)
         stalled, enough = caution < 1e-3, 1e-4 * variance
         if stalled:  # the solver's own error keeps every step from helping
-            enough = max(variance, spare * task.least_noise**2) + 1e-3 * cost
+            enough = max(variance, spare * task.noise.floor**2) + 1e-3 * cost
         if left <= enough or stalled or steps >= limit:
             return numbers_outcome(task, x, left <= enough, steps, linearised)
         norms = np.linalg.norm(columns, axis=0)
         # A bounded number's coordinate is a logarithm, whose tangent holds for a step of about 1.
-        damping = np.sqrt(left) * curved_entries(misfit) + norms * max(1e-6, 1e-2 * (1 - caution))
+        damping = np.sqrt(left) * misfit.is_logarithmic + norms * max(1e-6, 1e-2 * (1 - caution))
         columns = np.concatenate([columns, np.diag(damping + (norms == 0))])
         found, taken = one_round(Round(x, columns, left, caution, limit - steps))
         steps += taken

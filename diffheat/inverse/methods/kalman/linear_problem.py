@@ -14,6 +14,7 @@ from diffheat.inverse.methods.kalman import filter as kalman
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.prior import Prior
+from diffheat.numerics.state_space import StateSpace
 
 # Keeps the dense problem solvable when two numbers have the same effect.
 _RIDGE = 1e-9
@@ -72,18 +73,18 @@ class Linearised:
                 units = np.eye(sizes[index]).reshape(-1, prior.width, sizes[index])
                 self._basis[prior.block.span, self._columns(index)] = prior.expand(units)
         self._residuals = residuals
-        self._pending = self._basis.size == 0 and misfit.doubts_only_its_start
+        self._pending = self._basis.size == 0 and misfit.only_start_is_uncertain
         if self._pending:
             derivatives = np.zeros((len(residuals), 0))
-            by_tolerance = np.zeros((len(residuals), len(misfit.tolerances)))
+            by_nuisance = np.zeros((len(residuals), len(misfit.nuisances)))
         else:
-            derivatives, by_tolerance = misfit.derivatives(x, self._basis)
+            derivatives, by_nuisance = misfit.derivatives(x, self._basis)
         if others is not None:
-            by_tolerance = np.hstack([by_tolerance, -others])
+            by_nuisance = np.hstack([by_nuisance, -others])
         dense, self.sensitivities = np.split(derivatives, [self._dense[-1]], axis=1)
         levels = np.zeros((len(residuals), len(self._levels)))
         self._data = np.hstack(
-            [dense, levels, self.sensitivities, -residuals[:, None], by_tolerance]
+            [dense, levels, self.sensitivities, -residuals[:, None], by_nuisance]
         )
         self.step_responses: dict[str, np.ndarray] = {}
         self.bends = np.zeros(len(priors))
@@ -106,7 +107,7 @@ class Linearised:
 
         One more solve gives it, and spares the compilation of a derivative.
         """
-        for index, shift in enumerate(np.eye(len(self.misfit.tolerances) * self._pending)):
+        for index, shift in enumerate(np.eye(len(self.misfit.nuisances) * self._pending)):
             moved = self.misfit.residuals_of(self.misfit.solutions(self.x, shift))
             self._data[:, self.free + 1 + index] = moved - self._residuals
         self._pending = False
@@ -124,7 +125,7 @@ class Linearised:
         ends = np.cumsum([0, *(priors[index].width for index in own)])
         return [(index, slice(*ends[place : place + 2])) for place, index in enumerate(own)]
 
-    def _add_histories(self, run: int, priors: Sequence[Prior]) -> kalman.StateSpace:
+    def _add_histories(self, run: int, priors: Sequence[Prior]) -> StateSpace:
         own, rows = self._own(run, priors), slice(*self._rows[run : run + 2])
         inputs = np.zeros((len(self.misfit.records[run].times), own[-1][1].stop, 2 * len(own) + 1))
         for place, (index, columns) in enumerate(own):

@@ -13,17 +13,20 @@ import numpy as np
 
 from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.methods.kalman.linear_problem import Evidence, Linearised, Posterior
-from diffheat.inverse.methods.kalman.method import Kalman, is_linear
+from diffheat.inverse.methods.kalman.method import Kalman
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.prior import Prior
+from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.model.slots import replace
 
 _SPACING = 0.5
 
 
 def can_share(misfit: Misfit) -> bool:
-    single = len(misfit.blocks) == 1 and not misfit.blocks[0].sharp and misfit.doubts_only_its_start
-    return single and is_linear(misfit)
+    single = (
+        len(misfit.blocks) == 1 and not misfit.blocks[0].sharp and misfit.only_start_is_uncertain
+    )
+    return single and is_linear_fit(misfit)
 
 
 def shared_part(task: Task) -> tuple[Misfit, np.ndarray]:
@@ -36,7 +39,7 @@ def shared_part(task: Task) -> tuple[Misfit, np.ndarray]:
     if isinstance(problem.initial_temperature, float):
         problem = replace(problem, initial_temperature=None)
     records = (replace(record, problem=problem, measured=None),)
-    tolerances = tuple(replace(one, scale=None) for one in task.misfit.tolerances)
+    tolerances = tuple(replace(one, scale=None) for one in task.misfit.nuisances)
     return replace(task.misfit, records=records, tolerances=tolerances), task.start
 
 
@@ -58,8 +61,8 @@ class _Member(Linearised):
         self, shared: Linearised, lattice: dict[Any, Any], index: int, own: Misfit
     ) -> None:
         vars(self).update(vars(shared))
-        self._shared, self._lattice, self._index = shared, lattice, len(own.tolerances) + index
-        pairs = zip(own.tolerances, shared.misfit.tolerances, strict=True)
+        self._shared, self._lattice, self._index = shared, lattice, len(own.nuisances) + index
+        pairs = zip(own.nuisances, shared.misfit.nuisances, strict=True)
         self._ratios = np.array(
             [mine.scale.size / (first.scale.size or 1) for mine, first in pairs]
         )

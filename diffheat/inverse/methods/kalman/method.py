@@ -14,20 +14,18 @@ from diffheat.inverse.methods.settings import (
     ByFunction,
     Setting,
     require_by_function,
-    require_positive,
-    require_whole,
     stray_path,
     takes_paths,
 )
-from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior
+from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty.covariance import bound_notes, invert_information
 from diffheat.inverse.uncertainty.identifiability import drive
-from diffheat.solvers.base import require_count
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.solve import require_ok
+from diffheat.validation import require_count, require_positive
 
 # A history with no state space has at most this many points, since its cost is cubic in them.
 DENSE_POINTS = 400
@@ -68,7 +66,7 @@ class Kalman(InverseMethod):
         super().__post_init__()
         require_positive("smoothing", self.smoothing)
         _require_order("order", self.order)
-        require_whole("max_iterations", self.max_iterations, 1, 100_000)
+        require_count("max_iterations", self.max_iterations, 1, 100_000, optional=False)
         require_by_function(
             self.by_function, {"smoothing": require_positive, "order": _require_order}
         )
@@ -140,13 +138,6 @@ class Belief(NamedTuple):
     freedoms: np.ndarray
 
 
-def is_linear(misfit: Misfit) -> bool:
-    """Whether the residuals are linear in the vector, so that one step is exact."""
-    return all(block.is_history and block.scale.is_linear for block in misfit.blocks) and all(
-        state_space.is_time_invariant(misfit, run) for run in range(len(misfit.records))
-    )
-
-
 class _Search:
     """Gauss-Newton steps, with the smoothing chosen anew for each."""
 
@@ -155,7 +146,7 @@ class _Search:
     ) -> None:
         self.method, self.task, self.x, self.iterations = method, task, task.start, 0
         self.priors = method.priors(task.misfit)
-        self._linear = linearised is not None or is_linear(task.misfit)
+        self._linear = linearised is not None or is_linear_fit(task.misfit)
         if linearised is None:
             task.progress("Solving at the guess", None)
             solutions = task.misfit.solutions(self.x)
@@ -292,7 +283,7 @@ class _Search:
             target = self.linearised.posterior(self.priors, self.freedoms).x
             if self._linear:
                 self.x = target
-                if not self.task.misfit.doubts_only_its_start:  # others act through the history
+                if not self.task.misfit.only_start_is_uncertain:  # others act through the history
                     self._move_to(target, self.task.misfit.solutions(target))
                 return True
             cost, variance = self._cost(self.x, self._residuals), smoothing.variance(self.freedoms)
@@ -364,7 +355,7 @@ def outcome_at(
         degrees_of_freedom=fit.degrees_of_freedom,
         variance=variance / total,
         covariance=covariance,
-        shifts=shifts,
+        nuisance_sensitivities=shifts,
         sensitivities=linearised.sensitivities,
         notes=notes,
         step_responses=linearised.step_responses,

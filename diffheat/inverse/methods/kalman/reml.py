@@ -28,7 +28,11 @@ class Fit(NamedTuple):
 class Smoothing:
     def __init__(self, task: Task, linearised: Linearised, priors: Sequence[Prior]) -> None:
         self._linearised, self._priors = linearised, priors
-        self._noise, self._least, self._count = task.noise, task.rounding_noise, task.count
+        self._noise, self._least, self._count = (
+            task.noise.given,
+            task.noise.quantisation,
+            task.count,
+        )
         self._unpenalised = task.misfit.size - sum(
             prior.block.size - len(prior.knots) * prior.width + prior.rank for prior in priors
         )

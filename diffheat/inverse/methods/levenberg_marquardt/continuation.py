@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from diffheat.inverse.objective.misfit import Misfit, Record
-from diffheat.model.laws import Fourier
 from diffheat.model.slots import replace
 from diffheat.solvers.laplace.inversion import Inversion
 
@@ -20,7 +19,7 @@ ITERATIONS = 10
 
 
 def _has_fronts(record: Record) -> bool:
-    return isinstance(record.solver, Inversion) and not isinstance(record.problem.law, Fourier)
+    return isinstance(record.solver, Inversion) and record.problem.law.has_lag
 
 
 def _soften(record: Record, share: float) -> Record:

@@ -15,13 +15,11 @@ import numpy as np
 from diffheat.errors import SolverError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
 from diffheat.inverse.methods.levenberg_marquardt import continuation
-from diffheat.inverse.methods.settings import require_whole
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
-from diffheat.model.laws import Fourier
 from diffheat.progress import Progress
-from diffheat.solvers.base import require_count
+from diffheat.validation import require_count
 
 
 class Point(NamedTuple):
@@ -53,7 +51,7 @@ class Descent(NamedTuple):
 
 
 def linearise(misfit: Misfit, x: jax.Array) -> Point:
-    predicted, derivatives = misfit.along(x, np.eye(misfit.size + len(misfit.tolerances)))
+    predicted, derivatives = misfit.along(x, np.eye(misfit.size + len(misfit.nuisances)))
     return Point(misfit.compare(predicted, jnp), derivatives)
 
 
@@ -65,7 +63,7 @@ def _linearise_starts(misfit: Misfit, xs: jax.Array, active: jax.Array) -> Point
         return jax.vmap(lambda x: linearise(misfit, x))(xs)
     # A CPU gains little from lanes, and much from skipping the starts that have ended.
     readings = sum(record.measured.size for record in misfit.records)
-    idle = Point(jnp.zeros(readings), jnp.zeros((misfit.size + len(misfit.tolerances), readings)))
+    idle = Point(jnp.zeros(readings), jnp.zeros((misfit.size + len(misfit.nuisances), readings)))
     return jax.lax.map(
         lambda one: jax.lax.cond(one[1], lambda: linearise(misfit, one[0]), lambda: idle),
         (xs, active),
@@ -185,20 +183,20 @@ class LevenbergMarquardt(InverseMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("starts", self.starts, 1, 1000)
-        require_whole("max_iterations", self.max_iterations, 1, 100_000)
+        require_count("max_iterations", self.max_iterations, 1, 100_000, optional=False)
 
     def refusal(self, misfit: Misfit) -> str | None:
         return "it finds numbers, and a function is unknown" if misfit.functions else None
 
     def count_starts(self, misfit: Misfit) -> int:
-        waves = any(not isinstance(one.problem.law, Fourier) for one in misfit.records)
+        waves = any(one.problem.law.has_lag for one in misfit.records)
         return self.starts or (6 if waves else 1)
 
     def run(self, task: Task) -> Outcome:
         misfit = task.misfit
         starts = _spread(misfit.blocks, task.start, self.count_starts(misfit))
         for soft in continuation.softened(misfit) if len(starts) > 1 else ():
-            limits = misfit.fitted[None], task.least_noise, continuation.ITERATIONS, task.progress
+            limits = misfit.fitted[None], task.noise.floor, continuation.ITERATIONS, task.progress
             evaluate = functools.partial(_linearise_starts, soft)
             starts = descend(evaluate, misfit.blocks, starts, *limits).x
         descent = descend(
@@ -206,11 +204,11 @@ class LevenbergMarquardt(InverseMethod):
             misfit.blocks,
             starts,
             misfit.fitted[None],
-            task.least_noise,
+            task.noise.floor,
             self.max_iterations,
             task.progress,
         )
-        variance = max(descent.cost.min() / task.count, task.least_noise**2)
+        variance = max(descent.cost.min() / task.count, task.noise.floor**2)
         # Among equally good ends, a converged one, and then the one from the user's own guess.
         rank = descent.cost + 0.1 * variance * (
             2.0 * ~descent.converged + (np.arange(len(starts)) > 0)

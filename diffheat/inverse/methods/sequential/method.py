@@ -8,16 +8,15 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.parameter_choice import least_risk, noise_of, widest, widths_up_to
+from diffheat.inverse.methods.parameter_choice import least_risk, widest, widths_up_to
 from diffheat.inverse.methods.sequential.linear import Window
 from diffheat.inverse.methods.sequential.nonlinear import Plan
 from diffheat.inverse.methods.sequential.whole_log import Sweeps
-from diffheat.inverse.methods.settings import is_number, require_choice
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.uncertainty import bands
 from diffheat.model.problem import Problem, Sensor
-from diffheat.solvers.base import require_count
+from diffheat.validation import is_number, require_choice, require_count
 
 if TYPE_CHECKING:
     from diffheat.inverse.methods.sequential.online import RunningFit
@@ -103,7 +102,7 @@ class Sequential(InverseMethod):
         return min(int((2 + SHAPES.index(self.shape)) * (max(samples) + 1)), _LONGEST)
 
     def run(self, task: Task) -> Outcome:
-        noise = noise_of(task)
+        noise = task.noise.from_roughness()
         runs = [
             Sweeps(task, run, self.plan(task.misfit, run, 1), noise)
             for run in range(len(task.misfit.records))
@@ -123,7 +122,7 @@ class Sequential(InverseMethod):
     def _outcome(self, task: Task, runs: list[Sweeps], length: int, noise: float) -> Outcome:
         misfit, used, responses = task.misfit, 0.0, dict[str, np.ndarray]()
         x, variance = np.zeros((2, misfit.size))
-        shifts = np.zeros((misfit.size, len(misfit.tolerances)))
+        shifts = np.zeros((misfit.size, len(misfit.nuisances)))
         for run in runs:
             values, spread, moves, own = run.estimate(length, self.centred)
             used, responses = used + own, responses | run.responses()
@@ -157,7 +156,7 @@ class Sequential(InverseMethod):
             degrees_of_freedom=float(np.clip(used, 0, task.count)),
             variance=variance + bands.end_variance(misfit, x, responses, unseen),
             covariance=np.zeros((0, 0)),
-            shifts=shifts,
+            nuisance_sensitivities=shifts,
             sensitivities=np.zeros((len(misfit.fitted), 0)),
             step_responses=responses,
             settings={"future_steps": length, "shape": self.shape},
@@ -169,7 +168,7 @@ def _chosen_length(task: Task, runs: list[Sweeps], noise: float) -> int:
     task.progress("Choosing the window", None)
     lengths = widths_up_to(min(min(len(run.times) for run in runs) // 2, _LONGEST))
     # A noise that was found from the readings' roughness may be some way too low.
-    slack = np.sqrt(task.count) * (1 if task.noise else 6)
-    allowed = (task.count + slack) * max(noise, 30 * task.least_noise) ** 2
+    slack = np.sqrt(task.count) * (1 if task.noise.given else 6)
+    allowed = (task.count + slack) * max(noise, task.noise.solver_error) ** 2
     pilot = widest(lengths, lambda length: sum(run.squares(length) for run in runs) / allowed)
     return min(least_risk(lengths, pilot, noise, run.answers) for run in runs)

@@ -18,7 +18,7 @@ from diffheat.numerics import adaptive_steps
 from diffheat.solvers.base import probes_of, sensor_values
 from diffheat.solvers.spectral.sdirk import Scheme, State
 from diffheat.solvers.spectral.weak_form import System
-from diffheat.solvers.time_grid import Timeline, time_breakpoints
+from diffheat.solvers.time_grid import TimeGrid, time_breakpoints
 
 _TOLERANCE = 2e-6
 # Gauss-Newton steps in one window. A few are usual.
@@ -39,12 +39,12 @@ def in_physical_units(misfit: Misfit) -> Misfit:
     return replace(misfit, blocks=blocks)
 
 
-def _scheme(misfit: Misfit, run: int, timeline: Timeline, rows: jax.Array) -> tuple[Scheme, Any]:
+def _scheme(misfit: Misfit, run: int, time_grid: TimeGrid, rows: jax.Array) -> tuple[Scheme, Any]:
     """The scheme of a run, and a function that gives it under a row of constant inputs."""
     blocks, solver, x = histories_of(misfit, run), misfit.records[run].solver, np.ones(misfit.size)
     cuts = np.cumsum([b.size // b.shape[0] for b in blocks])[:-1]
     origin = misfit.records[run].times[0]
-    ends = origin + timeline.knots[jnp.array([0, -1])]
+    ends = origin + time_grid.knots[jnp.array([0, -1])]
 
     def filled(row: jax.Array) -> Any:
         given = {
@@ -57,7 +57,7 @@ def _scheme(misfit: Misfit, run: int, timeline: Timeline, rows: jax.Array) -> tu
     problem, sensors = filled(rows[0])
     mesh = solver.mesh.build(problem)  # type: ignore[union-attr]
     system = System(mesh, problem, probes_of(problem, sensors))
-    scheme = Scheme(system, timeline, getattr(solver, "tolerance", _TOLERANCE))
+    scheme = Scheme(system, time_grid, getattr(solver, "tolerance", _TOLERANCE))
 
     def under(row: jax.Array) -> Scheme:
         local = copy.copy(scheme)
@@ -68,19 +68,19 @@ def _scheme(misfit: Misfit, run: int, timeline: Timeline, rows: jax.Array) -> tu
 
 
 @functools.partial(jax.jit, static_argnames="run")
-def _initial(misfit: Misfit, timeline: Timeline, rows: jax.Array, run: int) -> State:
-    return _scheme(misfit, run, timeline, rows)[0].initial()
+def _initial(misfit: Misfit, time_grid: TimeGrid, rows: jax.Array, run: int) -> State:
+    return _scheme(misfit, run, time_grid, rows)[0].initial()
 
 
 @functools.partial(jax.jit, static_argnames="run")
 def _look_ahead(
-    misfit: Misfit, state: State, timeline: Timeline, rows: Any, shape: Any, length: Any, run: int
+    misfit: Misfit, state: State, time_grid: TimeGrid, rows: Any, shape: Any, length: Any, run: int
 ) -> Any:
     """The window's readings and what its first interval ends with, and their derivatives.
 
     `rows` (room, w) are the inputs, and `shape` (room,) their change with the first.
     """
-    record, under = misfit.records[run], _scheme(misfit, run, timeline, rows)[1]
+    record, under = misfit.records[run], _scheme(misfit, run, time_grid, rows)[1]
     offsets = sensor_values(record.problem, record.sensors, "offset")
 
     def cross(change: jax.Array) -> Any:
@@ -88,7 +88,7 @@ def _look_ahead(
             progress, readings, first = carry
             local = under(rows[j] + shape[j] * change)
             progress = adaptive_steps.advance(
-                local.step, timeline.knots, progress, timeline.outputs[j + 1]
+                local.step, time_grid.knots, progress, time_grid.outputs[j + 1]
             )
             seen = local.observe(progress.state)
             now = progress.state, seen.surface_temperature
@@ -98,7 +98,7 @@ def _look_ahead(
 
         first = state, dict.fromkeys(record.problem.body.faces, jnp.zeros(()))
         start = (
-            adaptive_steps.begin(state, timeline.knots),
+            adaptive_steps.begin(state, time_grid.knots),
             jnp.zeros((len(rows), len(record.sensors))),
         )
         found = jax.lax.fori_loop(0, length, interval, (*start, first))[1:]
@@ -131,17 +131,17 @@ class Stepwise:
         self._used = np.any(misfit.records[run].fitted, axis=0)
         self._origin = misfit.records[run].times[0]
         problem = counted_from(self._origin, misfit.records[run].problem)
-        stops = misfit.records[run].solver.stops.times  # type: ignore[union-attr]
+        stops = misfit.records[run].solver.added_breakpoints.times  # type: ignore[union-attr]
         self._events = np.unique(
             np.concatenate([time_breakpoints(problem, problem.scope(np)), stops])
         )
 
-    def _timeline(self, times: np.ndarray) -> Timeline:
+    def _time_grid(self, times: np.ndarray) -> TimeGrid:
         """Padded to a power of two, so that few sizes are ever compiled."""
         low, high = np.searchsorted(self._events, times[[0, -1]])
         knots = np.union1d(times, self._events[low:high])
         outputs, room = np.searchsorted(knots, times), max(32, 1 << len(knots).bit_length())
-        return Timeline._make(np.pad(one, (0, room - len(one)), "edge") for one in (knots, outputs))
+        return TimeGrid._make(np.pad(one, (0, room - len(one)), "edge") for one in (knots, outputs))
 
     def _forms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each interval's weights (r, 3) on this and the last two estimates, and the penalty's."""
@@ -163,13 +163,13 @@ class Stepwise:
         `readings` (r, sensors) are at `times[1:]`, and NaN where they do not count.
         """
         elapsed, q = times - self._origin, self._past[0]
-        timeline, (weights, form) = self._timeline(elapsed), self._forms(elapsed)
-        weights = np.pad(weights, ((0, len(timeline.knots) - len(weights)), (0, 0)))
+        time_grid, (weights, form) = self._time_grid(elapsed), self._forms(elapsed)
+        weights = np.pad(weights, ((0, len(time_grid.knots) - len(weights)), (0, 0)))
         for _ in range(_ITERATIONS):
             rows = weights @ np.vstack([q, self._past])
             if self._state is None:
-                self._state = jax.device_get(_initial(misfit, timeline, rows, self._run))
-            ahead = misfit, self._state, timeline, rows, weights[:, 0], len(readings), self._run
+                self._state = jax.device_get(_initial(misfit, time_grid, rows, self._run))
+            ahead = misfit, self._state, time_grid, rows, weights[:, 0], len(readings), self._run
             (modelled, reached), (effect, moved) = jax.device_get(_look_ahead(*ahead))
             effect, misses = effect[: len(readings)], readings - modelled[: len(readings)]
             if not (np.isfinite(modelled).all() and np.isfinite(effect).all()):

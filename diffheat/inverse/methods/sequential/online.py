@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffheat.errors import InputError
-from diffheat.inverse.fit import checked_noise, choose_inverse
+from diffheat.inverse.methods.registry import choose_inverse
 from diffheat.inverse.methods.sequential.method import Sequential
 from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_units
-from diffheat.inverse.methods.settings import is_number
 from diffheat.inverse.objective.build import build, gather, with_solvers
+from diffheat.inverse.objective.noise import checked_noise
 from diffheat.logs.binding import bind_columns
 from diffheat.logs.log import Log
 from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots, transform
 from diffheat.model.values.callables import as_of_now
+from diffheat.validation import is_number
 
 # The mesh is chosen for a log of this many samples, spaced like the first two.
 _NOMINAL = 1000

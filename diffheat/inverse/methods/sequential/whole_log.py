@@ -16,7 +16,6 @@ from diffheat.inverse.methods.sequential.nonlinear import (
 )
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.uncertainty import bands
-from diffheat.inverse.uncertainty.build_result import rows_by_record
 
 # Noise that is magnified so many times leaves nothing of an estimate.
 _RUNAWAY = 1e9
@@ -63,8 +62,8 @@ class Sweeps:
             self._x[block.span], inputs[:, columns, 1 + index] = values[:, columns].ravel(), 1
         self._model, response = state_space.linearise(misfit, self._x, inputs, self._run)
         residuals = misfit.residuals_of(misfit.solutions(self._x))
-        by_tolerance = misfit.derivatives(self._x, np.zeros((misfit.size, 0)))[1]
-        data = -rows_by_record(misfit, np.column_stack([residuals, by_tolerance]))[self._run]
+        by_nuisance = misfit.derivatives(self._x, np.zeros((misfit.size, 0)))[1]
+        data = -misfit.by_record(np.column_stack([residuals, by_nuisance]))[self._run]
         self._steps = np.asarray(response)[:, :, 1:]
         data[:, :, 0] += np.asarray(response)[:, :, 0]
         if not np.isfinite(data).all():
@@ -135,7 +134,7 @@ class Sweeps:
                 f"With future_steps = {length} the method 'sequential' is unstable here: its "
                 "estimate grows without bound. Give more future_steps, or leave it out."
             )
-        if self.linear and self._misfit.tolerances:  # their effects depend on the estimate
+        if self.linear and self._misfit.nuisances:  # their effects depend on the estimate
             self._linearise(self._at_samples(found[:, :, 0]))
             found = self.answers(length)
         if not self.linear:
@@ -152,5 +151,5 @@ class Sweeps:
         found = {}
         for index, block in enumerate(self.blocks):
             found[block.path] = np.zeros(len(self._misfit.fitted))
-            rows_by_record(self._misfit, found[block.path])[self._run][:] = self._steps[:, :, index]
+            self._misfit.by_record(found[block.path])[self._run][:] = self._steps[:, :, index]
         return found

@@ -136,9 +136,7 @@ class Tangent:
             penalty.weights = stiffest / stiffest[0]
         self.stiffest = float(stiffest[0])
         # Under a guess of no flux, a property's column is rounding, and must not move it.
-        damping = (
-            1e-4 * np.linalg.norm(residuals) * bands.curved_entries(task.misfit)[penalty.knots]
-        )
+        damping = 1e-4 * np.linalg.norm(residuals) * task.misfit.is_logarithmic[penalty.knots]
         damping[len(task.misfit.numbers) :] = 0
         terms = columns, residuals[fitted], penalty.rows, penalty.position(x)
         self.ridge = Ridge(*terms, self.stiffest, damping)
@@ -163,8 +161,8 @@ class Tangent:
 
     def noise(self, strength: float) -> float:
         spare = max(self.task.count - self.ridge.degrees_of_freedom(strength), 1e-3)
-        found = max(np.sqrt(self.ridge.squares(strength) / spare), self.task.least_noise)
-        return float(self.task.noise or found)
+        found = max(np.sqrt(self.ridge.squares(strength) / spare), self.task.noise.floor)
+        return float(self.task.noise.given or found)
 
     def l_curve(self) -> np.ndarray:
         """Rows of (α, residual norm, penalty norm), from a stiff function to one that is free."""
@@ -182,7 +180,7 @@ class Tangent:
         count, strengths = self.task.count, self._strengths[:, 0]
         squares = self.ridge.squares(self._strengths)
         spare = count - _INFLATION * self.ridge.degrees_of_freedom(self._strengths)
-        error = (squares + count * self.task.least_noise**2) / np.maximum(spare, 1e-9) ** 2
+        error = (squares + count * self.task.noise.floor**2) / np.maximum(spare, 1e-9) ** 2
         best = float(strengths[np.argmin(error)])
         within = squares <= count * self.noise(best) ** 2
         return (
@@ -202,7 +200,7 @@ class Tangent:
             variance = self.frame**2 @ (noise * ridge.gains / curvature) ** 2
             variance += bands.end_variance(misfit, x, self._responses)
             warnings += (bands.NOISE_ONLY,)
-        by_tolerance = misfit.derivatives(x, np.zeros((misfit.size, 0)))[1][misfit.fitted]
+        by_nuisance = misfit.derivatives(x, np.zeros((misfit.size, 0)))[1][misfit.fitted]
         used = float(ridge.degrees_of_freedom(strength))
         return bands.Anchored(
             x=x,
@@ -211,8 +209,8 @@ class Tangent:
             degrees_of_freedom=used,
             variance=variance,
             covariance=covariance,
-            shifts=-self.frame
-            @ (ridge.shapes.T @ (self._columns.T @ by_tolerance) / curvature[:, None]),
+            nuisance_sensitivities=-self.frame
+            @ (ridge.shapes.T @ (self._columns.T @ by_nuisance) / curvature[:, None]),
             sensitivities=self._sensitivities,
             notes=self._notes(misfit.numbers, x, strength, noise),
             step_responses=self._responses,

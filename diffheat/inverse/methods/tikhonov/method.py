@@ -7,23 +7,20 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.kalman.method import is_linear
 from diffheat.inverse.methods.settings import (
     UNREPORTED,
     ByFunction,
     require_by_function,
-    require_choice,
-    require_positive,
-    require_whole,
     stray_path,
     takes_paths,
 )
 from diffheat.inverse.methods.tikhonov.linear_problem import RULES, Penalty, Tangent
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.base import require_count
 from diffheat.solvers.solve import require_ok
+from diffheat.validation import require_choice, require_count, require_positive
 
 # Far from the answer a rough function would only fit the error of the tangent, so the strength
 # falls by at most this factor from one tangent to the next.
@@ -55,7 +52,7 @@ class Penalised(InverseMethod):
             raise InputError(f"The rule {_GIVEN!r} needs a strength. Give one, or leave out rule.")
         if self.rule != _GIVEN:
             require_choice("rule", self.rule, RULES)
-        require_whole("max_iterations", self.max_iterations, 1, 10_000_000)
+        require_count("max_iterations", self.max_iterations, 1, 10_000_000, optional=False)
 
     def refusal(self, misfit: Misfit) -> str | None:
         return stray_path(self.by_function, [block.path for block in misfit.functions])
@@ -75,7 +72,7 @@ class Penalised(InverseMethod):
         return self._minimise(task, earlier.guess, cast(float, earlier.settings["strength"]))
 
     def _minimise(self, task: Task, guess: np.ndarray, strength: float | None) -> Outcome:
-        misfit, x, linear = task.misfit, task.start, is_linear(task.misfit)
+        misfit, x, linear = task.misfit, task.start, is_linear_fit(task.misfit)
         task.progress("Finding the sensitivities", None)
         own: dict[str, Any] = dict(self.by_function)
         orders = [own.get(f"{block.path}.order", self.order) for block in misfit.functions]
@@ -117,7 +114,7 @@ class Penalised(InverseMethod):
 def _is_cheap(misfit: Misfit) -> bool:
     """Whether one Jacobian will do, and a state space gives it."""
     runs = range(len(misfit.records))
-    return is_linear(misfit) and all(state_space.has_states(misfit, run) for run in runs)
+    return is_linear_fit(misfit) and all(state_space.has_states(misfit, run) for run in runs)
 
 
 def _residuals(misfit: Misfit, x: np.ndarray) -> np.ndarray:
@@ -155,7 +152,7 @@ class Tikhonov(Penalised):
         misfit, cost = tangent.task.misfit, tangent.cost(strength)
         change = tangent.frame @ tangent.ridge.solve(strength)
         for share in 0.5 ** np.arange(10):
-            x = tangent.x + bands.softened(misfit, share * change)
+            x = tangent.x + misfit.limit_log_step(share * change)
             residuals = misfit.residuals_of(misfit.solutions(x))
             if residuals @ residuals + strength * tangent.penalty(x) < cost:
                 return x, 1

@@ -9,8 +9,8 @@ from scipy.signal import fftconvolve
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.parameter_choice import least_risk, noise_of, widest, widths_up_to
-from diffheat.inverse.methods.settings import Setting, is_number, require_positive, require_whole
+from diffheat.inverse.methods.parameter_choice import least_risk, widest, widths_up_to
+from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.methods.weber.space_marching import (
     Piece,
     diffusivity,
@@ -21,11 +21,11 @@ from diffheat.inverse.methods.weber.space_marching import (
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.uncertainty import bands
 from diffheat.model.bodies import Layered
-from diffheat.model.laws import Fourier
 from diffheat.model.linearity import sources_of
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import slots
 from diffheat.model.values.base import SPACE
+from diffheat.validation import is_number, require_count, require_positive
 
 # κ over the time step. The estimate runs early by about κ, so it is kept small.
 _RELAXATION = 0.02
@@ -88,16 +88,16 @@ class Weber(InverseMethod):
                 f"cells must be a list with a count for each layer, not {self.cells!r}."
             )
         for count in self.cells or ():
-            require_whole("Each of cells", count, 1, _MAX_CELLS)
+            require_count("Each of cells", count, 1, _MAX_CELLS, optional=False)
 
     def refusal(self, misfit: Misfit) -> str | None:
         if len(misfit.blocks) > 1 or misfit.blocks[0].of != ("time",) or len(misfit.records) > 1:
             return "it finds one history from one log, and nothing else"
         record, body = misfit.records[0], misfit.records[0].problem.body
         problem, scope = record.problem, record.problem.scope(np)
-        if not isinstance(body, Layered) or len(body.coordinates) > 1:
+        if not isinstance(body, Layered) or body.dimensions > 1:
             return "it needs a one-dimensional body"
-        if not isinstance(problem.law, Fourier):
+        if problem.law.has_lag:
             return "it needs Fourier's law"
         if (face := _face(misfit)) is None:
             return "the unknown does not act on one face alone"
@@ -115,19 +115,19 @@ class Weber(InverseMethod):
         return None
 
     def run(self, task: Task) -> Outcome:
-        misfit, block, noise = task.misfit, task.misfit.blocks[0], noise_of(task)
-        by_block, by_tolerance = misfit.derivatives(task.start, bands.unit_rises(misfit))
-        marcher = _Marcher(self, task, noise, by_tolerance)
+        misfit, block, noise = task.misfit, task.misfit.blocks[0], task.noise.from_roughness()
+        by_block, by_nuisance = misfit.derivatives(task.start, bands.unit_rises(misfit))
+        marcher = _Marcher(self, task, noise, by_nuisance)
         stride = max(1, round(min((self.time_step or 0) / marcher.spacing, len(marcher.times))))
         if self.time_step is None:
             task.progress("Choosing the time step", None)
             strides = widths_up_to(len(marcher.times) // 6)
             stride = least_risk(strides, widest(strides, marcher.excess), noise, marcher.flux)
         (found, unsettled), step = marcher.history(stride), stride * marcher.spacing
-        if misfit.tolerances:  # their effects depend on the estimate
+        if misfit.nuisances:  # their effects depend on the estimate
             x = bands.place(block, found[:, 0], 0 * found[:, 0], found[:, :0])[0]
-            by_tolerance = misfit.derivatives(x, bands.unit_rises(misfit))[1]
-            found, unsettled = _Marcher(self, task, noise, by_tolerance).history(stride)
+            by_nuisance = misfit.derivatives(x, bands.unit_rises(misfit))[1]
+            found, unsettled = _Marcher(self, task, noise, by_nuisance).history(stride)
         variance = noise**2 * bands.probed_variance(found[:, -bands.PROBES :], 2 * stride)
         x, spread, shifts = bands.place(block, found[:, 0], variance, found[:, 1 : -bands.PROBES])
         responses = bands.responses_to_steps(misfit, by_block)
@@ -149,7 +149,7 @@ class Weber(InverseMethod):
             degrees_of_freedom=min(len(marcher.times) * _kernel(stride).max(), task.count - 1),
             variance=spread + bands.end_variance(misfit, x, responses, unseen),
             covariance=np.zeros((0, 0)),
-            shifts=shifts,
+            nuisance_sensitivities=shifts,
             sensitivities=np.zeros((len(misfit.fitted), 0)),
             step_responses=responses,
             settings=marcher.settings(stride),
@@ -175,16 +175,16 @@ class _Marcher:
     """The march for any stride. Columns are the readings, then the readings as each tolerance
     and each noise probe would change them; in what it returns they are those changes."""
 
-    def __init__(self, method: Weber, task: Task, noise: float, by_tolerance: np.ndarray) -> None:
+    def __init__(self, method: Weber, task: Task, noise: float, by_nuisance: np.ndarray) -> None:
         self._method, self._task, self._face = method, task, _face(task.misfit) or ""
-        record, self._noise = task.misfit.records[0], max(noise, 30 * task.least_noise)
+        record, self._noise = task.misfit.records[0], max(noise, task.noise.solver_error)
         self._problem, sensors = task.misfit.filled(task.start, np)[0]
         index, position = _nearest(self._problem, sensors, self._face)
         self._pieces, behind = split(self._problem, position, self._face)
         self.times, present = np.asarray(record.times), record.fitted[:, index]
         self._even = np.linspace(self.times[0], self.times[-1], len(self.times))
         self.spacing = float(self._even[1] - self._even[0])
-        moves = -by_tolerance.reshape(*record.measured.shape, by_tolerance.shape[1])[:, index]
+        moves = -by_nuisance.reshape(*record.measured.shape, by_nuisance.shape[1])[:, index]
         changes = [0 * self.times, moves, self._noise * bands.noise_probes(self.times.shape)]
         readings = record.measured[:, index, None] + np.column_stack(changes)
         readings = _resampled(self._even, self.times[present], readings[present])

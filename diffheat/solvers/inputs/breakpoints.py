@@ -15,7 +15,7 @@ from diffheat.model.values.formulas import Formula
 from diffheat.model.values.tables import Table
 from diffheat.numerics.remembering import primal, remembered
 from diffheat.numerics.survey import MAX_INTERVALS, UNSEEN_SHARE, bisect, bisect_traced
-from diffheat.solvers.time_grid import Stops, time_breakpoints, timed_slots
+from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints, timed_slots
 
 OUTLINE_TOLERANCE = 0.03
 """Lines this close to an input, as a share of its range, show each of its features."""
@@ -135,7 +135,9 @@ def outline_inputs(problem: Problem, times: Any) -> Outline | None:
     return if_concrete(lambda: outline(*primal((problem, times))))
 
 
-def plan_stops(problem: Problem, times: Any, tolerance: float, adaptive: bool = False) -> Stops:
+def plan_breakpoints(
+    problem: Problem, times: Any, tolerance: float, adaptive: bool = False
+) -> TimeBreakpoints:
     """Times to add to the outputs and breakpoints, so that straight lines follow every input.
 
     `tolerance` is a share of each input's range. The count is a power of two, so that few sizes
@@ -145,12 +147,12 @@ def plan_stops(problem: Problem, times: Any, tolerance: float, adaptive: bool = 
         InputError: an input is too fine to follow.
     """
     if not _curved_slots(problem):
-        return Stops(np.zeros(0))
+        return TimeBreakpoints(np.zeros(0))
     added = if_concrete(lambda: _follow(*primal((problem, times)), tolerance))
     if added is None:
         return _follow_traced(problem, times, tolerance, 0.0 if adaptive else _JUMP_ERROR)
     size = 1 << int(np.ceil(np.log2(max(len(added), 8))))
-    return Stops(np.pad(added, (0, size - len(added))))
+    return TimeBreakpoints(np.pad(added, (0, size - len(added))))
 
 
 def _follow(problem: Problem, times: Any, tolerance: float) -> np.ndarray:
@@ -162,7 +164,9 @@ def _follow(problem: Problem, times: Any, tolerance: float) -> np.ndarray:
     return np.setdiff1d(knots, given)
 
 
-def _follow_traced(problem: Problem, times: Any, tolerance: float, jump_error: float) -> Stops:
+def _follow_traced(
+    problem: Problem, times: Any, tolerance: float, jump_error: float
+) -> TimeBreakpoints:
     """A fixed number of stops: even ones, some near the start, and as many where they help most."""
     count = int(np.clip(2 / np.sqrt(tolerance), 128, 8192))
     shares = np.concatenate([np.arange(count) / count, np.geomspace(1e-9, 1, count // 4)])
@@ -177,7 +181,7 @@ def _follow_traced(problem: Problem, times: Any, tolerance: float, jump_error: f
 
             added, unseen = bisect_traced(at, curve.enclose, knots, tolerance, count, jump_error)
             stops, suffice = jnp.append(stops, added), suffice & ~(unseen > _TRACED_UNSEEN_SHARE)
-    return Stops(stops, suffice)
+    return TimeBreakpoints(stops, suffice)
 
 
 def shortest_interval(problem: Problem, times: Any) -> Any:
