@@ -15,6 +15,7 @@ from diffheat.model.clock import from_start
 from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace
+from diffheat.numerics.arrays import Scalar
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.time_grid import TimeBreakpoints
 from diffheat.validation import require_count
@@ -42,6 +43,13 @@ class Solver(Node):
         It fills in the temperatures, the fluxes and `ok`. `simulate` does the rest.
         """
         raise NotImplementedError
+
+    def with_gradient_lag(self, lag: Scalar) -> "Solver | None":
+        """This solver with a further lag of the temperature gradient, in s; None if it has none.
+
+        The lag widens the fronts of thermal waves, which a fit by continuation needs at first.
+        """
+        return None
 
 
 class Method(Node):

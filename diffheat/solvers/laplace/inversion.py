@@ -1,7 +1,7 @@
 """A network's response in time, over one window of the Laplace inversion."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.tables import SampledTable
+from diffheat.numerics.arrays import Scalar
 from diffheat.numerics.relaxation import relax
 from diffheat.solvers.base import Probes, Solver
 from diffheat.solvers.laplace.bromwich_fft import BLUR, Rule, Window
@@ -211,6 +212,9 @@ class Inversion(Solver):
 
     def series(self, response: Response, elapsed: jax.Array) -> Series:
         raise NotImplementedError
+
+    def with_gradient_lag(self, lag: Scalar) -> Self:
+        return replace(self, softening=lag)
 
     def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
         # Not a round share, since a formula is most often singular at a round time.
