@@ -1,18 +1,20 @@
 """Modelled less measured temperatures, as a pure function of one vector of unknowns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from diffheat.inverse.objective.parameters import Block
+from diffheat.inverse.objective.parameters import Block, SameArray, Target
 from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, transform
 from diffheat.model.values.base import Value
 from diffheat.model.values.tables import SampledTable
+from diffheat.numerics.arrays import AnyArray, ArrayModule
 from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.solution import Solution
 
@@ -23,24 +25,35 @@ _DIRECTIONS = 32
 class Record(Node):
     """One log and its problem, which still holds its unknowns.
 
-    `measured` is NaN where a reading is missing, and `fitted` is True where one counts; both have
-    the shape (times, sensors), with one row if steady.
+    `measured` is NaN where a reading is missing, and `fitted` is True where one counts. A steady
+    record has no `times`, and one row. There is no `solver` until `build.with_solvers` gives one.
     """
 
     problem: Problem
     sensors: tuple[Sensor, ...]
     times: Any
-    measured: Any
-    fitted: Any
+    measured: Float[np.ndarray, "times sensors"]
+    fitted: Bool[np.ndarray, "times sensors"]
     solver: Solver | None
+
+    @property
+    def is_steady(self) -> bool:
+        return self.times is None
+
+    @property
+    def sample_times(self) -> Float[np.ndarray, "times"]:
+        """The `times` of a record that is known not to be steady, as one with a history is."""
+        assert self.times is not None
+        return self.times
 
 
 class Misfit(Node):
     """A pytree, so that compiled code is reused for any other logs and values of the same shapes.
 
-    The vector x holds the `blocks`, numbers first. `tolerances` are known numbers with an error:
-    their own vector, `shifts`, is in standard deviations and is 0 except in derivatives.
-    Residual vectors run over records, then times, then sensors, and are 0 where not fitted.
+    The vector x holds the `blocks`, numbers first. The `nuisances` are nuisance parameters: known
+    numbers with an error, which are not fitted but add to the uncertainty. Their own vector,
+    `shifts`, is in standard deviations from their given values, and is 0 except in derivatives.
+    The axis "readings" runs over records, then times, then sensors, whether fitted or not.
     """
 
     records: tuple[Record, ...]
@@ -49,7 +62,7 @@ class Misfit(Node):
 
     @property
     def size(self) -> int:
-        return self.blocks[-1].span.stop
+        return self.blocks[-1].span.stop if self.blocks else 0
 
     @property
     def numbers(self) -> tuple[Block, ...]:
@@ -61,22 +74,22 @@ class Misfit(Node):
 
     @property
     def only_start_is_uncertain(self) -> bool:
-        """Whether no input but an initial temperature has a tolerance."""
+        """Whether there is no nuisance parameter but an initial temperature."""
         return all(
             path == "initial_temperature" for one in self.nuisances for _, path in one.targets
         )
 
     @property
-    def fitted(self) -> np.ndarray:
+    def fitted(self) -> Bool[np.ndarray, "readings"]:
         """Which entries of a residual vector count."""
         return np.concatenate([np.ravel(record.fitted) for record in self.records])
 
     @property
-    def is_logarithmic(self) -> np.ndarray:
+    def is_logarithmic(self) -> Bool[np.ndarray, "size"]:
         """Which entries of the vector are logarithms, and not multiples, of their values."""
         return np.concatenate([np.full(b.size, not b.scale.is_linear) for b in self.blocks])
 
-    def limit_log_step(self, step: Any, xp: Any = np) -> Any:
+    def limit_log_step(self, step: SameArray, xp: ArrayModule = np) -> SameArray:
         """A step of the vector, shortened in the logarithms, where a long one would overshoot."""
         return xp.where(self.is_logarithmic, xp.arcsinh(step), step)
 
@@ -89,15 +102,16 @@ class Misfit(Node):
 
     def filled(
         self,
-        x: Any,
-        xp: Any = jnp,
-        shifts: Any = None,
+        x: Float[AnyArray, "size"],
+        xp: ArrayModule = jnp,
+        shifts: Float[AnyArray, "nuisances"] | None = None,
         given: Mapping[str, Value] | None = None,
         on_samples: bool = True,
     ) -> list[tuple[Problem, tuple[Sensor, ...]]]:
-        """Each record's problem and sensors with values for the unknowns, `given` ones first.
+        """Each record's problem and sensors with values for the unknowns.
 
-        With `on_samples` they may be solved only at the record's own times.
+        `given` has values by path, which take the place of those in `x`. With `on_samples` the
+        problems may be solved only at their records' own times.
         """
         given = given or {}
         values = {
@@ -107,96 +121,98 @@ class Misfit(Node):
             for block in self.blocks
             for target in block.targets
         }
-        moves = (
-            {}
-            if shifts is None
-            else {
+        offsets: dict[Target, AnyArray] = {}
+        if shifts is not None:
+            offsets = {
                 target: block.values(shifts, xp)
                 for block in self.nuisances
                 for target in block.targets
             }
-        )
 
-        def fill(run: int, record: Record) -> Any:
+        def fill(run: int, record: Record) -> tuple[Problem, tuple[Sensor, ...]]:
             def change(slot: Slot) -> Value:
-                if (run, slot.path) in moves:
-                    return record.problem.scope(xp)(slot.value) + moves[run, slot.path]
+                if (run, slot.path) in offsets:
+                    return record.problem.scope(xp)(slot.value) + offsets[run, slot.path]
                 value = values.get((run, slot.path), slot.value)
-                return (
-                    value.at_any_time()
-                    if isinstance(value, SampledTable) and not on_samples
-                    else value
-                )
+                if isinstance(value, SampledTable) and not on_samples:
+                    return value.at_any_time()
+                return value
 
             return transform((record.problem, record.sensors), change)
 
         return [fill(run, record) for run, record in enumerate(self.records)]
 
-    def simulate(self, x: Any, shifts: Any = None) -> list[Solution]:
+    def simulate(
+        self, x: Float[AnyArray, "size"], shifts: Float[AnyArray, "nuisances"] | None = None
+    ) -> list[Solution]:
         """Every record's solution. Traceable; `solutions` is the compiled form."""
         found = []
-        for record, (problem, sensors) in zip(
-            self.records, self.filled(x, jnp, shifts), strict=True
-        ):
+        filled = self.filled(x, jnp, shifts)
+        for record, (problem, sensors) in zip(self.records, filled, strict=True):
             assert record.solver is not None
             found.append(simulate(record.solver, problem, record.times, sensors))
         return found
 
-    def predict(self, x: Any, shifts: Any = None) -> jax.Array:
-        """The modelled readings of all sensors, as a flat vector. Traceable."""
+    def predict(
+        self, x: Float[AnyArray, "size"], shifts: Float[AnyArray, "nuisances"] | None = None
+    ) -> Float[Array, "readings"]:
+        """The modelled readings of all sensors. Traceable."""
         return jnp.concatenate([one.temperature.ravel() for one in self.simulate(x, shifts)])
 
-    def residuals(self, x: Any) -> jax.Array:
-        """Modelled less measured, in K; NaN if a solve fails. Traceable."""
+    def residuals(self, x: Float[AnyArray, "size"]) -> Float[Array, "readings"]:
+        """Modelled less measured in K; 0 where not fitted, and NaN if a solve fails. Traceable."""
         return self.compare(self.predict(x), jnp)
 
-    def compare(self, predicted: Any, xp: Any = np) -> Any:
+    def compare(self, predicted: SameArray, xp: ArrayModule = np) -> SameArray:
+        """The residuals of modelled readings."""
         measured = xp.concatenate([xp.ravel(record.measured) for record in self.records])
         fitted = xp.concatenate([xp.ravel(record.fitted) for record in self.records])
         return xp.where(fitted, predicted - xp.where(fitted, measured, 0), 0)
 
-    def solutions(self, x: np.ndarray, shifts: np.ndarray | None = None) -> list[Solution]:
+    def solutions(
+        self, x: Float[np.ndarray, "size"], shifts: Float[np.ndarray, "nuisances"] | None = None
+    ) -> list[Solution]:
+        """`simulate`, compiled, with NumPy's arrays in the solutions."""
         shifts = np.zeros(len(self.nuisances)) if shifts is None else shifts
         return jax.device_get(_solutions(self, x, shifts))
 
-    def residuals_of(self, solutions: list[Solution]) -> np.ndarray:
+    def residuals_of(self, solutions: Sequence[Solution]) -> Float[np.ndarray, "readings"]:
         return self.compare(np.concatenate([np.ravel(one.temperature) for one in solutions]))
 
-    def derivatives(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """d predict along each column of `directions` (size, c), and by each tolerance.
-
-        The shapes are (readings, c) and (readings, tolerances); unfitted readings are included.
-        """
-        count, extra = directions.shape[1], len(self.nuisances)
-        total = count + extra
+    def derivatives(
+        self, x: Float[np.ndarray, "size"], directions: Float[np.ndarray, "size directions"]
+    ) -> tuple[Float[np.ndarray, "readings directions"], Float[np.ndarray, "readings nuisances"]]:
+        """d `predict` along each of the `directions`, and by each nuisance parameter."""
+        count = directions.shape[1]
+        total = count + len(self.nuisances)
         if total == 0:
             return np.zeros((len(self.fitted), 0)), np.zeros((len(self.fitted), 0))
+        # Rows of zeros fill up the last batch, so that all batches share one compilation.
         batch = min(total, _DIRECTIONS)
-        rows = np.zeros((total + -total % batch, self.size + extra))
-        rows[:count, : self.size], rows[count:total, self.size :] = directions.T, np.eye(extra)
+        rows = np.zeros((total + -total % batch, self.size + len(self.nuisances)))
+        rows[:count, : self.size] = directions.T
+        rows[count:total, self.size :] = np.eye(len(self.nuisances))
         pieces = [_derivatives(self, x, piece) for piece in np.split(rows, len(rows) // batch)]
         columns = np.concatenate(pieces).T
         return columns[:, :count], columns[:, count:total]
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """d residuals / dx, dense."""
-        return self.derivatives(x, np.eye(self.size))[0] * self.fitted[:, None]
-
-    def along(self, x: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
-        """`predict`, and its derivative along each row of (x, shifts). Traceable."""
+    def along(
+        self, x: Float[AnyArray, "size"], rows: Float[AnyArray, "directions size+nuisances"]
+    ) -> tuple[Float[Array, "readings"], Float[Array, "directions readings"]]:
+        """`predict`, and its derivative along each row, a direction of (x, shifts). Traceable."""
         shifts = jnp.zeros(len(self.nuisances))
 
-        def one(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one(row: AnyArray) -> tuple[Array, Array]:
             return jax.jvp(self.predict, (x, shifts), (row[: self.size], row[self.size :]))
 
         return jax.vmap(one, out_axes=(None, 0))(rows)
 
 
 @jax.jit
-def _solutions(misfit: Misfit, x: jax.Array, shifts: jax.Array) -> list[Solution]:
+def _solutions(misfit: Misfit, x: Array, shifts: Array) -> list[Solution]:
     return misfit.simulate(x, shifts)
 
 
 @jax.jit
-def _derivatives(misfit: Misfit, x: jax.Array, rows: jax.Array) -> jax.Array:
+def _derivatives(misfit: Misfit, x: Array, rows: Array) -> Array:
     return misfit.along(x, rows)[1]
