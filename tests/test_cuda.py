@@ -14,8 +14,7 @@ from diffheat.inverse.methods.levenberg_marquardt import method as levenberg_mar
 from diffheat.inverse.objective import build as setup
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.solvers.request import request
-from diffheat.solvers.solve import run_request
+from diffheat.solvers.request import request, run_request
 
 TIMES = np.linspace(0, 1, 9)
 LAYER = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))

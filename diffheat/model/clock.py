@@ -4,36 +4,39 @@ At 1.7e9 s, a Unix time of today, neighbouring floats are 0.2 µs apart: too coa
 step, or to tell the two sides of a jump.
 """
 
-from typing import Any
+import operator
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope
+from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+
+_Times = TypeVar("_Times", bound=AnyArray | None)
 
 
 class ElapsedProblem(Problem):
     """A problem whose scope counts t from `origin`. Its values still read the user's clock."""
 
-    origin: Any = eqx.field(kw_only=True)
+    origin: Scalar = eqx.field(kw_only=True)
 
-    def scope(self, xp: Any) -> Scope:
+    def scope(self, xp: ArrayModule) -> Scope:
         return Scope(self.parameters, xp, origin=self.origin)
 
 
-def counted_from(origin: Any, problem: Problem) -> Problem:
+def counted_from(origin: Scalar, problem: Problem) -> Problem:
     """The problem for times in s since `origin`."""
     moved = object.__new__(ElapsedProblem)
     vars(moved).update(vars(problem), origin=origin)
     return moved
 
 
-def from_start(problem: Problem, times: Any) -> tuple[Problem, Any]:
+def from_start(problem: Problem, times: _Times) -> tuple[Problem, _Times]:
     """The problem and its times, counted from `times[0]`. A steady problem has no times."""
     if times is None:
-        return problem, None
-    traced = isinstance(times, jax.core.Tracer)
+        return problem, times
     # A derivative with respect to the start stays with the first time.
-    origin = jax.lax.stop_gradient(times[0]) if traced else times[0]
-    return counted_from(origin, problem), times - origin
+    origin = jax.lax.stop_gradient(times[0]) if isinstance(times, jax.core.Tracer) else times[0]
+    return counted_from(origin, problem), operator.sub(times, origin)

@@ -2,7 +2,7 @@
 
 Samples can miss a peak however many there are. Bounds cannot (Moore, Interval Analysis, 1966).
 An operation with no rule here is taken to be monotone. That is true of all other elementary
-functions, of sums and of rearrangements; inside a loop it is only a guess.
+functions, of sums and of rearrangements; for a loop or a callback it is only a guess.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -48,14 +48,20 @@ def enclose(function: Function, low: jax.Array, high: jax.Array) -> Enclosure:
     def with_slope(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
+    def bounds_of(evaluate: Callable[[jax.Array], object]) -> list[Bounds]:
+        traced = jax.make_jaxpr(evaluate)(low)
+        constants = jax.lax.stop_gradient(traced.consts)
+        argument = Bounds(low, high, jnp.zeros((), bool))
+        return [_as_bounds(one) for one in _interpret(traced, constants, [argument])]
+
     low, high = jax.lax.stop_gradient((low, high))
-    traced = jax.make_jaxpr(with_slope)(low)
-    constants = jax.lax.stop_gradient(traced.consts)
-    argument = Bounds(low, high, jnp.zeros((), bool))
-    value, slope = map(_as_bounds, _interpret(traced, constants, [argument]))
+    try:
+        value, slope = bounds_of(with_slope)
+        bend = (slope.high - slope.low) * (high - low) / 4
+    except (TypeError, ValueError, NotImplementedError):  # a callback has no forward derivative
+        value, bend = bounds_of(function)[0], jnp.array(jnp.inf)
     spread = value.high - value.low
-    bend = jnp.fmin((slope.high - slope.low) * (high - low) / 4, spread)
-    return Enclosure(*value, jnp.where(value.may_jump, spread, bend))
+    return Enclosure(*value, jnp.where(value.may_jump, spread, jnp.fmin(bend, spread)))
 
 
 def _as_bounds(operand: Operand) -> Bounds:
@@ -81,7 +87,11 @@ def _interpret(
 
     for equation in jaxpr.eqns:
         operands, name = [read(atom) for atom in equation.invars], equation.primitive.name
-        if name in _CALLS:
+        if name == "custom_lin":
+            raise NotImplementedError("The function has a reverse derivative only.")
+        if _is_interpolation(equation, operands):
+            results = _interpolation(equation.params["jaxpr"], operands)
+        elif name in _CALLS:
             results = call(equation.params[_CALLS[name]], operands)
         elif name == "cond":
             branches = [call(branch, operands[1:]) for branch in equation.params["branches"]]
@@ -215,6 +225,69 @@ def _lookup(operation: Operation, table: Bounds, *indices: Bounds) -> Bounds:
     return _widened(bounds, unsettled, jnp.min(table.low), jnp.max(table.high))
 
 
+def _extremum(operation: Operation, x: Bounds) -> Bounds:
+    """For argmax and argmin. While the entries vary, any may be the one, as in `jnp.select`."""
+    settled = _monotone(operation, x)
+    last = jnp.array(max(x.low.shape, default=1) - 1, settled.low.dtype)
+    if jnp.issubdtype(x.low.dtype, jnp.floating):
+        return _widened(settled, settled.low != settled.high, 0 * last, last)
+    return _widened(settled, jnp.any(x.low != x.high), 0 * last, last)
+
+
+def _repeated_product(operation: Operation, x: Bounds) -> Bounds:
+    if not jnp.issubdtype(x.low.dtype, jnp.floating):
+        return _monotone(operation, x)
+    centre, radius = (x.high + x.low) / 2, (x.high - x.low) / 2
+    reach = operation(jnp.abs(centre) + radius) - operation(jnp.abs(centre))
+    return _hull(operation(centre) - reach, operation(centre) + reach)
+
+
+def _is_interpolation(equation: JaxprEqn, operands: Sequence[Operand]) -> bool:
+    """Whether it is `jnp.interp(x, points, values)` for one x, a fixed table and no period."""
+    if equation.params.get("name") != "_interp" or not isinstance(operands[0], Bounds):
+        return False
+    inner = equation.params["jaxpr"]
+    periodic = any(step.params.get("name") == "remainder" for step in inner.eqns)
+    return not periodic and not any(isinstance(one, Bounds) for one in operands[1:3])
+
+
+def _interpolation(inner: ClosedJaxpr, operands: Sequence[Operand]) -> list[Operand]:
+    """A table's value and slope are extreme at the ends of an interval, or at a point within it.
+
+    Step by step they would have no bounds, since the width of an unsettled segment may be 0.
+    """
+    x, *rest = map(_as_bounds, operands)
+    points, values = rest[0].low, rest[1].low
+    first, last = jnp.searchsorted(points, x.low), jnp.searchsorted(points, x.high, side="right")
+    numbers = jnp.minimum(jnp.add.outer(jnp.arange(_TABLE_WINDOW), first), len(points) - 1)
+    inside = jnp.concatenate([x.low[None], jnp.clip(points[numbers], x.low, x.high), x.high[None]])
+    # The slope is linear in the tangent of x, which is among the rest.
+    sides = [
+        jax.vmap(lambda at, side=side: jaxpr_as_fun(inner)(at, *(one[side] for one in rest)))(
+            inside
+        )
+        for side in (0, 1)
+    ]
+    found = [
+        _hull(*(f(jnp.concatenate(pair), axis=0) for f in (jnp.min, jnp.max)))
+        for pair in zip(*sides, strict=True)
+    ]
+    # It jumps at a repeated point, and at an end if it was given another value to go on with.
+    repeated = (numbers + 1 < last) & (
+        points[numbers] == points[jnp.minimum(numbers + 1, len(points) - 1)]
+    )
+    jumps = x.may_jump | jnp.any(repeated, axis=0)
+    jumps |= (x.low < points[0]) & (points[0] <= x.high) & (sides[0][0][0] != values[0])
+    jumps |= (x.low <= points[-1]) & (points[-1] < x.high) & (sides[0][0][-1] != values[-1])
+    value, *slopes = found
+    crowded = last - first > _TABLE_WINDOW
+    value = _widened(
+        value, crowded, jnp.minimum(value.low, values.min()), jnp.maximum(value.high, values.max())
+    )
+    slopes = [_widened(one, crowded, jnp.array(-jnp.inf), jnp.array(jnp.inf)) for one in slopes]
+    return [value._replace(may_jump=jumps), *slopes]
+
+
 def _select(choice: Operand, *cases: Operand) -> Operand:
     """A case that cannot be chosen adds nothing, not even its jumps."""
     first, last, jumps = _as_bounds(choice)
@@ -228,6 +301,8 @@ def _select(choice: Operand, *cases: Operand) -> Operand:
     return _hull(low, high)._replace(may_jump=jumps & (low != high))
 
 
+# So many points of a table are looked at in one interval. With more, the whole table bounds it.
+_TABLE_WINDOW = 16
 # Operations that only call a traced function, and the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr"),
@@ -247,4 +322,6 @@ _RULES: dict[str, Callable[..., Bounds]] = {
     "cos": functools.partial(_wave, 0.0),
     "tan": _tangent,
     "dot_general": _matrix_product,
+    **dict.fromkeys(["argmax", "argmin"], _extremum),
+    **dict.fromkeys(["reduce_prod", "cumprod"], _repeated_product),
 }

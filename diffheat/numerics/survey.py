@@ -22,7 +22,9 @@ _EVEN_CELLS = 4096
 _SMOOTH_TOLERANCE, _JUMP_TOLERANCE = 1e-2, 1e-4
 # Not a half, so that no period that divides the span keeps the samples at one phase.
 _GOLDEN_SECTION = 0.381966
-_ROUNDING = 2e-15
+# Shares of a position: the rounding that keeps a sample off a knot, and the least interval that
+# still has distinct Gauss points and ends.
+_ROUNDING, _FINEST = 2e-15, 1e-13
 
 
 class Survey(NamedTuple):
@@ -124,7 +126,7 @@ def bisect(
         line = mean[index] + slope[index] * (points - middle[index])
         np.maximum.at(error, index, np.abs(values - line))
         split = error > tolerance * scale.at(size) + 1e-13 * size
-        split &= width > 1e-13 * (knots[-1] - knots[0] + np.abs(middle))
+        split &= width > _FINEST * (knots[-1] - knots[0] + np.abs(middle))
         integral += size[~split] @ width[~split]
         most -= int(split.sum())
         if most < 0 or not split.any():
@@ -139,11 +141,27 @@ def bisect(
 _ROUNDS = 32
 
 
-class _Round(NamedTuple):
-    number: jax.Array
+class Unseen(NamedTuple):
+    """Integrals of what bounds allow and samples do not show.
+
+    Attributes:
+        hidden: beyond each interval's own samples, over the integral of |f|.
+        spikes: beyond all the samples, over the same.
+        jumps: each jump times its interval, over the same.
+        swings: as `hidden`, but over the integral of |f - median|.
+    """
+
+    hidden: jax.Array
+    spikes: jax.Array
+    jumps: jax.Array
+    swings: jax.Array
+
+
+class _Bisection(NamedTuple):
+    rounds: jax.Array
     added: jax.Array
-    unseen: jax.Array
-    split: jax.Array
+    unseen: Unseen
+    has_split: jax.Array
 
 
 def bisect_traced(
@@ -152,41 +170,53 @@ def bisect_traced(
     knots: jax.Array,
     tolerance: float,
     most: int,
-    jump_error: float,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, Unseen]:
     """As `bisect`, in compiled code: each round halves the intervals that may hide the most.
 
-    Returns `most` more knots, the unused ones at the start, and the integral of what samples
-    would still not show over that of the function. To that counts a share `jump_error` of each
-    jump times its interval. Both functions take one point or interval.
+    Returns `most` more knots, the unused ones at the start, and what they leave unseen. Both
+    functions take one point or interval.
     """
-    batch, start = most // _ROUNDS, jnp.min(knots)
+    batch = most // _ROUNDS
+    start = jnp.min(knots)
 
-    def examine(added: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each interval's middle, and its error and what it hides as shares of the integral."""
+    def examine(added: jax.Array) -> tuple[jax.Array, jax.Array, Unseen]:
+        """Each interval's middle and its error as a share of the integral, and what is unseen."""
         edges = jnp.sort(jnp.concatenate([knots, added]))
         width = jnp.diff(edges)
         places = edges[:-1] + width * np.array([[1e-6], [0.5], [1 - 1e-6]])
         samples = jax.vmap(jax.vmap(function))(places)
         bounds = jax.vmap(enclose)(places[0], places[2])
-        hidden = jnp.maximum(bounds.high - samples.max(axis=0), samples.min(axis=0) - bounds.low)
-        hidden = jnp.fmin(hidden, bounds.deviation)
-        hidden = jnp.maximum(hidden, jump_error * jnp.where(bounds.may_jump, bounds.deviation, 0.0))
-        areas = jnp.stack([jnp.abs(samples[1]), bounds.deviation, hidden])
-        areas = jnp.where(width > 1e-13 * jnp.abs(edges[1:]), areas * width, 0.0)
-        shares = areas / (jnp.nansum(areas[0]) + 1e-300)
-        return places[1], shares[1], shares[2]
+        open_cells = width > _FINEST * jnp.abs(edges[1:])
 
-    def refine(state: _Round) -> _Round:
-        number, added = state.number, state.added
-        middles, errors, hidden = examine(added)
+        def integral(heights: jax.Array) -> jax.Array:
+            """Where nothing bounds a function, as across a lookup, it is taken as sampled."""
+            return jnp.sum(jnp.where(open_cells & jnp.isfinite(heights), heights * width, 0.0))
+
+        def beyond(least: jax.Array, greatest: jax.Array) -> jax.Array:
+            excess = jnp.maximum(bounds.high - greatest, least - bounds.low)
+            return integral(jnp.clip(excess, 0.0, bounds.deviation))
+
+        size = integral(jnp.abs(samples[1])) + 1e-300
+        swing = integral(jnp.abs(samples[1] - jnp.nanmedian(samples[1]))) + _JUMP_TOLERANCE * size
+        hidden = beyond(samples.min(axis=0), samples.max(axis=0))
+        unseen = Unseen(
+            hidden=hidden / size,
+            spikes=beyond(jnp.nanmin(samples), jnp.nanmax(samples)) / size,
+            jumps=integral(jnp.where(bounds.may_jump, bounds.deviation, 0.0)) / size,
+            swings=hidden / swing,
+        )
+        return places[1], jnp.where(open_cells, bounds.deviation * width / size, 0.0), unseen
+
+    def refine(state: _Bisection) -> _Bisection:
+        middles, errors, unseen = examine(state.added)
         worst, index = jax.lax.top_k(errors, batch)
-        wanted = (worst > tolerance / _ROUNDS) & (number < _ROUNDS)
-        added = added.at[number * batch + np.arange(batch)].set(
+        wanted = (worst > tolerance / _ROUNDS) & (state.rounds < _ROUNDS)
+        added = state.added.at[state.rounds * batch + np.arange(batch)].set(
             jnp.where(wanted, middles[index], start), mode="drop"
         )
-        return _Round(number + 1, added, jnp.sum(hidden), wanted[0])
+        return _Bisection(state.rounds + 1, added, unseen, wanted[0])
 
-    first = _Round(jnp.zeros((), int), jnp.full(most, start), jnp.zeros(()), jnp.array(True))
-    last = jax.lax.while_loop(lambda state: state.split, refine, first)
+    nothing = Unseen(*jnp.zeros(4))
+    first = _Bisection(jnp.zeros((), int), jnp.full(most, start), nothing, jnp.array(True))
+    last = jax.lax.while_loop(lambda state: state.has_split, refine, first)
     return last.added, last.unseen

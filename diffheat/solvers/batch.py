@@ -1,33 +1,38 @@
 """Many forward solves at once."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from diffheat.errors import InputError, SolverError
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import Batch, alike, chunks, unstack
 from diffheat.progress import Progress
 from diffheat.solvers.base import Method
+from diffheat.solvers.check import with_warnings
 from diffheat.solvers.registry import fallback
-from diffheat.solvers.request import Request, request
+from diffheat.solvers.request import Numbers, Request, Sensors, Time, request, run_request
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.solve import run_request, with_warnings
 from diffheat.validation import require_count
+
+# A chunk's memory is bounded by its samples in all, and by its problems: a 2D mesh or an FFT
+# holds far more for each than a line's modes do.
+_CHUNK_SAMPLES = 1 << 16
+_LIGHT_CHUNK = 256
+_HEAVY_CHUNK = 4
 
 
 def chunk_size(problem: Problem, samples: int, wanted: int | None) -> int:
-    """How many a device takes at once: about 2**16 samples' worth, and few if each is heavy."""
+    """How many a device takes at once."""
     require_count("chunk", wanted, 1, 1_000_000)
     heavy = problem.body.dimensions > 1 or problem.law.has_lag
-    return wanted or max(1, min(4 if heavy else 256, 2**16 // samples))
+    return wanted or max(1, min(_HEAVY_CHUNK if heavy else _LIGHT_CHUNK, _CHUNK_SAMPLES // samples))
 
 
 def solve_many(
     problems: Sequence[Problem],
-    times: Any = None,
-    sensors: Any = None,
+    times: Numbers | None = None,
+    sensors: Sensors = None,
     *,
-    start: float = 0.0,
+    start: Time = 0.0,
     method: Method | str | None = None,
     chunk: int | None = None,
     progress: Progress | None = None,

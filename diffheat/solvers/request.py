@@ -1,24 +1,36 @@
 """The arguments of a solve: checked, in one form, and with their solver."""
 
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError
 from diffheat.model import checks
 from diffheat.model.conversion import bare
 from diffheat.model.problem import Problem, Sensor
-from diffheat.model.slots import Slot, slots
+from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
 from diffheat.model.values.base import if_concrete
 from diffheat.model.values.callables import Function, as_of_now
-from diffheat.solvers.base import Method, Solver
-from diffheat.solvers.registry import choose_method
+from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.solvers.base import Solver, simulate
+from diffheat.solvers.registry import Wanted, choose_method
+from diffheat.solvers.solution import Solution
 
 MAX_TIMES = 10_000_000
 MAX_OUTPUTS = 200_000_000
+
+Time: TypeAlias = Scalar | datetime.timedelta | np.timedelta64
+Numbers: TypeAlias = ArrayLike | jax.Array | Sequence[Time]
+Sensors: TypeAlias = Sensor | Sequence[Sensor] | Numbers | None
+"""As a user gives them: sensors, bare positions in m, or None for a grid over the body."""
+Placed: TypeAlias = tuple[Sensor, ...] | Float[AnyArray, "sensors dimensions"] | None
 
 
 class Request(NamedTuple):
@@ -26,68 +38,83 @@ class Request(NamedTuple):
 
     solver: Solver
     problem: Problem
-    times: Any
-    sensors: Any
+    times: Float[AnyArray, "times"] | None
+    sensors: Placed
 
 
-def request(problem: Problem, times: Any, sensors: Any, start: Any, method: Any) -> Request:
+def request(
+    problem: Problem, times: Numbers | None, sensors: Sensors, start: Time, method: Wanted
+) -> Request:
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem first, not a {type(problem).__name__}.")
-    times, sensors = with_start(times, start), _as_sensors(problem, sensors)
-    named = sensors if isinstance(sensors, tuple) else ()
+    clock = None if times is None else with_start(times, start)
+    placed = _as_sensors(problem, sensors)
+    named = placed if isinstance(placed, tuple) else ()
     everything = slots((problem, named))
     _refuse_placeholders(everything)
     if any(isinstance(slot.value, Function) for slot in everything):
         problem, named = as_of_now((problem, named))
-        sensors = named or sensors
-    checks.check(problem, times, named)
-    if sensors is not None and not named:
-        if_concrete(lambda: _check_inside(problem, np.asarray(sensors)))
-    if sensors is not None and times is not None and len(times) * len(sensors) > MAX_OUTPUTS:
+        placed = named or placed
+    checks.check(problem, clock, named)
+    if placed is not None and not named:
+        if_concrete(lambda: _check_inside(problem, np.asarray(placed)))
+    if placed is not None and clock is not None and len(clock) * len(placed) > MAX_OUTPUTS:
         raise InputError(f"That is over {MAX_OUTPUTS:,} temperatures. Ask for fewer times.")
-    return prepared(choose_method(problem, times is None, method), problem, times, sensors)
+    solver = choose_method(problem, clock is None, method).prepare(problem, clock)
+    return Request(solver, problem, clock, placed)
 
 
-def prepared(method: Method, problem: Problem, times: Any, sensors: Any) -> Request:
-    return Request(method.prepare(problem, times), problem, times, sensors)
+def run_request(asked: Request) -> Solution:
+    """The solution at the times that were asked for, without the start."""
+    solution = simulate(*asked)
+    if asked.times is None:
+        return solution
+    series = ("times", "temperature", "heat_flux", "surface_temperature", "net_flux")
+    rows = {name: jax.tree.map(lambda x: x[1:], getattr(solution, name)) for name in series}
+    return replace(solution, **rows)
 
 
-def _is_traced(given: Any) -> bool:
+run_compiled = jax.jit(run_request)
+
+
+def _is_traced(given: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
 
 
-def with_start(times: Any, start: Any) -> Any:
-    if times is None:
-        return None
-    times, start = bare(times, "The times", "s"), bare(start, "The start", "s")
-    if np.ndim(start) != 0 or start is None or isinstance(start, str):
-        raise InputError(f"The start must be one number, in seconds, not {start!r}.")
-    xp: Any = jnp if _is_traced((times, start)) else np
+def with_start(times: Numbers, start: Time) -> Float[AnyArray, "times"]:
+    seconds = bare(times, "The times", "s")
+    first = bare(start, "The start", "s")
+    if np.ndim(first) != 0 or first is None or isinstance(first, str):
+        raise InputError(f"The start must be one number, in seconds, not {first!r}.")
+    xp = jnp if _is_traced((seconds, first)) else np
     try:
-        given = xp.atleast_1d(xp.asarray(times, float))
+        given = xp.atleast_1d(xp.asarray(seconds, float))
     except (TypeError, ValueError):
         raise InputError("The times must be numbers, in seconds. Sensors come third.") from None
     if given.ndim != 1 or not 1 <= given.size <= MAX_TIMES:
         raise InputError(f"The times must be a flat list of 1 to {MAX_TIMES:,} numbers.")
-    joined = xp.concatenate([xp.reshape(xp.asarray(start, float), 1), given])
+    joined = xp.concatenate([xp.reshape(xp.asarray(first, float), 1), given])
     if xp is np:
         if not np.all(np.isfinite(joined)):
             raise InputError("The times hold NaN or infinity. Remove those entries.")
-        if given[0] < start or joined[-1] == start:
-            raise InputError(f"The times must go on from start = {start:g}. Set `start` earlier.")
+        if given[0] < first or joined[-1] == first:
+            raise InputError(f"The times must go on from start = {first:g}. Set `start` earlier.")
         if np.any(back := np.diff(given) < 0):
             raise InputError(f"The times go back after {given[np.argmax(back)]:g} s. Sort them.")
     return joined
 
 
-def _as_sensors(problem: Problem, sensors: Any) -> Any:
+def _as_sensors(problem: Problem, sensors: Sensors) -> Placed:
     if sensors is None:
         return None
-    given = [sensors] if isinstance(sensors, Sensor) else sensors
-    if isinstance(given, list | tuple) and given and all(isinstance(s, Sensor) for s in given):
-        return tuple(given)
+    if isinstance(sensors, Sensor):
+        return (sensors,)
+    if isinstance(sensors, list | tuple):
+        named = tuple(one for one in sensors if isinstance(one, Sensor))
+        if named and len(named) == len(sensors):
+            return named
     dimensions = problem.body.dimensions
-    given = bare(given, "The sensors' positions", "m")
+    given = bare(sensors, "The sensors' positions", "m")
     try:
         positions = (jnp if _is_traced(given) else np).asarray(given, float)
     except (TypeError, ValueError):

@@ -14,6 +14,8 @@ SMOOTH = {
     "waves": lambda x: jnp.sin(9 * x) * jnp.cos(4 * x) ** 3 - jnp.tan(x / 3),
     "rational": lambda x: (x**3 - x) / (1.5 + x - x**2 / 9 + x**4) + 1 / jnp.cosh(5 * x),
     "powers": lambda x: safe_math.power(jnp, x + 4, 0.3) + 2**x + jax.scipy.special.erf(x),
+    "table": lambda x: jnp.interp(x**3, np.linspace(-1, 1, 90), np.cos(np.arange(90.0))),
+    "product": lambda x: jnp.prod(x - WEIGHTS[0]),
     "network": lambda x: jnp.tanh(x * WEIGHTS[0]) @ WEIGHTS[1] + jax.nn.softplus(x) / 9,
 }
 BROKEN = {
@@ -21,7 +23,9 @@ BROKEN = {
     "chirp": lambda x: x % (0.5 + x**2 / 50),
     "stairs": lambda x: jnp.floor(3 * x) * jnp.sign(x - 1) + jnp.abs(x),
     "window": lambda x: ((x > 0.2) & ~(x > 0.21)) * 1.0 + jnp.maximum(x, 0.5),
-    "table": lambda x: jnp.interp(x, jnp.array([0.1, 0.11, 0.12]), jnp.array([0.0, 3.0, 0.0])),
+    "table with jumps": lambda x: jnp.interp(x, np.array([0, 1, 1, 1.5]), np.arange(4.0), right=9),
+    "lookup": lambda x: jnp.array([0.0, 3.0, 0.0])[jnp.searchsorted(np.array([0.1, 0.11]), x)],
+    "select": lambda x: jnp.select([x < 0.3, x < 0.31], [0.0, 7.0], 0.0),
     "branch": lambda x: jax.lax.cond(x > 0, lambda: jnp.exp(-999 * (x - 1) ** 2), lambda: x),
     "pole": lambda x: 1 / (x - 0.123),
 }
@@ -44,6 +48,7 @@ def test_samples_stay_within_the_bounds(name):
     assert np.all((values >= found.low - rounding) & (values <= found.high + rounding))
     chord = values[0] + shares * (values[-1] - values[0])
     assert np.all(np.abs(values - chord) <= found.deviation + rounding)
+    assert np.isfinite(found.deviation).all() or name in ("pole", "rational")
     assert found.may_jump.any() == (name in BROKEN)
     # Second order, away from jumps.
     assert np.median(found.deviation[:100] / width[:100] ** 2) < 1e3
@@ -52,3 +57,15 @@ def test_samples_stay_within_the_bounds(name):
 def test_a_branch_that_is_not_taken_adds_no_jumps():
     found = enclose(lambda x: jnp.where(x < 1, x % 0.01, 2 * x), jnp.array(2.0), jnp.array(3.0))
     assert tuple(found) == (4, 6, False, 0)
+
+
+def test_a_function_with_no_forward_derivative_is_bounded_by_its_values():
+    reverse_only = jax.custom_vjp(jnp.sin)
+    reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
+
+    def callback(x):
+        return jax.pure_callback(np.sin, x, x, vmap_method="expand_dims")
+
+    for function in (reverse_only, callback):
+        found = enclose(function, jnp.array(0.0), jnp.array(1.0))
+        assert found.deviation == pytest.approx(np.sin(1))

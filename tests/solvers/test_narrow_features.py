@@ -72,6 +72,42 @@ def test_a_train_of_traced_numbers_is_followed_or_fails():
 
 
 @pytest.mark.slow
+def test_traced_waves_and_tables_are_followed():
+    times, body = (
+        np.arange(1, 11) * 10.0,
+        dh.Slab([dh.Layer(0.01, dh.Material("999 + T", 8000, 500))]),
+    )
+
+    @jax.jit
+    def end(level):
+        def ramp(t):
+            return jnp.interp(t, np.array([0, 13.3, 86.7, 100]), level * np.array([0, 0.5, 1.5, 2]))
+
+        faces = {"front": dh.Flux("a * (1 + sin(2 * pi * t / 0.8))"), "back": dh.Flux(ramp)}
+        problem = dh.Problem(body, faces, 20.0, parameters={"a": level})
+        return dh.solve(problem, times, [0.005]).temperature[-1, 0]
+
+    assert end(1e4) == pytest.approx(70, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_table_in_a_callable_has_the_derivative_of_a_table():
+    points = np.linspace(20, 220, 21)
+    values = 2000 + 300 * np.sin(points / 30)
+
+    def slope(heat):
+        body = wax(heat).body
+
+        def end(flux):
+            return dh.solve(dh.Problem(body, {"front": dh.Flux(flux)}, 20.0), [200.0], [0.0])
+
+        return jax.jacfwd(lambda flux: end(flux).temperature[0, 0])(2240.0)
+
+    expected = slope(dh.Table(temperature=points, value=values))
+    assert slope(lambda T: jnp.interp(T, points, values)) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "heat",
     [
@@ -135,4 +171,4 @@ def test_a_narrow_feature_in_space_is_named_and_a_steep_edge_is_not():
         return dh.solve(problem, None, [0.0]).warnings
 
     assert "layer1.source has a narrow peak" in warnings("exp(-((x - 0.0042) / 1e-5)**2)")[0]
-    assert warnings("exp(-x / 1e-5)") == ()
+    assert warnings("exp(-x / 1e-5)") == warnings("exp(-((x - 0.004) / 3e-4)**2)") == ()

@@ -1,7 +1,7 @@
 """A value against one of its variables, with the others held: to sample, or to put bounds on."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,12 +12,14 @@ from diffheat.model.node import Node
 from diffheat.model.values.base import Scope, Value
 from diffheat.model.values.callables import Function, Snapshot
 from diffheat.model.values.formulas import Formula
+from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.enclosure import Enclosure, enclose
 from diffheat.numerics.remembering import remembered
 from diffheat.numerics.survey import Survey, survey
 
 # Intervals are enclosed this many at a time, so that one size is compiled.
 _CHUNK = 4096
+_Points = TypeVar("_Points", np.ndarray, jax.Array)
 
 
 def may_hide(scope: Scope, variables: frozenset[str] | set[str], *values: Value) -> bool:
@@ -41,9 +43,9 @@ class Curve(Node):
 
     value: Value
     parameters: Mapping[str, Value]
-    held: Mapping[str, Any]
-    extent: Mapping[str, tuple[Any, Any]]
-    origin: Any
+    held: Mapping[str, AnyArray]
+    extent: Mapping[str, tuple[Scalar, Scalar]]
+    origin: Scalar | None
     variables: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -54,7 +56,7 @@ class Curve(Node):
         held = {name: at for name, at in scope.variables.items() if name in reads - set(variables)}
         return cls(value, parameters, held, dict(scope.extent), scope.origin, variables)
 
-    def _scope(self, xp: Any) -> Scope:
+    def _scope(self, xp: ArrayModule) -> Scope:
         return Scope(self.parameters, xp, self.held, self.extent, self.origin)
 
     @property
@@ -66,7 +68,7 @@ class Curve(Node):
         breakpoints = self._scope(np).breakpoints(set(self.variables), self.value)
         return np.union1d(ends, np.clip(np.nan_to_num(breakpoints), *ends))
 
-    def at(self, x: Any, xp: Any = jnp) -> Any:
+    def at(self, x: _Points, xp: ArrayModule = jnp) -> _Points:
         scope = self._scope(xp)
         places = max(map(np.size, self.held.values()), default=1)
         if places == 1:

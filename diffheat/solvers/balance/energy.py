@@ -11,10 +11,11 @@ interpolants of two degrees, and their difference says how far the balance itsel
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.model.clock import from_start
 from diffheat.model.linearity import boundary_values, sources_of
@@ -22,6 +23,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import SPACE, VARIABLES, Scope, Value
 from diffheat.model.values.curves import Curve, may_hide
+from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.solvers.balance.grid import (
     Region,
     diffusivity,
@@ -44,18 +46,21 @@ _CHUNK = 1 << 20
 _ROUNDING = 1e-6
 
 
-class _TooLargeError(Exception):
+class _TooCostlyError(Exception):
     """The balance would cost far more than the solve."""
 
 
-def heat_balance(solver: Solver, problem: Problem, times: np.ndarray | None) -> float | None:
+def heat_balance(
+    solver: Solver, problem: Problem, times: Float[AnyArray, "times"] | None
+) -> float | None:
     """The heat that came in less that stored, over the heat that moved, at its worst moment.
 
     None if the body has no layers, or if the balance is too costly or too unsure to tell.
     """
     if not problem.body.is_layered or not solver.affords_balance:
         return None
-    problem, times = from_start(problem, times)
+    problem, elapsed = from_start(problem, times)
+    times = None if elapsed is None else np.asarray(elapsed)
     if times is not None:  # it is sampled at other times, and must still stop at the user's
         solver = replace(
             solver,
@@ -66,7 +71,7 @@ def heat_balance(solver: Solver, problem: Problem, times: np.ndarray | None) -> 
     try:
         with np.errstate(all="ignore"):
             imbalance, doubt = _Balance(solver, problem, times).imbalance()
-    except _TooLargeError:
+    except _TooCostlyError:
         return None
     sure = abs(imbalance) <= ACCEPTED_IMBALANCE or abs(imbalance) > ACCEPTED_IMBALANCE + doubt
     return imbalance if sure else None
@@ -94,7 +99,12 @@ def balance_warnings(imbalance: float | None) -> tuple[str, ...]:
 
 
 @jax.jit
-def _sample(solver: Solver, problem: Problem, times: Any, positions: jax.Array) -> Any:
+def _sample(
+    solver: Solver,
+    problem: Problem,
+    times: Float[jax.Array, "times"] | None,
+    positions: Float[jax.Array, "points dimensions"],
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     solution = solver(problem, times, Probes(positions))
     return solution.temperature, solution.heat_flux, solution.ok
 
@@ -119,7 +129,7 @@ class _Place(NamedTuple):
     def read(self, samples: np.ndarray, rough: bool) -> np.ndarray:
         """From (times, *nodes) to (times, points)."""
         if len(samples) * len(self.weights) > _MAX_SAMPLES:
-            raise _TooLargeError
+            raise _TooCostlyError
         for axis, (name, x) in enumerate(self.lines.items(), 1):
             samples = self.region.axes[name].interpolate(samples, x, axis, rough)
         return samples.reshape(len(samples), -1)
@@ -173,7 +183,7 @@ class _Balance:
             if (size + len(events) + len(self.solver.added_breakpoints.times)) * len(
                 every
             ) > _MAX_SAMPLES:
-                raise _TooLargeError
+                raise _TooCostlyError
             times = np.pad(times, (0, size - count), "edge")
         temperature, flux, ok = jax.device_get(_sample(self.solver, self.problem, times, every))
         temperature = np.where(ok, temperature, np.nan).reshape(-1, len(every))[:count]
@@ -201,12 +211,13 @@ class _Balance:
         scope = self.problem.scope(np)
         scope = scope.at(self.body.extent(scope, region.number), position=at[self.body.axis], **at)
         weight, slopes = self._weight(at)
-        return _Place(region, lines, scope, volumes, volumes * weight, slopes)
+        return _Place(region, lines, scope, volumes, np.asarray(volumes * weight), slopes)
 
-    def _weight(self, at: dict[str, np.ndarray]) -> tuple[Any, list[np.ndarray]]:
+    def _weight(self, at: dict[str, np.ndarray]) -> tuple[Scalar, list[np.ndarray]]:
         """φ = Π (1 - exp(-(d/ℓ)²)) over the distances d to the held faces, and its gradient."""
         extent = self.body.extent(self.problem.scope(np))
-        weight, slopes = 1.0, {name: np.zeros_like(x) for name, x in at.items()}
+        weight: Scalar = 1.0
+        slopes = {name: np.zeros_like(x) for name, x in at.items()}
         for face in self.body.faces:
             if self.problem.fixed_temperature(face) is not None:
                 name, side = self.body.face(face)
@@ -233,11 +244,15 @@ class _Balance:
 
     def _loads(
         self, region: Region, whole: _Place
-    ) -> Iterator[tuple[Callable[[Scope], Any], list[Value], _Place]]:
+    ) -> Iterator[tuple[Callable[[Scope], AnyArray], list[Value], _Place]]:
         """Each inflow and source of a region, with the values that it is made of, and its place."""
         problem, body, scope = self.problem, self.body, self.problem.scope(np)
         if (source := region.layer.source) is not None:
-            yield functools.partial(Scope.__call__, value=source), [source], whole
+            place = whole
+            if not scope.reads(source) & {*SPACE, "T"}:  # one point stands for all
+                corner = {name: float(panels.edges[0]) for name, panels in region.axes.items()}
+                place = self._place(region, **corner)._replace(weights=whole.weights.sum()[None])
+            yield functools.partial(Scope.__call__, value=source), [source], place
         low, high = region.axes[body.axis].edges[[0, -1]]
         first = low == body.extent(scope, region.number)[body.axis][0]
         for plane in region.layer.plane_sources:
@@ -265,7 +280,7 @@ class _Balance:
 
     def _integral(
         self,
-        law: Callable[[Scope], Any],
+        law: Callable[[Scope], AnyArray],
         values: list[Value],
         place: _Place,
         samples: np.ndarray,
@@ -284,7 +299,7 @@ class _Balance:
             return self._in_time(total(np.zeros(len(field)), field), rough)
         times = self.clock.points
         if len(times) * points > _MAX_WORK:
-            raise _TooLargeError
+            raise _TooCostlyError
         chunks = np.array_split(times, 1 + len(times) * points // _CHUNK)
         return np.concatenate(
             [total(t, self.clock.interpolate(field, t, 0, rough)) for t in chunks]
@@ -303,7 +318,7 @@ class _Balance:
         outlines = [features(Curve.of(value, typical, "T"), ends) for value in values]
         edges = np.unique(np.concatenate([np.linspace(ends[0], ends[1], 65), *outlines]))
         if scope.reads(*values) & SPACE and len(edges) * len(start) > _MAX_SAMPLES:
-            raise _TooLargeError
+            raise _TooCostlyError
 
         def between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
             points, weights = gauss_rule(low, high)

@@ -7,17 +7,20 @@ import numpy as np
 
 from diffheat.model.bodies import Layer
 from diffheat.model.problem import Problem
-from diffheat.model.values.curves import Curve
+from diffheat.model.values.base import SPACE
+from diffheat.model.values.curves import Curve, may_hide
 from diffheat.numerics.survey import bisect
 from diffheat.solvers.balance.panels import Panels
 from diffheat.solvers.inputs.breakpoints import outline_inputs, plan_breakpoints, shortest_interval
 from diffheat.solvers.inputs.profiles import profiles, telling_moments, typical_scope
-from diffheat.solvers.time_grid import time_breakpoints
+from diffheat.solvers.time_grid import time_breakpoints, timed_slots
 
 # Lines this close to a value, as a share of its range, leave Gauss's rule no error that counts.
 _TOLERANCE = 1e-3
 _TIME_PANELS = 24
-_RANDOM_CELLS = 1024
+# Random cells see an input by chance, whatever the solver's survey of it has found. They are fewer
+# where each needs an integral in space.
+_RANDOM_CELLS, _RANDOM_CELLS_IN_SPACE = 1 << 16, 1 << 10
 # Up to so many sudden changes of the inputs get a panel's edge, or finer panels after them too.
 _MOST_EVENTS, _MOST_GRADED = 200, 16
 # By the body's dimensions: the panels along each axis, over all layers, and the cells in each.
@@ -73,8 +76,18 @@ def time_panels(problem: Problem, times: np.ndarray, checkpoints: np.ndarray) ->
     if len(events) <= _MOST_GRADED:
         edges.append(np.add.outer(events, duration / _TIME_PANELS / 6.0 ** np.arange(1, 5)).ravel())
     cuts = [times, breakpoints, plan_breakpoints(problem, times, _TOLERANCE).times]
-    cuts.append(generator.uniform(0, duration, _RANDOM_CELLS))
+    cuts.append(generator.uniform(0, duration, _random_cells(problem)))
     return Panels.between(np.unique(np.clip(np.hstack(edges), 0, duration)), np.hstack(cuts))
+
+
+def _random_cells(problem: Problem) -> int:
+    scope = problem.scope(np)
+    reads = [scope.reads(layer.source) for layer in problem.layers]
+    in_space = problem.body.dimensions > 1 or any(
+        one & {"t", "T"} and one & {*SPACE, "T"} for one in reads
+    )
+    hides = may_hide(scope, {"t"}, *(slot.value for slot in timed_slots(problem)))
+    return _RANDOM_CELLS if hides and not in_space else _RANDOM_CELLS_IN_SPACE
 
 
 def diffusivity(problem: Problem, index: int) -> float:

@@ -1,10 +1,11 @@
-"""Where a solver must stop to follow inputs that are formulas, callables or pulses."""
+"""The breakpoints in time that a solver needs to follow formulas, callables and pulses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.model.problem import Problem
@@ -13,13 +14,14 @@ from diffheat.model.values.base import SPACE, Scope, Value, if_concrete
 from diffheat.model.values.curves import Curve, may_hide
 from diffheat.model.values.formulas import Formula
 from diffheat.model.values.tables import Table
+from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.remembering import primal, remembered
-from diffheat.numerics.survey import MAX_INTERVALS, UNSEEN_SHARE, bisect, bisect_traced
+from diffheat.numerics.survey import MAX_INTERVALS, UNSEEN_SHARE, Unseen, bisect, bisect_traced
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints, timed_slots
 
 OUTLINE_TOLERANCE = 0.03
 """Lines this close to an input, as a share of its range, show each of its features."""
-# The stops that may be added to an outline for the sake of a closer tolerance. The lines go
+# The breakpoints that may be added to an outline for the sake of a closer tolerance. The lines go
 # through Gauss points, so their integral is far more exact than their distance shows.
 _MAX_REFINING = 1 << 17
 # Traced numbers allow no error message, so only a gross doubt about the integral fails a solve.
@@ -58,7 +60,7 @@ def _curved_slots(problem: Problem) -> list[Slot]:
     return [slot for slot in timed_slots(problem) if not _is_piecewise_linear(slot.value, scope)]
 
 
-def _in_time(problem: Problem, slot: Slot, xp: Any) -> Curve:
+def _in_time(problem: Problem, slot: Slot, xp: ArrayModule) -> Curve:
     """A slot's value against time, at a few places in its region."""
     scope, start = problem.scope(xp), problem.initial_temperature
     reads = scope.reads(slot.value)
@@ -90,7 +92,9 @@ def _few_places(scope: Scope, value: Value) -> Scope:
     return scope.at(**places)
 
 
-def _given_knots(problem: Problem, times: Any, xp: Any) -> Any:
+def _given_knots(
+    problem: Problem, times: Float[AnyArray, "times"], xp: ArrayModule
+) -> Float[AnyArray, "knots"]:
     """The outputs, and the breakpoints between them."""
     at = xp.asarray(times)
     events = xp.clip(time_breakpoints(problem, problem.scope(xp)), at[0], at[-1])
@@ -122,12 +126,12 @@ def _outlines(problem: Problem, given: np.ndarray) -> list[tuple[Curve, Outline]
     return found
 
 
-def outline_inputs(problem: Problem, times: Any) -> Outline | None:
+def outline_inputs(problem: Problem, times: Float[AnyArray, "times"]) -> Outline | None:
     """What the inputs do besides their breakpoints; None if that depends on traced numbers."""
     if not _curved_slots(problem):
         return Outline(np.zeros(0), np.zeros((0, 2)))
 
-    def outline(problem: Problem, times: Any) -> Outline:
+    def outline(problem: Problem, times: Float[AnyArray, "times"]) -> Outline:
         given = np.unique(_given_knots(problem, times, np))
         knots, jumps = zip(*(one for _, one in _outlines(problem, given)), strict=True)
         return Outline(np.setdiff1d(np.concatenate(knots), given), np.vstack(jumps))
@@ -136,12 +140,12 @@ def outline_inputs(problem: Problem, times: Any) -> Outline | None:
 
 
 def plan_breakpoints(
-    problem: Problem, times: Any, tolerance: float, adaptive: bool = False
+    problem: Problem, times: Float[AnyArray, "times"], tolerance: float, adaptive: bool = False
 ) -> TimeBreakpoints:
     """Times to add to the outputs and breakpoints, so that straight lines follow every input.
 
     `tolerance` is a share of each input's range. The count is a power of two, so that few sizes
-    are ever compiled. An `adaptive` solver finds a jump between two stops by itself.
+    are ever compiled. An `adaptive` solver finds a jump between two breakpoints by itself.
 
     Raises:
         InputError: an input is too fine to follow.
@@ -150,12 +154,12 @@ def plan_breakpoints(
         return TimeBreakpoints(np.zeros(0))
     added = if_concrete(lambda: _follow(*primal((problem, times)), tolerance))
     if added is None:
-        return _follow_traced(problem, times, tolerance, 0.0 if adaptive else _JUMP_ERROR)
+        return _follow_traced(problem, times, tolerance, adaptive)
     size = 1 << int(np.ceil(np.log2(max(len(added), 8))))
     return TimeBreakpoints(np.pad(added, (0, size - len(added))))
 
 
-def _follow(problem: Problem, times: Any, tolerance: float) -> np.ndarray:
+def _follow(problem: Problem, times: Float[AnyArray, "times"], tolerance: float) -> np.ndarray:
     given = np.unique(_given_knots(problem, times, np))
     outlines = _outlines(problem, given)
     knots = np.unique(np.concatenate([outline.knots for _, outline in outlines]))
@@ -165,29 +169,39 @@ def _follow(problem: Problem, times: Any, tolerance: float) -> np.ndarray:
 
 
 def _follow_traced(
-    problem: Problem, times: Any, tolerance: float, jump_error: float
+    problem: Problem, times: Float[AnyArray, "times"], tolerance: float, adaptive: bool
 ) -> TimeBreakpoints:
-    """A fixed number of stops: even ones, some near the start, and as many where they help most."""
+    """A fixed number of breakpoints: even ones, some near the start, and as many where they help most."""
     count = int(np.clip(2 / np.sqrt(tolerance), 128, 8192))
     shares = np.concatenate([np.arange(count) / count, np.geomspace(1e-9, 1, count // 4)])
     given = jax.lax.stop_gradient(_given_knots(problem, times, jnp))
-    stops, suffice = given.max() * shares, jnp.array(True)
+    breakpoints, suffice = given.max() * shares, jnp.array(True)
     for slot in _curved_slots(problem):
         if may_hide(problem.scope(np), {"t"}, slot.value):
-            curve, knots = _in_time(problem, slot, jnp), jnp.concatenate([given, stops])
+            curve, knots = _in_time(problem, slot, jnp), jnp.concatenate([given, breakpoints])
 
             def at(t: jax.Array, curve: Curve = curve) -> jax.Array:
                 return jax.lax.stop_gradient(curve.at(t))
 
-            added, unseen = bisect_traced(at, curve.enclose, knots, tolerance, count, jump_error)
-            stops, suffice = jnp.append(stops, added), suffice & ~(unseen > _TRACED_UNSEEN_SHARE)
-    return TimeBreakpoints(stops, suffice)
+            added, unseen = bisect_traced(at, curve.enclose, knots, tolerance, count)
+            breakpoints, suffice = (
+                jnp.append(breakpoints, added),
+                suffice & _is_followed(unseen, adaptive),
+            )
+    return TimeBreakpoints(breakpoints, suffice)
 
 
-def shortest_interval(problem: Problem, times: Any) -> Any:
+def _is_followed(unseen: Unseen, adaptive: bool) -> jax.Array:
+    if adaptive:
+        # Steps find any wave that fills much of its period, but no pulse that is mostly unseen.
+        return (unseen.spikes <= _TRACED_UNSEEN_SHARE) & (unseen.swings <= 1)
+    return jnp.maximum(unseen.hidden, _JUMP_ERROR * unseen.jumps) <= _TRACED_UNSEEN_SHARE
+
+
+def shortest_interval(problem: Problem, times: Float[AnyArray, "times"]) -> Scalar:
     """The shortest time in s between outputs and breakpoints, or since an input last changed."""
 
-    def shortest(xp: Any) -> Any:
+    def shortest(xp: ArrayModule) -> Scalar:
         knots = xp.sort(_given_knots(problem, times, xp))
         gaps = xp.diff(knots)
         return xp.min(xp.where(gaps > _COINCIDENT * (knots[-1] - knots[0]), gaps, xp.inf))
@@ -196,7 +210,7 @@ def shortest_interval(problem: Problem, times: Any) -> Any:
     if found is None:
         return jax.lax.stop_gradient(shortest(jnp))
     outline = outline_inputs(problem, times)
-    return found if outline is None else min(found, _least_age(outline, np.asarray(times)))
+    return found if outline is None else min(float(found), _least_age(outline, np.asarray(times)))
 
 
 def _least_age(outline: Outline, times: np.ndarray) -> float:

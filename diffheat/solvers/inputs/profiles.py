@@ -1,8 +1,9 @@
 """The values that vary across a layered body, and features in them that a mesh may not see."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.model.bodies import Layered
 from diffheat.model.checks import typical_temperature
@@ -11,6 +12,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
 from diffheat.model.values.base import SPACE, Scope
 from diffheat.model.values.curves import Curve, may_hide
+from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.survey import bisect, survey
 from diffheat.solvers.inputs.breakpoints import OUTLINE_TOLERANCE, outline_inputs
 from diffheat.solvers.time_grid import time_breakpoints
@@ -70,13 +72,14 @@ def profiles(problem: Problem, index: int, coordinate: str, moments: np.ndarray)
     return found
 
 
-def narrow_feature_warnings(problem: Problem, times: Any) -> list[str]:
+def narrow_feature_warnings(problem: Problem, times: Float[AnyArray, "times"] | None) -> list[str]:
     """Formulas and callables with a peak or a jump in space that no breakpoint marks."""
     body, values = problem.body, [slot.value for slot in slots(problem)]
     if not isinstance(body, Layered) or not may_hide(problem.scope(np), SPACE, *values):
         return []
-    problem, times = from_start(problem, times)
-    moments, found = telling_moments(problem, times), {}
+    problem, elapsed = from_start(problem, times)
+    moments = telling_moments(problem, None if elapsed is None else np.asarray(elapsed))
+    found = {}
     for index in range(len(body.layers)):
         for coordinate in body.coordinates:
             for path, curve, ends in profiles(problem, index, coordinate, moments):
@@ -98,4 +101,5 @@ def _narrowest(curve: Curve, ends: np.ndarray) -> float | None:
     after = np.searchsorted(given, middles).clip(1, len(given) - 1)
     distances = np.minimum(given[after] - middles, middles - given[after - 1])
     narrow = (widths < _RESOLVED * np.ptp(ends)) & (distances > _GRADED_REACH * widths)
+    narrow &= np.abs(np.diff(curve.sample(knots))) > OUTLINE_TOLERANCE * np.ptp(seen.values)
     return float(middles[narrow][np.argmin(widths[narrow])]) if narrow.any() else None

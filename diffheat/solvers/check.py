@@ -1,0 +1,124 @@
+"""How far to trust a solution: its warnings, and the check against finer solves."""
+
+import numpy as np
+from jaxtyping import Float
+
+from diffheat.errors import InputError, SolverError
+from diffheat.model import checks
+from diffheat.model.problem import Problem
+from diffheat.model.slots import replace
+from diffheat.numerics.arrays import AnyArray
+from diffheat.solvers.balance.energy import balance_warnings, heat_balance, may_hide_heat
+from diffheat.solvers.base import Method
+from diffheat.solvers.inputs.profiles import narrow_feature_warnings
+from diffheat.solvers.request import Request, run_compiled
+from diffheat.solvers.solution import Solution
+
+__all__ = [
+    "ACCEPTED_ERROR",
+    "balance_warnings",
+    "checked",
+    "distance",
+    "heat_balance",
+    "may_hide_heat",
+    "require_ok",
+    "temperature_span",
+    "warnings_about",
+    "with_warnings",
+]
+
+ACCEPTED_ERROR = 1e-4
+"""The discretisation error that a check accepts, as a share of the range of temperature."""
+# Each refinement doubles the nodes, and a dense solve costs their cube.
+_MOST_REFINEMENTS = 3
+# A plate's balance rests on its fluxes, which converge more slowly than its temperatures.
+_ACCEPTED_PLATE_IMBALANCE = 0.01
+# A range is taken as at least this share of the temperature, so that rounding fails no check.
+_LEAST_SPAN = 1e-4
+
+
+def require_ok(solution: Solution) -> None:
+    if np.asarray(solution.ok):
+        return
+    message = (
+        "The solver did not converge. Look for a property that becomes negative or undefined "
+        "at the temperatures reached, a source that runs away, or a steady problem in which "
+        "the heat has no way out."
+    )
+    if solution.heat_balance is not None:
+        message += (
+            " In a plate, look too for a conductivity that is not smooth or changes too fast."
+        )
+    raise SolverError(message)
+
+
+def with_warnings(solution: Solution, asked: Request) -> Solution:
+    require_ok(solution)
+    return replace(solution, warnings=tuple(warnings_about(solution, asked.problem, asked.times)))
+
+
+def warnings_about(
+    solution: Solution, problem: Problem, times: Float[AnyArray, "times"] | None
+) -> list[str]:
+    """What can be said against a solution without another solve."""
+    found = checks.unit_warnings(problem, times)
+    found += checks.range_warnings(problem, times, solution.ranges)
+    found += narrow_feature_warnings(problem, times)
+    imbalance = 0.0 if solution.heat_balance is None else abs(float(solution.heat_balance))
+    if not problem.body.is_layered and imbalance > _ACCEPTED_PLATE_IMBALANCE:
+        found.append(
+            f"The heat flows through the edges fail to balance by {imbalance:.1%} of the total. "
+            "Use more elements, or leave their number to the solver."
+        )
+    return [*found, *solution.warnings]
+
+
+def temperature_span(solution: Solution, initial: float | None = None) -> float:
+    """The range in K of every temperature in a solution, and of the `initial` one."""
+    parts = [solution.temperature, *solution.surface_temperature.values()]
+    values = np.concatenate([np.ravel(part) for part in parts])
+    if initial is not None:
+        values = np.append(values, initial)
+    return float(max(np.ptp(values), _LEAST_SPAN * np.max(np.abs(values)), 1e-12))
+
+
+def distance(one: Solution, other: Solution) -> float:
+    """The largest difference at any sensor and time, in K."""
+    return float(np.max(np.abs(np.asarray(one.temperature) - np.asarray(other.temperature))))
+
+
+def checked(asked: Request, method: Method, solution: Solution) -> Solution:
+    """Refine until two solves agree, and balance the energy of the coarser of them."""
+    initial = None if asked.times is None else checks.typical_temperature(asked.problem)
+    error: float | None = None
+    accepted = 0.0
+    coarser = latest = asked.solver
+    for _ in range(_MOST_REFINEMENTS if method.is_automatic else 1):
+        method = method.refined()
+        try:
+            solver = method.prepare(asked.problem, asked.times)
+            finer = run_compiled(asked._replace(solver=solver))
+            require_ok(finer)
+        except (InputError, SolverError):  # the finer solve is too large, or failed
+            break
+        coarser, latest = latest, solver
+        error = distance(solution, finer)
+        accepted = ACCEPTED_ERROR * temperature_span(finer, initial)
+        if method.is_automatic:
+            solution = finer
+        if error <= accepted:
+            break
+    warnings = list(solution.warnings)
+    if error is None:
+        warnings.append("The result could not be checked against a finer solve.")
+    elif error > accepted:
+        warnings.append(
+            f"Two resolutions differ by up to {error:.2g} K, so trust the temperatures no further. "
+            "The usual cause is a sensor at a jump or a front, or a resolution that was set too "
+            "low."
+        )
+    if solution.heat_balance is None:
+        balance = heat_balance(coarser, asked.problem, asked.times)
+        solution = replace(solution, heat_balance=balance)
+        warnings += balance_warnings(balance)
+    return replace(solution, discretisation_error=error, warnings=tuple(warnings))
