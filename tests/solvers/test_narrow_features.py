@@ -103,7 +103,7 @@ def test_a_table_in_a_callable_has_the_derivative_of_a_table():
 
         return jax.jacfwd(lambda flux: end(flux).temperature[0, 0])(2240.0)
 
-    expected = slope(dh.Table(temperature=points, value=values))
+    expected = float(slope(dh.Table(temperature=points, value=values)))
     assert slope(lambda T: jnp.interp(T, points, values)) == pytest.approx(expected, rel=1e-3)
 
 

@@ -101,7 +101,7 @@ def diffusivity(problem: Problem, index: int) -> float:
 def regions(problem: Problem, times: np.ndarray | None) -> list[Region]:
     body, scope, found = problem.layered_body, problem.scope(np), []
     dimensions, moments = body.dimensions, telling_moments(problem, times)
-    shortest = np.inf if times is None else shortest_interval(problem, times)
+    shortest = np.inf if times is None else float(shortest_interval(problem, times))
     for index, layer in enumerate(body.layers):
         extent = {name: np.array(ends, float) for name, ends in body.extent(scope, index).items()}
         depth = np.inf if times is None else np.sqrt(diffusivity(problem, index) * shortest)

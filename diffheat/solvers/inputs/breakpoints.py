@@ -171,7 +171,7 @@ def _follow(problem: Problem, times: Float[AnyArray, "times"], tolerance: float)
 def _follow_traced(
     problem: Problem, times: Float[AnyArray, "times"], tolerance: float, adaptive: bool
 ) -> TimeBreakpoints:
-    """A fixed number of breakpoints: even ones, some near the start, and as many where they help most."""
+    """A fixed number: even ones, some near the start, and as many again where they help most."""
     count = int(np.clip(2 / np.sqrt(tolerance), 128, 8192))
     shares = np.concatenate([np.arange(count) / count, np.geomspace(1e-9, 1, count // 4)])
     given = jax.lax.stop_gradient(_given_knots(problem, times, jnp))

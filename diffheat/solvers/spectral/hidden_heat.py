@@ -24,7 +24,7 @@ _PARTS = 4
 # A share of the temperature: what keeps a part off the breakpoint at its end.
 _MARGIN = 1e-10
 # At a jump the bound is near the true error, which every node adds to as it crosses.
-_JUMP_WEIGHT = 64.0
+_JUMP_WEIGHT = 16.0
 
 Law = Callable[[Scope], jax.Array]
 
