@@ -10,8 +10,9 @@ import numpy as np
 from scipy.integrate import quad
 
 import diffheat as dh
-from diffheat.report.plots.plate import field_figures
+from diffheat.report.plots.plate import plate_figures
 from diffheat.report.style import colour, new_figure
+from diffheat.solvers.field import solve_plate
 
 OUTPUT = Path(__file__).parent / "output"
 GRADED = "5 * (1 + b * y)**2"
@@ -57,7 +58,8 @@ def table(title, points, columns):
 
 
 def picture(case, name):
-    for (_, figure), kind in zip(field_figures(case), ("field", "edges"), strict=True):
+    figures = plate_figures(solve_plate(case), case)
+    for (_, figure), kind in zip(figures, ("field", "edges"), strict=True):
         figure.savefig(OUTPUT / f"plate_{name}_{kind}.png")
 
 

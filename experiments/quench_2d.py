@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import diffheat as dh
-from diffheat.report.plots.cylinder import field_figures, history_map
+from diffheat.report.plots.cylinder import history_map, section_figure
+from diffheat.solvers.field import solve_section
 from experiments.measured import data_file
 
 OUTPUT = Path(__file__).parent / "output"
@@ -56,7 +57,8 @@ def main():
         )
     OUTPUT.mkdir(exist_ok=True)
     history_map("h", estimate).savefig(OUTPUT / "quench_2d_map.png")
-    [(_, figure)] = field_figures(result.run.problem, result.run.times, SENSORS)
+    section = solve_section(result.run.problem, result.run.times)
+    _, figure = section_figure(section, result.run.problem, SENSORS)
     figure.savefig(OUTPUT / "quench_2d_field.png")
 
 

@@ -12,8 +12,14 @@ from diffheat import __version__
 from diffheat.cli import process
 from diffheat.cli.destination import default_folder
 from diffheat.errors import InputError, SolverError
+from diffheat.report.formatting import printable
 
-DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED, CUT_OFF = 0, 1, 2, 130, 141
+DONE = 0
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+# As a shell reports a signal: 128 plus its number.
+INTERRUPTED = 130  # SIGINT
+CUT_OFF = 141  # SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with process.configured(argv is None), contextlib.ExitStack() as stack:
             if "out" in options and options["out"] is None:
                 options["out"] = stack.enter_context(default_folder(options["path"]))
-            converged = getattr(importlib.import_module(f"{__name__}.{module}"), name)(**options)
+            command = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            converged = command(**options)
         sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
@@ -41,8 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    shown = "".join(character if character.isprintable() else " " for character in message)
-    print(f"diffheat: {shown}", file=sys.stderr)
+    print(f"diffheat: {printable(message, ' ')}", file=sys.stderr)
     return status
 
 
@@ -58,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(run: str, text: str, on_case: bool = True) -> argparse.ArgumentParser:
+        """`run` is "module.function" in this package. The function gives the command its name."""
         one = commands.add_parser(run.split(".")[1], help=text, description=text.capitalize() + ".")
         one.set_defaults(run=run)
         if on_case:
@@ -92,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command("solve.sensitivity", "show how well a planned test would determine its unknowns")
 
-    inspect = command("example.inspect", "show what is understood of a log", on_case=False)
+    inspect = command("inspect.inspect", "show what is understood of a log", on_case=False)
     inspect.add_argument("log", type=Path, metavar="LOG", help="a text file or a workbook")
     inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
     inspect.add_argument(

@@ -1,24 +1,36 @@
-"""What the commands on a case share: its inputs, and the writing of its results."""
+"""What the commands on a case share: its inputs, and the writing of its results.
+
+The commands import the plots only after the work, so that bad input need not wait for Matplotlib.
+"""
 
 import contextlib
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from diffheat.errors import InputError, SolverError
 from diffheat.files.case.load import Case
-from diffheat.files.results import records as results
+from diffheat.files.results import records
+from diffheat.files.results.encoding import OutputFile
 from diffheat.files.results.folder import OutputFolder
-from diffheat.inverse.result import FitResult, Run
+from diffheat.inverse.result import FitResult
 from diffheat.logs.log import Log
-from diffheat.model.bodies import Cylinder
 from diffheat.model.slots import replace
 from diffheat.report.problem_table import describe
-from diffheat.report.tables import Listing
+from diffheat.report.summaries import Summary
 from diffheat.report.text import as_text
 
+if TYPE_CHECKING:
+    from diffheat.report.style import CaptionedFigure
+
 REPORT = "report.html"
+
+
+class Findings(NamedTuple):
+    """A result in two forms: the `summary` for people, and the `record` for result.json."""
+
+    summary: Summary
+    record: Mapping[str, object]
 
 
 class Job:
@@ -31,7 +43,7 @@ class Job:
         self.fingerprints: dict[Path, dict[str, str]] = {}
 
     @contextlib.contextmanager
-    def blaming(self) -> Iterator[None]:
+    def naming_the_case(self) -> Iterator[None]:
         """Start each error's message with the case's path."""
         try:
             yield
@@ -42,63 +54,50 @@ class Job:
         log = self.case.read_log(path)
         source = path or self.case.data
         assert source is not None
-        self.fingerprints[source] = results.fingerprint(source)
+        self.fingerprints[source] = records.fingerprint(source)
         return log
 
-    def record(self, content: Mapping[str, Any], log: Path | None = None) -> dict[str, Any]:
-        """What result.json holds: `content` after its inputs, which are all logs or just `log`."""
+    def findings(
+        self, summary: Summary, content: Mapping[str, object], log: Path | None = None
+    ) -> Findings:
+        """Both with the case's warnings, and `content` after its inputs: all logs, or `log`."""
         logs = [self.fingerprints[log]] if log else self.fingerprints.values()
-        warnings = [*self.case.warnings, *content["warnings"]]
-        return {**results.provenance(self.case, logs), **content, "warnings": warnings}
+        warnings = [*self.case.warnings, *summary.warnings]
+        record = {**records.provenance(self.case, logs), **content, "warnings": warnings}
+        return Findings(summary._replace(warnings=warnings), record)
 
     def page(
         self,
-        record: Mapping[str, Any],
-        contents: tuple[str, list[Listing]],
-        figures: Iterable[tuple[str, Any]],
+        findings: Findings,
+        figures: Iterable["CaptionedFigure"],
         *,
         subtitle: str = "",
         links: Sequence[str] = (),
         fit: FitResult | None = None,
-    ) -> tuple[str, bytes]:
-        """The name and content of the report. A `fit` from a comparison brings its own law."""
-        from diffheat.report.page import render
+    ) -> OutputFile:
+        """The report. A `fit` from a comparison brings its own law."""
+        from diffheat.report.page import ReportPage
 
         problem = self.case.problem
         if fit is not None:
-            law, added = fit.run.problem.law, fit.parameters.keys() - self.case.unknowns.keys()
-            problem = (
-                replace(problem, law=law) if added or law.kind != problem.law.kind else problem
-            )
-        return REPORT, render(
+            law = fit.run.problem.law
+            added = fit.parameters.keys() - self.case.unknowns.keys()
+            if added or law.kind != problem.law.kind:
+                problem = replace(problem, law=law)
+        page = ReportPage(
             title=f"{self.case.title}: {subtitle}" if subtitle else self.case.title,
-            headline=contents[0],
-            listings=contents[1],
+            summary=findings.summary,
             figures=figures,
             model=describe(problem, self.case.sensors),
             case_text=self.case.text,
-            record=record,
+            record=findings.record,
             links=links,
         )
+        return REPORT, page.render()
 
-    def fields(self, run: Run, record: dict[str, Any]) -> tuple[list[Any], list[tuple[str, bytes]]]:
-        """Figures and files of the whole field. Failing to make them must not lose the result."""
-        from diffheat.report.plots.fields import field_figures
+    def write(self, findings: Findings, files: Iterable[OutputFile]) -> None:
+        self.folder.write(findings.record, files)
 
-        body, files = run.problem.body, {}
-        try:
-            if isinstance(body, Cylinder) and body.dimensions == 2:
-                from diffheat.files.results.vtk import field_files
-
-                files = field_files(run.problem, run.times, self.case.solver)
-            return field_figures(run, self.case.solver), list(files.items())
-        except (InputError, SolverError) as error:
-            record["warnings"] = [*record["warnings"], f"The whole field is not shown. {error}"]
-            return [], []
-
-    def write(self, record: Mapping[str, Any], *files: Iterable[tuple[str, bytes]]) -> None:
-        self.folder.write(record, itertools.chain(*files))
-
-    def tell(self, record: Mapping[str, Any], contents: tuple[str, list[Listing]]) -> None:
-        print(as_text(*contents, record["warnings"]))
+    def tell(self, findings: Findings) -> None:
+        print(as_text(findings.summary))
         print(f"\nResults are in {self.folder.path}; open {self.folder.path / REPORT}")

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 from diffheat.files.folders import check_writable
 from diffheat.progress import Progress, silent
@@ -56,11 +56,19 @@ def _compilation_cache() -> Iterator[None]:
     faults: list[str] = []
     show = warnings.showwarning
 
-    def sift(message: Any, *rest: Any, **named: Any) -> None:
+    def sift(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        """As `warnings.showwarning`, but it keeps the cache's complaints to itself."""
         if "persistent compilation cache" in str(message):
             faults.append(str(message))
         else:
-            show(message, *rest, **named)
+            show(message, category, filename, lineno, file, line)
 
     warnings.showwarning = sift
     yield
@@ -93,7 +101,7 @@ def _trim(folder: Path, room: int) -> None:
 
 @contextlib.contextmanager
 def progress_bar(text: str) -> Iterator[Progress]:
-    """A function that shows what is being done and what share of it, but only on a terminal."""
+    """Shows what is being done and what fraction of it, but only on a terminal."""
     if not sys.stderr.isatty():
         yield silent
         return
@@ -101,13 +109,13 @@ def progress_bar(text: str) -> Iterator[Progress]:
     from rich.console import Console
 
     words = progress.TextColumn("{task.description}", markup=False)
-    columns = words, progress.BarColumn(), progress.TimeElapsedColumn()
+    columns = (words, progress.BarColumn(), progress.TimeElapsedColumn())
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(text, total=None)
 
-        def update(text: str, share: float | None) -> None:
+        def update(text: str, fraction: float | None) -> None:
             # A task that is complete stops its clock, and `update` cannot take a total away.
-            bar.tasks[0].total = None if share is None else 1.0
-            bar.update(task, description=text, completed=min(share or 0.0, 0.999))
+            bar.tasks[0].total = None if fraction is None else 1.0
+            bar.update(task, description=text, completed=min(fraction or 0.0, 0.999))
 
         yield update

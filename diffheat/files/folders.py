@@ -14,7 +14,8 @@ from pathlib import Path
 
 def new_folder(wanted: Path) -> Path:
     """Make `wanted`, or else the first of `wanted-2`, `wanted-3`... that nothing else has taken."""
-    folder, numbers = wanted, itertools.count(2)
+    folder = wanted
+    numbers = itertools.count(2)
     while True:
         try:
             folder.mkdir()

@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.inverse.methods.settings import Setting
 from diffheat.model.problem import Problem, Sensor
+from diffheat.report.summaries import comparison_summary, fit_summary, sensitivity_summary
+from diffheat.report.text import as_text
+
+# Matplotlib is slow to import, so it and the plots load only when `plot` is called.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,7 +25,7 @@ class Estimate:
     Attributes:
         std: its standard error; NaN if the data do not determine it, and `note` then says why.
         interval: its 95% interval, within its bounds.
-        budget: the share of the variance that is due to "noise" and to each uncertain input.
+        budget: the fraction of the variance that is due to "noise" and to each uncertain input.
     """
 
     value: float
@@ -37,16 +44,16 @@ class FunctionEstimate:
         axes: the points of "time", "temperature" or "position". Time is the log's.
         lower, upper: the 95% band.
         undetermined: True where the data say little or nothing.
-        budget: the share of the mean variance that is due to "noise" and to each uncertain input.
+        budget: the fraction of the mean variance due to "noise" and to each uncertain input.
         face: the boundary that it belongs to, if there is exactly one.
     """
 
-    axes: Mapping[str, np.ndarray]
-    value: np.ndarray
-    std: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    undetermined: np.ndarray
+    axes: Mapping[str, Float[np.ndarray, "_"]]
+    value: Float[np.ndarray, "*axes"]
+    std: Float[np.ndarray, "*axes"]
+    lower: Float[np.ndarray, "*axes"]
+    upper: Float[np.ndarray, "*axes"]
+    undetermined: Bool[np.ndarray, "*axes"]
     unit: str
     budget: Mapping[str, float]
     face: str | None = None
@@ -66,17 +73,17 @@ class Run:
 
     problem: Problem
     sensors: tuple[Sensor, ...]
-    times: np.ndarray | None
-    measured: Mapping[str, np.ndarray]
-    modelled: Mapping[str, np.ndarray]
-    surface_temperature: Mapping[str, np.ndarray]
-    net_flux: Mapping[str, np.ndarray]
-    sensitivities: Mapping[str, np.ndarray]
+    times: Float[np.ndarray, "times"] | None
+    measured: Mapping[str, Float[np.ndarray, "times"]]
+    modelled: Mapping[str, Float[np.ndarray, "times"]]
+    surface_temperature: Mapping[str, Float[np.ndarray, "times"]]
+    net_flux: Mapping[str, Float[np.ndarray, "times"]]
+    sensitivities: Mapping[str, Float[np.ndarray, "times sensors"]]
     source: str
     prefix: str = ""
 
     @property
-    def residuals(self) -> dict[str, np.ndarray]:
+    def residuals(self) -> dict[str, Float[np.ndarray, "times"]]:
         """Measured less modelled, in K."""
         return {name: values - self.modelled[name] for name, values in self.measured.items()}
 
@@ -106,7 +113,7 @@ class FitResult:
 
     parameters: Mapping[str, Estimate]
     functions: Mapping[str, FunctionEstimate]
-    correlation: np.ndarray
+    correlation: Float[np.ndarray, "parameters parameters"]
     runs: tuple[Run, ...]
     converged: bool
     method: str
@@ -118,7 +125,7 @@ class FitResult:
     degrees_of_freedom: float
     widening: float
     settings: Mapping[str, Setting]
-    l_curve: np.ndarray | None
+    l_curve: Float[np.ndarray, "strengths 3"] | None
     discretisation_error: float | None
     warnings: tuple[str, ...]
     heat_balance: float | None = None
@@ -136,22 +143,21 @@ class FitResult:
             for name, values in run.residuals.items()
         }
 
-    def __getitem__(self, path: str) -> Any:
-        estimates = {**self.parameters, **self.functions}
+    def __getitem__(self, path: str) -> Estimate | FunctionEstimate:
+        """A number's or a function's estimate. `parameters` and `functions` each hold one kind."""
+        estimates: dict[str, Estimate | FunctionEstimate] = {**self.parameters, **self.functions}
         if path not in estimates:
             raise InputError(f"Nothing called {path!r} was fitted. {suggest(path, estimates)}")
         return estimates[path]
 
     def __repr__(self) -> str:
-        from diffheat.report.text import summarise
+        return as_text(fit_summary(self))
 
-        return summarise(self)
-
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the estimates, the temperatures and the residuals."""
-        from diffheat.report.plots.panels import plot
+        from diffheat.report.plots.panels import fit_panels, pyplot_figure
 
-        return plot(self)
+        return pyplot_figure(fit_panels(self))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -171,8 +177,14 @@ class Comparison:
     failures: Mapping[str, str]
     warnings: tuple[str, ...]
 
-    __repr__ = FitResult.__repr__
-    plot = FitResult.plot
+    def __repr__(self) -> str:
+        return as_text(comparison_summary(self))
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the functions found, the first fit and each law's residuals."""
+        from diffheat.report.plots.panels import comparison_panels, pyplot_figure
+
+        return pyplot_figure(comparison_panels(self))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -185,13 +197,19 @@ class Sensitivities:
         correlation: that the estimates would have, in the order of `parameters`.
     """
 
-    times: np.ndarray | None
+    times: Float[np.ndarray, "times"] | None
     sensors: tuple[str, ...]
-    scaled: Mapping[str, np.ndarray]
+    scaled: Mapping[str, Float[np.ndarray, "times sensors"]]
     parameters: Mapping[str, Estimate]
-    correlation: np.ndarray
+    correlation: Float[np.ndarray, "parameters parameters"]
     noise: float
     warnings: tuple[str, ...]
 
-    __repr__ = FitResult.__repr__
-    plot = FitResult.plot
+    def __repr__(self) -> str:
+        return as_text(sensitivity_summary(self))
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the scaled sensitivities, at the sensors that respond most."""
+        from diffheat.report.plots.panels import pyplot_figure, sensitivity_panels
+
+        return pyplot_figure(sensitivity_panels(self))

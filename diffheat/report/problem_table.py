@@ -7,13 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from diffheat.logs.binding import quantities
+from diffheat.model.bodies import Cylinder
+from diffheat.model.materials import Mixture
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.base import Value, Varying
 from diffheat.model.values.formulas import Formula
 from diffheat.model.values.tables import AXES, Table
-from diffheat.report.tables import Listing, number, unit_text
+from diffheat.report.formatting import number, unit_text
+from diffheat.report.tables import Listing
 
 _AXIS_NAMES = {variable: axis for axis, variable in AXES.items()}
 
@@ -22,20 +25,23 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     """Every value by its path, after the shape and the law."""
     body = problem.body
     shape = f"{type(body).__name__.lower()}, in {' and '.join(body.coordinates)}"
-    shape += ", periodic" * getattr(body, "periodic", False)
+    if isinstance(body, Cylinder) and body.periodic:
+        shape += ", periodic"
     rows = [["body", shape, ""], ["law", problem.law.kind.replace("_", " "), ""]]
     everything = slots((problem, tuple(sensors)))
     kinds = quantities(problem, everything)
     # A value comes before its parts, though it is visited after them.
     order = {slot.path: index for index, slot in enumerate(everything)}
     for path, value, _ in sorted(everything, key=lambda slot: _place(slot.path, order)):
-        words, unit = _in_words(value), unit_text(kinds[path].unit, problem)
+        words = _in_words(value)
+        unit = unit_text(kinds[path].unit, problem)
         # The two coordinates of a point share a row.
         if path not in problem.parameters and path[-1] == "2" and rows[-1][0] == f"{path[:-1]}1":
-            path, words = path[:-1].rstrip("."), f"[{rows.pop()[1]}, {words}]"
+            path = path[:-1].rstrip(".")
+            words = f"[{rows.pop()[1]}, {words}]"
         rows.append([path, words, unit])
-    for count, layer in enumerate(getattr(body, "layers", ()), 1):
-        if hasattr(layer.material, "rule"):
+    for count, layer in enumerate(problem.layers, 1):
+        if isinstance(layer.material, Mixture):
             rows.append([f"layer{count}.rule", layer.material.rule, ""])
     unnamed = [face for face in dict.fromkeys(body.faces) if face not in problem.boundaries]
     rows += [[face, "insulated", ""] for face in unnamed]
@@ -65,7 +71,7 @@ def _in_words(value: Value) -> str:
         case Unknown():
             return f"unknown, from a guess of {number(value.guess)}{_limits(value)}"
         case UnknownFunction():
-            sharp = ", with sharp jumps" * value.sharp
+            sharp = ", with sharp jumps" if value.sharp else ""
             return f"unknown function of {' and '.join(value.of)}{_limits(value)}{sharp}"
         case Varying():
             words = [getattr(value, "kind", type(value).__name__).replace("_", " ")]

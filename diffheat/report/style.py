@@ -1,24 +1,41 @@
 """The look that every figure shares."""
 
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from diffheat.report.formatting import printable
+
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b5ea7", "#8c6d31")
 """Told apart by colour-blind readers too."""
-INK, GREY, SHADE = "#222222", "#8a8a8a", "#e8e8e8"
-TEMPERATURE_MAP, DIVERGING_MAP = "inferno", "RdBu_r"
-WIDTH, ROW_HEIGHT = 8.0, 3.0
+INK = "#222222"
+GREY = "#8a8a8a"
+SHADE = "#e8e8e8"
+TEMPERATURE_MAP = "inferno"
+WIDTH = 8.0  # In inches, as is the next.
+ROW_HEIGHT = 3.0
 _LONGEST_LABEL = 60
 _BUCKETS = 700  # About one for each pixel across a plot.
 
 
-def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
-    """A figure and its axes, as `plt.subplots` returns them, but unknown to pyplot."""
-    options = {"figsize": (WIDTH, 1 + ROW_HEIGHT * rows), "layout": "constrained", **options}
-    figure = Figure(**options)
+class CaptionedFigure(NamedTuple):
+    caption: str
+    figure: Figure
+
+
+def new_figure(
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    figsize: tuple[float, float] | None = None,
+    layout: Literal["constrained", "compressed"] = "constrained",
+) -> tuple[Figure, Any]:
+    """A figure that pyplot does not know, with one `Axes` or an array, as from `plt.subplots`."""
+    figure = Figure(figsize=figsize or (WIDTH, 1 + ROW_HEIGHT * rows), layout=layout)
     return figure, figure.subplots(rows, columns)
 
 
@@ -28,15 +45,18 @@ def colour(index: int) -> str:
 
 def label(text: object) -> str:
     """A user's text as a label that shows as written: not as mathematics, and not hidden."""
-    shown = "".join(character if character.isprintable() else " " for character in str(text))
+    shown = printable(str(text), " ")
     if len(shown) > _LONGEST_LABEL:
         shown = shown[: _LONGEST_LABEL - 1] + "…"
-    # A legend skips labels that start with an underscore.
-    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+    if shown.startswith("_"):  # A legend would skip it.
+        shown = " " + shown
+    return shown.replace("$", r"\$")
 
 
-def name_point(axes: Any, name: str, at: Any, left: bool, below: bool) -> None:
-    """Write a name beside a point, outlined so that it shows on a colour map."""
+def name_point(axes: Axes, name: str, at: tuple[float, float], middle: tuple[float, float]) -> None:
+    """Write a name beside a point, toward `middle`, outlined so that it shows on a colour map."""
+    left = at[0] > middle[0]
+    below = at[1] > middle[1]
     axes.annotate(
         label(name),
         at,
@@ -49,7 +69,7 @@ def name_point(axes: Any, name: str, at: Any, left: bool, below: bool) -> None:
     )
 
 
-def thinned(*series: np.ndarray) -> Any:
+def thinned(*series: Float[np.ndarray, "points"]) -> Int[np.ndarray, "kept"] | slice:
     """An index that keeps the ends of long series, and their extremes in each short stretch."""
     count = len(series[0])
     if count <= 4 * _BUCKETS:

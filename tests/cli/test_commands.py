@@ -141,6 +141,19 @@ def test_a_failed_solve_is_status_1(monkeypatch, capsys):
     assert not Path("out").exists()
 
 
+def test_a_field_that_cannot_be_solved_is_only_a_warning(monkeypatch, capsys):
+    def fail(*_, **__):
+        raise diffheat.SolverError("No luck.")
+
+    monkeypatch.setattr("diffheat.solvers.field.solve", fail)
+    Path("case.toml").write_text(KNOWN)
+    assert run("solve case.toml --out out") == 0
+    warning = "The whole field is not shown. No luck."
+    assert record()["warnings"][-1] == warning
+    assert warning in capsys.readouterr().out
+    assert warning in Path("out/report.html").read_text(encoding="utf-8")
+
+
 def test_one_bad_log_does_not_spoil_the_others():
     Path("bad.csv").write_text("time,other\n0,1\n1,2\n2,3\n")
     assert run("fit case.toml --out out --data none.csv one.csv bad.csv t*.csv") == 1
@@ -240,6 +253,11 @@ def test_help_and_the_list_of_examples_import_nothing_heavy():
     )
     assert f"diffheat {diffheat.__version__}" in done.stdout
     assert "laser_flash" in done.stdout
+
+
+def test_a_result_imports_no_matplotlib():
+    done = python("import sys; from diffheat import FitResult; print('matplotlib' in sys.modules)")
+    assert done.stdout == "False\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux moves the cache by a variable")

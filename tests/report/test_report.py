@@ -11,14 +11,15 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.files.results import records as results
+from diffheat.files.results import records
 from diffheat.files.results.encoding import json_bytes
 from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
-from diffheat.report import page, tables
-from diffheat.report import text as summary
-from diffheat.report.plots import panels as plots
+from diffheat.report.formatting import to_precision
+from diffheat.report.page import ReportPage
+from diffheat.report.plots.panels import fit_panels, page_figures
 from diffheat.report.problem_table import describe
 from diffheat.report.style import thinned
+from diffheat.report.summaries import fit_summary, gathered_warnings
 
 NAME = r"_<b>$\frac$&温度"
 TIMES = np.linspace(0, 10, 51)
@@ -84,12 +85,12 @@ def result():
 
 
 def drawn(result, words):
-    panels = [one for one in plots.panels(result) if words in one.caption]
-    return [figure.axes[0] for _, figure in page.drawn(panels)]
+    panels = [one for one in fit_panels(result) if words in one.caption]
+    return [figure.axes[0] for _, figure in page_figures(panels)]
 
 
 def files(result):
-    return {name: text.decode().splitlines() for name, text in results.fit_files(result)}
+    return {name: text.decode().splitlines() for name, text in records.fit_files(result)}
 
 
 class Page(html.parser.HTMLParser):
@@ -107,19 +108,17 @@ class Page(html.parser.HTMLParser):
 
 @pytest.mark.filterwarnings("error")
 def test_the_page_stands_alone_and_keeps_names_as_text(result):
-    record = {"version": "1", "inputs": [], **results.fit_record(result)}
-    headline, listings = summary.contents(result)
-    figures = list(page.drawn(plots.panels(result)))
-    content = page.render(
+    record = {"version": "1", "inputs": [], **records.fit_record(result)}
+    figures = list(page_figures(fit_panels(result)))
+    page = ReportPage(
         title=NAME,
-        headline=headline,
-        listings=listings,
+        summary=fit_summary(result),
         figures=figures,
         model=describe(result.run.problem, result.run.sensors),
         case_text="</pre><script>",
         record=record,
     )
-    shown = Page(content)
+    shown = Page(page.render())
     assert not {"script", "b", "link"} & {tag for tag, _ in shown.tags}
     for words in (NAME, "NOT CONVERGED", "insulated", "Correlations", "75%", "boiling curve"):
         assert words in shown.text
@@ -165,13 +164,13 @@ def test_the_summary(result):
     ],
 )
 def test_a_value_has_the_digits_that_its_error_allows(value, std, text):
-    assert tables.to_precision(value, std) == text
+    assert to_precision(value, std) == text
 
 
 def test_no_estimate_is_printed_as_zero():
     generator = np.random.default_rng(0)
     for value, std in 10 ** generator.uniform(-15, 15, (500, 2)):
-        assert float(tables.to_precision(-value, std)) == pytest.approx(-value, rel=0.34, abs=0)
+        assert float(to_precision(-value, std)) == pytest.approx(-value, rel=0.34, abs=0)
 
 
 def test_many_fits_show_each_kind_of_warning_once(result):
@@ -181,7 +180,7 @@ def test_many_fits_show_each_kind_of_warning_once(result):
         return dataclasses.replace(result, warnings=tuple(texts))
 
     fits = {f"run{index}": warned(index) for index in range(100)}
-    assert summary.gathered_warnings(fits) == [
+    assert gathered_warnings(fits) == [
         "In all (here as for 'run0'): TC1 drifts at 0.1 K rms.",
         "In all: The end is undetermined.",
         "In 'run0', 'run1', 'run2', 'run3' and 2 more: TC2 drifts at 1 K rms.",
@@ -235,7 +234,7 @@ def test_thinning_keeps_a_lone_spike():
 
 
 def test_the_record_is_strict_json(result):
-    record = json.loads(json_bytes(results.fit_record(result)))
+    record = json.loads(json_bytes(records.fit_record(result)))
     assert record["parameters"]["start"]["std"] is None
     assert record["parameters"]["k"]["interval"] == [15.01, 15.23]
     assert record["correlation"]["k"] == {"k": 1, "start": None}

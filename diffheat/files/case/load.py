@@ -1,18 +1,19 @@
-"""Case files: a problem, its sensors and its log, in TOML."""
+"""A case file as a `Case`. The problem and its sensors are read in problem.py."""
 
 import dataclasses
 import hashlib
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
-from diffheat.files.case import problem as case_problem
-from diffheat.files.case import toml as case_text
+from diffheat.files.case import toml
+from diffheat.files.case.problem import PROBLEM_KEYS, read_problem, read_sensors
 from diffheat.files.case.values import (
     build,
     join,
@@ -24,18 +25,24 @@ from diffheat.files.case.values import (
     read_table,
 )
 from diffheat.files.logs import read_log
-from diffheat.inverse.methods import registry as inverse_choice
+from diffheat.inverse.methods import registry as inverse_registry
 from diffheat.logs.log import Log
+from diffheat.model.limits import MAX_TIMES
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
-from diffheat.solvers import registry as solver_choice
-from diffheat.solvers.base import Method
-from diffheat.solvers.request import MAX_TIMES
+from diffheat.solvers import registry as solver_registry
+
+if TYPE_CHECKING:
+    from diffheat.inverse.methods.base import InverseMethod
+    from diffheat.solvers.base import Method
+
+Chosen = TypeVar("Chosen")
 
 FORMAT = 1
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
-_KEYS = ("format", *case_problem.KEYS, "time", "data", "sensors", "solver", "fit", "report")
+_SHORTEST_STEP = 1e-6  # A last step below this fraction of the others is a rounding error.
+_KEYS = ("format", *PROBLEM_KEYS, "time", "data", "sensors", "solver", "fit", "report")
 _LOG_OPTIONS = [name for name in inspect.signature(read_log).parameters if name != "steady"][1:]
 
 
@@ -45,7 +52,7 @@ class Case:
 
     Attributes:
         start, end, step: those of `[time]` in s, where given.
-        data: the log's path, if given; `log_options` are the arguments of `read_log`.
+        data: the log's path, if given; `log_options` go unchecked to `read_log`.
         solver, method: the forward and inverse methods, or None for the defaults.
         reference: by the path of a history, the log's column to draw beside its estimate.
     """
@@ -63,8 +70,8 @@ class Case:
     data: Path | None
     log_options: Mapping[str, Any]
     noise: float | None
-    solver: Method | None
-    method: Any
+    solver: "Method | None"
+    method: "InverseMethod | None"
     title: str
     reference: Mapping[str, str | int]
 
@@ -80,7 +87,7 @@ class Case:
             raise InputError('data.file is missing. Add [data] with file = "NAME", or use --data.')
         return read_log(path, steady=self.steady, **self.log_options)
 
-    def output_times(self, log: Log | None = None) -> np.ndarray | None:
+    def output_times(self, log: Log | None = None) -> Float[np.ndarray, "times"] | None:
         """The times of `[time]` or else of the log, the start first; None if steady."""
         if self.steady:
             return None
@@ -89,8 +96,28 @@ class Case:
             if logged is None:
                 raise InputError("[time] is missing. Add it with end and step, or steady = true.")
             return logged
-        start = self.start if self.start is not None else 0.0 if logged is None else logged[0]
+        start = self.start
+        if start is None:
+            start = 0.0 if logged is None else logged[0]
         return _spaced(start, self.end, self.step, min(MAX_TIMES, MAX_CELLS // len(self.sensors)))
+
+
+class _TimeSection(NamedTuple):
+    steady: bool
+    start: float | None = None
+    end: float | None = None
+    step: float | None = None
+
+
+class _DataSection(NamedTuple):
+    file: Path | None
+    noise: float | None
+    log_options: dict[str, object]
+
+
+class _ReportSection(NamedTuple):
+    title: str
+    reference: dict[str, str | int]
 
 
 def load_case(path: str | os.PathLike[str]) -> Case:
@@ -101,29 +128,42 @@ def load_case(path: str | os.PathLike[str]) -> Case:
     """
     path = Path(path)
     with naming(path):
-        raw = case_text.read_bytes(path)
-        text, warnings = case_text.as_text(raw)
-        tables = case_text.parse(text)
+        raw = toml.read_bytes(path)
+        text, warnings = toml.as_text(raw)
+        tables = toml.parse(text)
         _check_format(tables)
         read_table(tables, "", _KEYS)
+        problem = read_problem(tables)
+        sensors = read_sensors(tables.get("sensors", []))
+        solver = _method(tables, "solver", solver_registry.METHODS, solver_registry.method_class)
+        method = _method(tables, "fit", inverse_registry.METHODS, inverse_registry.method_class)
+        time = _time(tables.get("time", {}))
+        data = _data(tables.get("data", {}), path.parent)
+        report = _report(tables.get("report", {}), path)
         case = Case(
             path=path,
             text=text,
-            warnings=warnings,
             sha256=hashlib.sha256(raw).hexdigest(),
-            problem=case_problem.read_problem(tables),
-            sensors=case_problem.read_sensors(tables.get("sensors", [])),
-            solver=_method(tables.get("solver", {}), "solver", solver_choice),
-            method=_method(tables.get("fit", {}), "fit", inverse_choice),
-            **_time(tables.get("time", {})),
-            **_data(tables.get("data", {}), path.parent),
-            **_report(tables.get("report", {}), path),
+            warnings=warnings,
+            problem=problem,
+            sensors=sensors,
+            steady=time.steady,
+            start=time.start,
+            end=time.end,
+            step=time.step,
+            data=data.file,
+            log_options=data.log_options,
+            noise=data.noise,
+            solver=solver,
+            method=method,
+            title=report.title,
+            reference=report.reference,
         )
         _check_reference(case)
     return case
 
 
-def _check_format(tables: dict[str, Any]) -> None:
+def _check_format(tables: dict[str, object]) -> None:
     """Runs first, since a newer format may have keys that this one does not know."""
     version = read_plain(tables.get("format", FORMAT), "format", float)
     if version > FORMAT:
@@ -140,11 +180,17 @@ def _check_format(tables: dict[str, Any]) -> None:
                 raise InputError(f"{name} is inside [{section}]. Move it to the top of the file.")
 
 
-def _method(raw: Any, key: str, choice: Any) -> Any:
-    table = read_table(raw, key)
+def _method(
+    tables: Mapping[str, object],
+    key: str,
+    names: Iterable[str],
+    class_of: Callable[[str], type[Chosen]],
+) -> Chosen | None:
+    """The forward or inverse method of the section `key`, from a registry's names and classes."""
+    table = read_table(tables.get(key, {}), key)
     if not table:
         return None
-    kind = choice.method_class(read_choice(table, key, "method", choice.METHODS))
+    kind = class_of(read_choice(table, key, "method", names))
     if "by_function" not in keys_of(kind):
         return build(kind, table, key)
     flat = _flattened(table)
@@ -152,16 +198,16 @@ def _method(raw: Any, key: str, choice: Any) -> Any:
     return build(kind, flat, key, by_function=by_function)
 
 
-def _flattened(table: dict[str, Any], path: str = "") -> dict[str, Any]:
+def _flattened(table: dict[str, object], path: str = "") -> dict[str, object]:
     """The table by whole paths, since a path without quotes makes nested tables."""
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for name, item in table.items():
         at = join(path, name)
         found |= _flattened(item, at) if isinstance(item, dict) else {at: item}
     return found
 
 
-def _time(raw: Any) -> dict[str, Any]:
+def _time(raw: object) -> _TimeSection:
     table = read_table(raw, "time", ["end", "step", "start", "steady"])
     steady = read_plain(table.pop("steady", False), "time.steady", bool)
     if steady and table:
@@ -171,10 +217,10 @@ def _time(raw: Any) -> dict[str, Any]:
         name: read_number(item, f"time.{name}", positive=name == "step")
         for name, item in table.items()
     }
-    return {"start": None, "end": None, "step": None, "steady": steady, **numbers}
+    return _TimeSection(steady, **numbers)
 
 
-def _spaced(start: float, end: float, step: float, most: int) -> np.ndarray:
+def _spaced(start: float, end: float, step: float, most: int) -> Float[np.ndarray, "times"]:
     """Even times that finish exactly at `end`, with a shorter last step if need be."""
     if not end > start:
         raise InputError(f"time.end is {end:g} s, but must come after the start, {start:g} s.")
@@ -184,32 +230,33 @@ def _spaced(start: float, end: float, step: float, most: int) -> np.ndarray:
             f"time.step gives {steps:.3g} times; the limit is {most:,}. Lengthen it: it "
             "spaces the output only, and does not change the accuracy."
         )
-    return np.append(start + step * np.arange(max(1, np.ceil(steps - 1e-6))), end)
+    count = max(1, np.ceil(steps - _SHORTEST_STEP))
+    return np.append(start + step * np.arange(count), end)
 
 
-def _data(raw: Any, folder: Path) -> dict[str, Any]:
+def _data(raw: object, folder: Path) -> _DataSection:
     table = read_table(raw, "data", ["file", "noise", *_LOG_OPTIONS])
-    file, noise = table.pop("file", None), table.pop("noise", None)
-    if file is not None:
-        name = read_plain(file, "data.file", str).strip().replace("\\", "/")
+    file = None
+    if "file" in table:
+        name = read_plain(table.pop("file"), "data.file", str).strip().replace("\\", "/")
         if not name or "\0" in name:
             raise InputError("data.file names no file. Give the log's path, relative to the case.")
         file = folder / os.path.expanduser(name)
-    if noise is not None:
-        noise = read_number(noise, "data.noise", positive=True)
-    return {"data": file, "noise": noise, "log_options": table}
+    noise = None
+    if "noise" in table:
+        noise = read_number(table.pop("noise"), "data.noise", positive=True)
+    return _DataSection(file, noise, table)
 
 
-def _report(raw: Any, path: Path) -> dict[str, Any]:
+def _report(raw: object, path: Path) -> _ReportSection:
     table = read_table(raw, "report", ["title", "reference"])
     name = path.resolve().parent.name if path.stem == "case" else path.stem
-    return {
-        "title": read_plain(table.get("title", name), "report.title", str),
-        "reference": _references(read_table(table.get("reference", {}), "report.reference")),
-    }
+    title = read_plain(table.get("title", name), "report.title", str)
+    reference = read_table(table.get("reference", {}), "report.reference")
+    return _ReportSection(title, _references(reference))
 
 
-def _references(table: dict[str, Any]) -> dict[str, str | int]:
+def _references(table: dict[str, object]) -> dict[str, str | int]:
     return {
         path: read_plain(item, f"report.reference.{path}", str | int)
         for path, item in _flattened(table).items()
@@ -218,7 +265,8 @@ def _references(table: dict[str, Any]) -> dict[str, str | int]:
 
 def _check_reference(case: Case) -> None:
     unknowns = case.unknowns if case.reference else {}
-    histories = [path for path, one in unknowns.items() if getattr(one, "of", ()) == ("time",)]
+    functions = {path: one for path, one in unknowns.items() if isinstance(one, UnknownFunction)}
+    histories = [path for path, one in functions.items() if one.of == ("time",)]
     for path in case.reference:
         if histories and path not in histories:
             raise InputError(

@@ -7,14 +7,14 @@ from diffheat.errors import InputError, suggest
 from diffheat.model.plate.body import Hole, Plate
 from diffheat.model.values.base import Value
 
-ReadValue = Callable[[Any, str], Value]
+ReadValue = Callable[[object, str], Value]
 
 _REQUIRED = ("outline", "edges", "conductivity")
 _PLATE_KEYS = (*_REQUIRED, "arc_degrees", "holes")
 _HOLE_KEYS = ("name", "centre", "radius", "outline", "edges", "arc_degrees")
 
 
-def read_plate(table: Mapping[str, Any], read_value: ReadValue) -> Plate:
+def read_plate(table: Mapping[str, object], read_value: ReadValue) -> Plate:
     """`table` is `[body]` without its shape. `read_value(raw, key)` reads any one value."""
     fields = _fields(table, _PLATE_KEYS, "body", read_value)
     for key in _REQUIRED:
@@ -24,8 +24,9 @@ def read_plate(table: Mapping[str, Any], read_value: ReadValue) -> Plate:
 
 
 def _fields(
-    table: Mapping[str, Any], keys: Sequence[str], path: str, read_value: ReadValue
+    table: Mapping[str, object], keys: Sequence[str], path: str, read_value: ReadValue
 ) -> dict[str, Any]:
+    """The arguments of a `Plate` or a `Hole`, which checks their types itself."""
     fields: dict[str, Any] = {}
     for key, raw in table.items():
         at = f"{path}.{key}"
@@ -46,17 +47,17 @@ def _fields(
     return fields
 
 
-def _holes(raw: Any, at: str, read_value: ReadValue) -> list[Hole]:
+def _holes(raw: object, at: str, read_value: ReadValue) -> list[Hole]:
     if not isinstance(raw, list) or not all(isinstance(table, Mapping) for table in raw):
         raise InputError(f"Write each hole as a table of its own, under [[{at}]].")
     return [Hole(**_fields(table, _HOLE_KEYS, at, read_value)) for table in raw]
 
 
-def _list(raw: Any, at: str, what: str) -> list[Any]:
+def _list(raw: object, at: str, what: str) -> list[object]:
     if not isinstance(raw, list):
         raise InputError(f"{at} must be a list of {what}, but holds {raw!r}.")
     return raw
 
 
-def _values(raw: Any, at: str, what: str, read_value: ReadValue) -> list[Value]:
+def _values(raw: object, at: str, what: str, read_value: ReadValue) -> list[Value]:
     return [read_value(item, at) for item in _list(raw, at, what)]

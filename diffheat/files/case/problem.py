@@ -1,6 +1,6 @@
 """The sections of a case that describe the problem and its sensors."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from diffheat.errors import InputError
 from diffheat.files.case.values import (
@@ -17,16 +17,17 @@ from diffheat.model.boundaries import Condition
 from diffheat.model.laws import LAWS, Law
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import KELVIN, Problem, Sensor
+from diffheat.model.values.base import Value
 
 MAX_SENSORS = 2_000
 MAX_PARAMETERS = 1_000
-KEYS = ("temperature_unit", "initial_temperature", "parameters", "law", "body", "boundary")
+PROBLEM_KEYS = ("temperature_unit", "initial_temperature", "parameters", "law", "body", "boundary")
 
-_LAYERED = {"slab": Slab, "cylinder": Cylinder, "sphere": Sphere}
+_LAYERED: dict[str, type[Body]] = {"slab": Slab, "cylinder": Cylinder, "sphere": Sphere}
 _CONDITIONS = {condition.label: condition for condition in Condition.__subclasses__()}
 
 
-def read_problem(tables: dict[str, Any]) -> Problem:
+def read_problem(tables: Mapping[str, object]) -> Problem:
     stated = {key: item for key, item in tables.items() if key == "temperature_unit"}
     unit = read_choice(stated, "", "temperature_unit", KELVIN)
     if "body" not in tables:
@@ -48,7 +49,7 @@ def read_problem(tables: dict[str, Any]) -> Problem:
     )
 
 
-def read_sensors(raw: Any) -> tuple[Sensor, ...]:
+def read_sensors(raw: object) -> tuple[Sensor, ...]:
     if isinstance(raw, list) and len(raw) > MAX_SENSORS:
         raise InputError(f"There are {len(raw):,} sensors; the limit is {MAX_SENSORS:,}.")
     sensors = tuple(read_list(raw, "sensors", _sensor, "sensor"))
@@ -57,25 +58,25 @@ def read_sensors(raw: Any) -> tuple[Sensor, ...]:
     return sensors
 
 
-def _sensor(raw: Any, key: str) -> Sensor:
+def _sensor(raw: object, key: str) -> Sensor:
     sensor = build(Sensor, raw, key, {"position": _position})
     if sensor.name == "time":
         raise InputError(f'{key}.name cannot be "time", which names the times in the output.')
     return sensor
 
 
-def _position(raw: Any, key: str) -> Any:
+def _position(raw: object, key: str) -> Value | list[Value]:
     if isinstance(raw, list):
         return [read_value(component, key) for component in raw]
     return read_value(raw, key)
 
 
-def _law(raw: Any) -> Law:
+def _law(raw: object) -> Law:
     table = read_table(raw, "law") or {"kind": "fourier"}
     return build(LAWS[read_choice(table, "law", "kind", LAWS)], table, "law")
 
 
-def _body(raw: Any) -> Body:
+def _body(raw: object) -> Body:
     table = read_table(raw, "body")
     shape = read_choice(table, "body", "shape", [*_LAYERED, "plate"])
     if shape == "plate":
@@ -85,14 +86,15 @@ def _body(raw: Any) -> Body:
     return build(_LAYERED[shape], table, "body", {"layers": _layers})
 
 
-def _layers(raw: Any, key: str) -> list[Layer]:
+def _layers(raw: object, key: str) -> list[Layer]:
     return read_list(raw, key, _layer, "layer")
 
 
-def _layer(raw: Any, key: str) -> Layer:
+def _layer(raw: object, key: str) -> Layer:
     own = [name for name in keys_of(Layer) if name != "material"]
     table = read_table(raw, key, [*own, *keys_of(Material), "mixture"])
     properties = {name: table.pop(name) for name in keys_of(Material) if name in table}
+    material: Material | Mixture
     if "mixture" not in table:
         material = _material(properties, key)
     elif properties:
@@ -106,19 +108,19 @@ def _layer(raw: Any, key: str) -> Layer:
     return build(Layer, table, key, {"plane_sources": _plane_sources}, material=material)
 
 
-def _material(raw: Any, key: str) -> Material:
+def _material(raw: object, key: str) -> Material:
     return build(Material, raw, key)
 
 
-def _plane_sources(raw: Any, key: str) -> list[PlaneSource]:
+def _plane_sources(raw: object, key: str) -> list[PlaneSource]:
     return read_list(raw, key, lambda one, at: build(PlaneSource, one, at), key.removesuffix("s"))
 
 
-def _conditions(raw: Any, key: str) -> list[Condition]:
+def _conditions(raw: object, key: str) -> list[Condition]:
     """A condition with one field is given as that value, and the others as tables."""
-    terms = []
+    terms: list[Condition] = []
     for name, item in read_table(raw, key, _CONDITIONS).items():
-        cls: Any = _CONDITIONS[name]
+        cls: type = _CONDITIONS[name]
         at = join(key, name)
         single = len(keys_of(cls)) == 1
         terms.append(cls(read_value(item, at)) if single else build(cls, item, at))

@@ -3,7 +3,6 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.logs.decoding import decode
@@ -64,7 +63,7 @@ def as_text(raw: bytes) -> tuple[str, tuple[str, ...]]:
     return text, ()
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str) -> dict[str, object]:
     """The tables of a case. Backslashes in the log's path separate folders, as on Windows."""
     text = _FILE.sub(lambda found: found[1] + _SEPARATOR.sub("/", found[2]), _FENCE.sub("", text))
     if _LONG_KEY.search(_COMMENT.sub("", text)):

@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs.cell_patterns import Kind
@@ -24,13 +25,15 @@ class Readings:
     `overruled` has the unit that a column is also said to be in, where the file contradicts itself.
     """
 
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, Float[np.ndarray, "samples"]] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
     overruled: dict[str, str] = field(default_factory=dict)
 
 
-def read_columns(sheet: Sheet, positions: np.ndarray, time_columns: list[int]) -> Readings:
+def read_columns(
+    sheet: Sheet, positions: Int[np.ndarray, "samples"], time_columns: list[int]
+) -> Readings:
     """Every column but the time's, at `positions`. A bad one fails only when it is asked for."""
     readings = Readings()
     used = np.zeros(len(sheet.rows), bool)
@@ -69,7 +72,8 @@ def settle_units(readings: Readings, sheet: Sheet, given: dict[str, str]) -> Non
             )
     for name, other in readings.overruled.items():
         if name not in given:
-            key, unit = json.dumps(name, ensure_ascii=False), readings.units[name]
+            key = json.dumps(name, ensure_ascii=False)
+            unit = readings.units[name]
             sheet.warnings.append(
                 f"Column {name!r} of {sheet.source} is read in {unit}, as its header says, but the "
                 f'file also gives it as {other}. Set units = {{ {key} = "{other}" }} if that is '
@@ -95,13 +99,20 @@ def settle_units(readings: Readings, sheet: Sheet, given: dict[str, str]) -> Non
 
 
 def _values(
-    sheet: Sheet, column: int, positions: np.ndarray, used: np.ndarray, notes: list[str]
-) -> np.ndarray:
+    sheet: Sheet,
+    column: int,
+    positions: Int[np.ndarray, "samples"],
+    used: Bool[np.ndarray, "rows"],
+    notes: list[str],
+) -> Float[np.ndarray, "samples"]:
+    """A column's readings at `positions`, the rows that are `used`. Faults go in `notes`."""
+
     def among_used(parts: list[np.ndarray]) -> np.ndarray:
         rows = np.sort(np.concatenate([np.empty(0, int), *parts]))
         return rows[used[rows]]
 
-    numbers, name = sheet.numbers(column), sheet.names[column]
+    numbers = sheet.numbers(column)
+    name = sheet.names[column]
     values = numbers.values if len(positions) == len(used) else numbers.values[positions]
     unreadable = among_used(numbers.unreadable)
     if len(unreadable) > np.count_nonzero(~np.isnan(values)):

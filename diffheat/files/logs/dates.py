@@ -5,43 +5,59 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from diffheat.errors import InputError
 from diffheat.files.logs.cell_patterns import as_stamp, month_number
 from diffheat.files.logs.tokenise import Group
 
-_DAY = 86400
+_HOUR = 3600
+DAY = 24 * _HOUR
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DATE_FIELDS = ("year", "month", "day")
 
 
 @dataclass
 class Stamps:
-    """The fields of a column's cells, each of shape (rows,).
+    """The fields of a column's cells.
 
     `date` holds three two- or four-digit fields as one number: year, month, day where the cell
     leaves no doubt, otherwise (`loose`) in the order written. It is -1 without a date. `clock` is
-    in seconds, -1 without one, and takes two fields (`short`) as hours and minutes.
+    in seconds, -1 without one, and takes two fields (`short`) as hours and minutes. `fraction`
+    is of a second, `offset` is the time zone's in seconds, and `dotted` dates are like 01.02.03.
     """
 
-    date: np.ndarray
-    loose: np.ndarray
-    clock: np.ndarray
-    short: np.ndarray
-    fraction: np.ndarray
-    offset: np.ndarray
+    date: Int[np.ndarray, "rows"]
+    loose: Bool[np.ndarray, "rows"]
+    clock: Int[np.ndarray, "rows"]
+    short: Bool[np.ndarray, "rows"]
+    fraction: Float[np.ndarray, "rows"]
+    offset: Int[np.ndarray, "rows"]
     dotted: bool = False
 
-    def taken(self, rows: np.ndarray) -> "Stamps":
+    def taken(self, rows: Int[np.ndarray, "some"]) -> "Stamps":
         """These stamps in some `rows` only."""
-        fields = (self.date, self.loose, self.clock, self.short, self.fraction, self.offset)
-        return Stamps(*(values[rows] for values in fields), dotted=self.dotted)  # type: ignore[misc]
+        return Stamps(
+            date=self.date[rows],
+            loose=self.loose[rows],
+            clock=self.clock[rows],
+            short=self.short[rows],
+            fraction=self.fraction[rows],
+            offset=self.offset[rows],
+            dotted=self.dotted,
+        )
 
 
 def read_stamps(groups: list[Group], count: int) -> Stamps:
     """The dates and clock times among `count` cells."""
-    none, no = np.full(count, -1), np.zeros(count, bool)
-    stamps = Stamps(none, no, none.copy(), no.copy(), np.zeros(count), np.zeros(count, np.int32))
+    stamps = Stamps(
+        date=np.full(count, -1),
+        loose=np.zeros(count, bool),
+        clock=np.full(count, -1),
+        short=np.zeros(count, bool),
+        fraction=np.zeros(count),
+        offset=np.zeros(count, np.int32),
+    )
     for group in groups:
         if match := as_stamp(group.shape):
             _read_date(stamps, group, match)
@@ -50,7 +66,7 @@ def read_stamps(groups: list[Group], count: int) -> Stamps:
     return stamps
 
 
-def _field(group: Group, match: re.Match[str], name: str) -> np.ndarray | int:
+def _field(group: Group, match: re.Match[str], name: str) -> Int[np.ndarray, "cells"] | int:
     return group.integer(*match.span(name)) if match.groupdict().get(name) else 0
 
 
@@ -73,8 +89,8 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     names = ("days", "hour", "minute", "second", "zone_hour", "zone_minute")
     days, hour, minute, second, zone_hour, zone_minute = (_field(group, match, n) for n in names)
     if half := fields.get("half"):
-        hour = hour % 12 + 12 * (half[0] in "pP")
-    clock = days * _DAY + hour * 3600 + minute * 60 + second
+        hour = hour % 12 + (12 if half[0] in "pP" else 0)
+    clock = days * DAY + hour * _HOUR + minute * 60 + second
     if fields["fraction"]:
         digits = len(fields["fraction"])
         stamps.fraction[group.span] = _field(group, match, "fraction") / 10**digits
@@ -82,7 +98,7 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     stamps.clock[group.span] = np.where((minute < 60) & (second <= 60), clock, -1)
     stamps.short[group.span] = not (fields["second"] or fields["fraction"] or half)
     if zone := fields.get("zone"):
-        stamps.offset[group.span] = (zone_hour * 3600 + zone_minute * 60) * int(zone + "1")
+        stamps.offset[group.span] = (zone_hour * _HOUR + zone_minute * 60) * int(zone + "1")
 
 
 def elapsed(
@@ -91,7 +107,7 @@ def elapsed(
     last_field: float | None,
     quote: Callable[[int], str],
     warnings: list[str],
-) -> np.ndarray:
+) -> Float[np.ndarray, "rows"]:
     """Seconds from the first stamp.
 
     `last_field` is the seconds that the second of two clock fields counts, if that is known, and
@@ -106,7 +122,9 @@ def elapsed(
     return (seconds - seconds[0]) + (stamps.fraction - stamps.fraction[0])
 
 
-def _days(date: np.ndarray, loose: np.ndarray, order: str) -> np.ndarray:
+def _days(
+    date: Int[np.ndarray, "dates"], loose: Bool[np.ndarray, "dates"], order: str
+) -> Float[np.ndarray, "dates"]:
     """Days since 1970, with NaN for a date that does not exist."""
     fields = dict(zip(order, (date // 10**8, date // 10**4 % 10**4, date % 10**4), strict=True))
     written = zip("ymd", list(fields.values()), strict=True)
@@ -121,19 +139,20 @@ def _days(date: np.ndarray, loose: np.ndarray, order: str) -> np.ndarray:
 
 def _dated(
     stamps: Stamps,
-    clock: np.ndarray,
+    clock: Int[np.ndarray, "rows"],
     order: str | None,
     quote: Callable[[int], str],
     warnings: list[str],
-) -> np.ndarray:
+) -> Float[np.ndarray, "rows"]:
     # The calendar is worked out once for each run of rows. A row without a date continues one.
     changes = np.flatnonzero(np.append(True, stamps.date[1:] != stamps.date[:-1]))
     changes = changes[stamps.date[changes] >= 0]
     lengths = np.diff([0, *changes[1:], len(clock)])
-    orders = [order] if order else ["dmy"] if not stamps.loose.any() else list(_ORDER_WORDS)
+    possible = list(_ORDER_WORDS) if stamps.loose.any() else ["dmy"]
+    orders = [order] if order else possible
     days = {key: _days(stamps.date[changes], stamps.loose[changes], key) for key in orders}
     readings = {
-        key: np.repeat((found - found[0]) * _DAY, lengths) + clock
+        key: np.repeat((found - found[0]) * DAY, lengths) + clock
         for key, found in days.items()
         if not np.isnan(found).any()
     }
@@ -150,8 +169,8 @@ def _dated(
 
 
 def _settle_order(
-    readings: dict[str, np.ndarray], dotted: bool, example: str, warnings: list[str]
-) -> np.ndarray:
+    readings: dict[str, Float[np.ndarray, "rows"]], dotted: bool, example: str, warnings: list[str]
+) -> Float[np.ndarray, "rows"]:
     """The one reading of dates like 01/02/03 that the file bears out."""
     gaps = {key: np.abs(np.diff(seconds)).max() for key, seconds in readings.items()}
     # Year first is rare with two digits, and nobody writes month first with dots.
@@ -162,8 +181,8 @@ def _settle_order(
     first, *others = readings.values()
     if all(np.array_equal(first, other) for other in others):
         return first
-    steady = [key for key in readings if gaps[key] < _DAY]
-    if len(steady) == 1 and all(gaps[key] > 20 * _DAY for key in readings if key not in steady):
+    steady = [key for key in readings if gaps[key] < DAY]
+    if len(steady) == 1 and all(gaps[key] > 20 * DAY for key in readings if key not in steady):
         warnings.append(
             f"{example} was read {_ORDER_WORDS[steady[0]]}, since the log would otherwise stop for "
             f'weeks at midnight. Set date_order = "{steady[0]}" to confirm it.'
@@ -175,8 +194,9 @@ def _settle_order(
 
 def _undated(
     stamps: Stamps, last_field: float | None, quote: Callable[[int], str], warnings: list[str]
-) -> np.ndarray:
-    clock, short = stamps.clock, stamps.short
+) -> Real[np.ndarray, "rows"]:
+    clock = stamps.clock
+    short = stamps.short
     if short.any():
         as_minutes = np.where(short, clock // 60, clock)
         if last_field is None:
@@ -186,35 +206,38 @@ def _undated(
     if not (steps < 0).any():
         return clock
     typical = max(1, np.quantile(np.abs(steps), 0.5, method="lower"))
-    small = steps[np.abs(steps) <= min(2 * typical, _DAY / 2 - 1)]
+    small = steps[np.abs(steps) <= min(2 * typical, DAY / 2 - 1)]
     if np.count_nonzero(small < 0) > 3 * np.count_nonzero(small > 0):
-        return clock - _DAY * np.concatenate([[0], np.cumsum(steps > _DAY / 2)])  # Newest first.
+        return clock - DAY * np.concatenate([[0], np.cumsum(steps > DAY / 2)])  # Newest first.
     # A clock comes round after an hour (mm:ss), at one o'clock (no AM or PM) or at midnight.
-    period = next((p for p in (3600, _DAY // 2) if _comes_round(clock, p, typical)), _DAY)
-    rounds = (steps < -period / 2) & (clock.max() <= period + 3600)
+    period = next((p for p in (_HOUR, DAY // 2) if _comes_round(clock, p, typical)), DAY)
+    rounds = (steps < -period / 2) & (clock.max() <= period + _HOUR)
     for row in np.flatnonzero(rounds & (steps + period > 20 * typical))[:1]:
         warnings.append(
             f"{quote(int(row) + 1)} was taken to be on the next day, after a pause of "
-            f"{(steps[row] + period) / 3600:.3g} h. If it is not, set lines to leave it out."
+            f"{(steps[row] + period) / _HOUR:.3g} h. If it is not, set lines to leave it out."
         )
     return clock + period * np.concatenate([[0], np.cumsum(rounds)])
 
 
-def _comes_round(clock: np.ndarray, period: int, typical: float) -> bool:
+def _comes_round(clock: Int[np.ndarray, "rows"], period: int, typical: float) -> bool:
     steps = np.diff(clock)
     after = steps[steps < 0] + period
-    within = clock.max() < period + (3600 if period > 3600 else 0)
+    within = clock.max() < period + (_HOUR if period > _HOUR else 0)
     return bool(within and typical < period / 10 and ((after > 0) & (after <= 3 * typical)).all())
 
 
 def _settle_fields(
-    as_hours: np.ndarray, as_minutes: np.ndarray, short: np.ndarray, quote: Callable[[int], str]
+    as_hours: Int[np.ndarray, "rows"],
+    as_minutes: Int[np.ndarray, "rows"],
+    short: Bool[np.ndarray, "rows"],
+    quote: Callable[[int], str],
 ) -> float:
     """Whether "10:15" ends in minutes (60) or seconds (1), where the other rows show it."""
     if not short.all():
         roughness = [np.abs(np.diff(clock)).sum() for clock in (as_hours, as_minutes)]
         return 60 if roughness[0] <= roughness[1] else 1
-    lead = as_hours // 3600
+    lead = as_hours // _HOUR
     before_rounding = set(lead[:-1][(np.diff(lead) < 0) & (lead[1:] == 0)].tolist())
     if before_rounding in ({23}, {59}):
         return 60 if before_rounding == {23} else 1
@@ -225,13 +248,16 @@ def _settle_fields(
 
 
 def _note_summer_time(
-    seconds: np.ndarray, clock: np.ndarray, quote: Callable[[int], str], warnings: list[str]
+    seconds: Float[np.ndarray, "rows"],
+    clock: Int[np.ndarray, "rows"],
+    quote: Callable[[int], str],
+    warnings: list[str],
 ) -> None:
     steps = np.diff(seconds)
-    rows = np.flatnonzero((steps >= 3600) & (steps <= 7200))
-    for row in rows[np.isin(clock[rows + 1] // 3600, (2, 3, 4))][:500]:
+    rows = np.flatnonzero((steps >= _HOUR) & (steps <= 2 * _HOUR))
+    for row in rows[np.isin(clock[rows + 1] // _HOUR, (2, 3, 4))][:500]:
         usual = np.median(steps[max(0, row - 5) : row + 6])
-        if abs(steps[row] - 3600 - usual) <= 0.5 * usual + 1:
+        if abs(steps[row] - _HOUR - usual) <= 0.5 * usual + 1:
             warnings.append(
                 f"{quote(int(row) + 1)} is an hour later than expected. If the clock went to "
                 "summer time there, later times are an hour out: set window to one side of it."

@@ -26,6 +26,8 @@ _PLAIN = {
 }
 _UNPLAIN = re.compile(rb"\xef[\xbb-\xbd].|\xe2\x88\x92")
 _SAMPLE = 65_536
+_HEAD = 4096  # The bytes that tell wide text and binary files from others.
+_NEWLINE, _RETURN = b"\n\r"
 
 
 class Text(NamedTuple):
@@ -88,7 +90,10 @@ def tidy(data: bytes) -> bytes:
 def _has_lone_return(data: bytes) -> bool:
     codes = np.frombuffer(data, np.uint8)
     pieces = (codes[start : start + _SAMPLE + 1] for start in range(0, len(codes), _SAMPLE))
-    return any(((part[:-1] == 13) & (part[1:] != 10) & (part[1:] != 13)).any() for part in pieces)
+    return any(
+        ((part[:-1] == _RETURN) & (part[1:] != _NEWLINE) & (part[1:] != _RETURN)).any()
+        for part in pieces
+    )
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -96,15 +101,16 @@ def _wide_encoding(raw: bytes) -> str | None:
         if raw.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero beside every ASCII character.
-    head = raw[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    head = raw[:_HEAD]
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > 0.3 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _refuse_binary(raw: bytes, source: str) -> None:
-    head = raw[:4096]
+    head = raw[:_HEAD]
     if head.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf")):
         raise InputError(f"{source} is compressed. Unpack it first.")
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from diffheat.files.logs import limits
 from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.layout import COMMENT, Layout
-from diffheat.files.logs.tokenise import Table, shape_of, unquoted
+from diffheat.files.logs.tokenise import TextTable, shape_of, unquoted
 from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
@@ -20,6 +20,7 @@ from diffheat.logs.column_names import (
 from diffheat.logs.log import is_time_name
 
 _DEPTH = 8  # Rows of names, units and remarks that a header may have.
+_FARTHEST = 200  # Rows above the readings that are searched for a header.
 _RULER = re.compile(r"[-=_*+~#|:,;`\s]*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?:?|einheit(en)?|ts|rn|-|%.*|[hms]+(:[hms.0]+)+|[ymd]+([-/.][ymd]+){2}.*"
@@ -38,7 +39,7 @@ class Header:
     written: list[str] = field(default_factory=list)
 
 
-def find_header(table: Table, layout: Layout, width: int) -> Header:
+def find_header(table: TextTable, layout: Layout, width: int) -> Header:
     """The header of a table whose rows of readings have `width` cells."""
     stack = _rows_above(table, layout, width)
     columns = [column for column, _ in layout.profile]
@@ -46,13 +47,15 @@ def find_header(table: Table, layout: Layout, width: int) -> Header:
     name_rows = [row for row in stack if row not in unit_rows] or unit_rows[-1:]
 
     def merit(row: int) -> tuple[float, bool, int]:
+        """Distinct names count for a row, a name for time more so, and numbers against it."""
         cells = stack[row]
         distinct = {cells[column] for column in columns if column < len(cells)} - {""}
         # In a header of two rows, the time's name may stand in the upper one only.
         above = zip(cells, stack.get(row - 1, []), strict=False)
         timed = any(map(is_time_name, cells + [upper for cell, upper in above if not cell]))
         numbers = sum(kind_of(shape_of(cell)) in (Kind.NUMBER, Kind.STAMP) for cell in cells)
-        return len(distinct) + 1.5 * timed - 0.25 * numbers, len(cells) <= width, row
+        score = len(distinct) + (1.5 if timed else 0) - 0.25 * numbers
+        return score, len(cells) <= width, row
 
     row = max(name_rows, key=merit, default=None)
     titled = row is not None and 2 * sum(map(bool, stack[row])) < len(columns)
@@ -81,10 +84,10 @@ def distinct(names: list[str]) -> list[str]:
     return [f"{name} (column {k})" if counts[name] > 1 else name for k, name in enumerate(names, 1)]
 
 
-def _rows_above(table: Table, layout: Layout, width: int) -> dict[int, list[str]]:
+def _rows_above(table: TextTable, layout: Layout, width: int) -> dict[int, list[str]]:
     """The rows that may belong to the header, nearest first."""
     stack: dict[int, list[str]] = {}
-    for row in range(layout.start - 1, max(layout.top - 1, layout.start - 200), -1):
+    for row in range(layout.start - 1, max(layout.top - 1, layout.start - _FARTHEST), -1):
         text = table.written(row)[: limits.COLUMNS * _LONGEST_NAME]
         cells = [] if _RULER.fullmatch(text) else _cells(text, table, layout, width)
         if len(cells) >= min(2, width):
@@ -95,7 +98,7 @@ def _rows_above(table: Table, layout: Layout, width: int) -> dict[int, list[str]
     return stack
 
 
-def _cells(text: str, table: Table, layout: Layout, width: int) -> list[str]:
+def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]:
     """One row of a header, which people space and comment more freely than readings."""
     comment = COMMENT.match(text)
     bare = re.sub(
@@ -104,7 +107,9 @@ def _cells(text: str, table: Table, layout: Layout, width: int) -> list[str]:
     cells = _split(bare, table.separator)
     if comment and (marked := _split(text, table.separator))[:1] in (["#"], ["%"]):
         # The sign may itself be the name of a column, such as one of row numbers.
-        as_wide = Table(text.encode(), table.separator, "").widths[0] == table.widths[layout.start]
+        as_wide = (
+            TextTable(text.encode(), table.separator, "").widths[0] == table.widths[layout.start]
+        )
         cells = marked if as_wide or len(marked) <= width else cells
     if table.separator == " ":
         return _spaced_names(bare, cells, layout, width)
@@ -130,7 +135,7 @@ def _aligned(cells: list[str], layout: Layout, width: int) -> list[str]:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    cells = Table(text.encode(), separator, "The header").row(0)
+    cells = TextTable(text.encode(), separator, "The header").row(0)
     return [unicodedata.normalize("NFC", " ".join(c.split()))[:_LONGEST_NAME] for c in cells]
 
 
@@ -149,7 +154,7 @@ def _spaced_names(text: str, words: list[str], layout: Layout, width: int) -> li
     ways = [words, bracketed, with_units, with_tags, _split(text, ","), _split(text, ";")]
     if len(words) == width and len(with_units) > 1 and any(map(is_time_name, with_units)):
         ways.reverse()
-    for wanted in (width, width - paired):
+    for wanted in (width, width - 1) if paired else (width,):
         for names in ways:
             if len(names) == wanted:
                 names = [name.replace("\xa0", " ").rstrip(",") for name in names]
@@ -189,7 +194,8 @@ def _units(cells: list[str], labelled: bool) -> dict[int, str]:
 def _completed(names: list[str], other: list[str]) -> list[str]:
     """`names` with gaps filled and twins told apart by the header's other row."""
     counts = Counter(names)
-    result, group = [], ""
+    result = []
+    group = ""
     for name, cell in zip(names, other + [""] * len(names), strict=False):
         group = cell or group
         result.append(cell if not name else f"{group} {name}".strip() if counts[name] > 1 else name)

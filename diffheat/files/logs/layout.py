@@ -9,7 +9,7 @@ from diffheat.errors import InputError
 from diffheat.files.logs import limits
 from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.options import SEPARATORS
-from diffheat.files.logs.tokenise import Table, shape_of, unquoted
+from diffheat.files.logs.tokenise import TextTable, shape_of, unquoted
 from diffheat.logs.log import is_time_name
 
 COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b|##+[,;\t])(?:[#!%]+|//+)\s*")
@@ -23,16 +23,21 @@ _SAMPLE_CELLS = 30_000
 _LONG_RUN = 150  # So many rows of values in a row are the table, and no preamble.
 _SAMPLE_BYTES = 1_000_000
 
-Profile = tuple[tuple[int, Kind], ...]
+RowProfile = tuple[tuple[int, Kind], ...]
+"""The columns in which a row has a number or a stamp, each with its kind."""
 
 
 class Layout(NamedTuple):
-    """The first row of readings, the columns in which a typical row has values, and the first
-    row that may belong to the header.
+    """Where a table's readings stand.
+
+    Attributes:
+        start: the first row of readings.
+        profile: that of a typical row.
+        top: the first row that may belong to the header.
     """
 
     start: int
-    profile: Profile
+    profile: RowProfile
     top: int
 
     @property
@@ -42,8 +47,8 @@ class Layout(NamedTuple):
 
 
 @dataclass
-class _Block:
-    """The rows of readings under one line that could be a header."""
+class _HeadedRows:
+    """The rows of readings under one line that could be a header; `typical` is a count."""
 
     header: list[str]
     rows: list[int] = field(default_factory=list)
@@ -72,13 +77,13 @@ def _digits_in_values(line: str, separator: str) -> list[float]:
     shapes = [shape_of(unquoted(cell)) for cell in re.findall(f' *"[^"]*"|[^{marks}]+', line)]
     # "500 121" is a number, but more likely the halves of "0,500 121,300".
     return [
-        shape.count("0") - 0.5 * (kind_of(shape) is Kind.NUMBER and " " in shape)
+        shape.count("0") - (0.5 if kind_of(shape) is Kind.NUMBER and " " in shape else 0)
         for shape in shapes
         if kind_of(shape) in _VALUES
     ]
 
 
-def find_layout(table: Table, fewest_values: int, after: int = 0) -> Layout | None:
+def find_layout(table: TextTable, fewest_values: int, after: int = 0) -> Layout | None:
     """Where the readings start, from row `after`. None if no row has `fewest_values` values."""
     rows = _sample(table, after)
     kinds = {row: [kind_of(shape_of(cell)) for cell in cells] for row, cells in rows.items()}
@@ -98,14 +103,15 @@ def find_layout(table: Table, fewest_values: int, after: int = 0) -> Layout | No
         return None
     # On a tie the later kind of row wins, since a preamble comes first.
     profile = max(reversed(counts), key=lambda profile: counts[profile] * len(profile))
-    blocks = [_Block([])]
+    blocks = [_HeadedRows([])]
     for row, cells in rows.items():
         if row in profiles and _holds_readings(cells, kinds[row], profile, table.widths[row]):
             limits.check_limit(len(cells), limits.COLUMNS, "or more columns", table.source)
             blocks[-1].rows.append(row)
-            blocks[-1].typical += profiles[row] == profile
+            if profiles[row] == profile:
+                blocks[-1].typical += 1
         elif _could_be_header(cells, kinds[row], profile):
-            blocks.append(_Block(cells))
+            blocks.append(_HeadedRows(cells))
     blocks = [block for block in blocks if block.rows]
     if not blocks:
         return None
@@ -118,10 +124,10 @@ def find_layout(table: Table, fewest_values: int, after: int = 0) -> Layout | No
     numbered = rows[first.rows[0]] == [str(k) for k in range(max(3, len(profile)))]
     # A data frame saved without names has 0, 1, 2 for a header.
     skipped = numbered and not first.header and len(first.rows) > 1
-    return Layout(first.rows[skipped], profile, after)
+    return Layout(first.rows[1 if skipped else 0], profile, after)
 
 
-def no_table(table: Table) -> InputError:
+def no_table(table: TextTable) -> InputError:
     """The error for a file in which `find_layout` finds nothing."""
     lines = [table.text(row).strip() for row in range(min(len(table), _SAMPLE_ROWS))]
     if not (lines := [line for line in lines if line]):
@@ -133,7 +139,7 @@ def no_table(table: Table) -> InputError:
     )
 
 
-def _sample(table: Table, after: int) -> dict[int, list[str]]:
+def _sample(table: TextTable, after: int) -> dict[int, list[str]]:
     rows: dict[int, list[str]] = {}
     cells = run = 0
     for row in range(after, min(len(table), after + 10 * _SAMPLE_ROWS)):
@@ -151,7 +157,7 @@ def _names_time(cells: list[str]) -> bool:
     return any(kind_of(shape_of(cell)) is Kind.TEXT and is_time_name(cell) for cell in cells)
 
 
-def _holds_readings(cells: list[str], kinds: list[Kind], profile: Profile, width: int) -> bool:
+def _holds_readings(cells: list[str], kinds: list[Kind], profile: RowProfile, width: int) -> bool:
     """Whether a row is one of the table's, perhaps with missing or damaged cells."""
     present = [(column, kind) for column, kind in profile if column < len(cells)]
     agreeing = sum(kinds[column] is kind for column, kind in present)
@@ -169,6 +175,6 @@ def _holds_readings(cells: list[str], kinds: list[Kind], profile: Profile, width
     return width > 1 and words <= agreeing
 
 
-def _could_be_header(cells: list[str], kinds: list[Kind], profile: Profile) -> bool:
+def _could_be_header(cells: list[str], kinds: list[Kind], profile: RowProfile) -> bool:
     words = sum(kinds[column] is Kind.TEXT for column, _ in profile if column < len(cells))
     return words >= min(2, len(profile)) or (len(cells) > 1 and _names_time(cells))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from diffheat.files.logs.cell_patterns import Kind, Number, as_number, kind_of
 from diffheat.files.logs.tokenise import Group, shape_of, whole
@@ -23,10 +24,10 @@ _OVERLOAD = 1e30
 class Numbers:
     """A column's values, NaN where there is none, and the rows that hold something else."""
 
-    values: np.ndarray
+    values: Float[np.ndarray, "rows"]
     units: set[str] = field(default_factory=set)
-    faults: list[np.ndarray] = field(default_factory=list)
-    unreadable: list[np.ndarray] = field(default_factory=list)
+    faults: list[Int[np.ndarray, "_"]] = field(default_factory=list)
+    unreadable: list[Int[np.ndarray, "_"]] = field(default_factory=list)
 
 
 def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
@@ -75,15 +76,17 @@ def read_numbers(
     return result
 
 
-def fault_codes(values: np.ndarray) -> np.ndarray:
+def fault_codes(values: Float[np.ndarray, "rows"]) -> Int[np.ndarray, "faults"]:
     """The rows of `values` that hold an instrument's code for a failed reading.
 
     A code such as -9999 counts only far from the other readings: a flux can really be 9999.
     """
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
     if not (np.isin([low, high], _CODES).any() or max(-low, high) >= _OVERLOAD):
         return np.empty(0, int)
-    coded, overloaded = np.isin(values, _CODES), np.abs(values) >= _OVERLOAD
+    coded = np.isin(values, _CODES)
+    overloaded = np.abs(values) >= _OVERLOAD
     others = values[~coded & ~overloaded & ~np.isnan(values)]
     if others.size:
         beyond = np.maximum(values - others.max(), others.min() - values)
@@ -97,7 +100,7 @@ def _likelier_mark(number: Number) -> str:
     return max(number.places, key=lambda mark: number.places[mark])
 
 
-def _values(group: Group, number: Number, places: int) -> np.ndarray:
+def _values(group: Group, number: Number, places: int) -> Float[np.ndarray, "cells"]:
     digits = group.digits_in(*number.body)
     power = np.array([max(0, len(digits) - 19) - places])
     if number.exponent:

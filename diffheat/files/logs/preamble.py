@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from diffheat.files.logs.header import Header
-from diffheat.files.logs.tokenise import Table
+from diffheat.files.logs.tokenise import TextTable
 from diffheat.logs.column_names import SECONDS, known_unit, plain
 
 _UNIT_LINE = re.compile(r"(?i)\W*(?:temp\w*\.? )?units?\s*[:=,;\t]\s*([^,;\t]{1,30})[,;\s]*")
@@ -28,18 +28,18 @@ class Preamble:
     warnings: list[str] = field(default_factory=list)
 
 
-def is_labview(table: Table) -> bool:
+def is_labview(table: TextTable) -> bool:
     """Whether this is a LabVIEW measurement file, whose rows may hold one number and no time."""
     return table.cell(0, 0) == "LabVIEW Measurement"
 
 
-def labview_header(table: Table) -> int | None:
+def labview_header(table: TextTable) -> int | None:
     """The row of names in a LabVIEW file, whose preamble looks much like readings."""
     rows = range(min(len(table), 500) if is_labview(table) else 0)
     return next((row for row in rows if table.cell(row, 0) == "X_Value"), None)
 
 
-def read_preamble(table: Table, header: Header, start: int) -> Preamble:
+def read_preamble(table: TextTable, header: Header, start: int) -> Preamble:
     """What the rows before `start` say about the table."""
     if is_labview(table):
         rows = range(header.row or 0)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from diffheat.files.logs.options import Options, check_options
 from diffheat.files.logs.row_order import Samples, in_order
 from diffheat.files.logs.sheet import Sheet, open_sheet
 from diffheat.files.logs.steady import averaged, rows_with_readings
-from diffheat.files.logs.time_column import Timeline, find_timeline
+from diffheat.files.logs.time_column import RowTimes, find_row_times
 from diffheat.logs.log import Log, find_column
 from diffheat.logs.spikes import find_spikes
 
@@ -23,7 +23,7 @@ class Understood(NamedTuple):
 
     log: Log
     sheet: Sheet
-    timeline: Timeline | None
+    row_times: RowTimes | None
 
 
 def read_log(
@@ -71,24 +71,28 @@ def read_log(
     return understand(**locals()).log
 
 
-def understand(path: str | PathLike[str], **given: Any) -> Understood:
+def understand(path: str | PathLike[str], **given: object) -> Understood:
     """`read_log`, with how the file was understood."""
     defaults = {"time": None, **(read_log.__kwdefaults__ or {})}
     for key in given.keys() - defaults.keys():
         raise InputError(f"A log has no option {key!r}. {suggest(key, defaults)}")
     if not isinstance(path, str | PathLike):
         raise InputError(f"A log's path must be text or a Path, not {type(path).__name__}.")
-    options = check_options(**{**defaults, **given})
+    options = check_options({**defaults, **given})
     sheet = open_sheet(Path(path), options)
-    times = timeline = None
+    times = None
+    row_times = None
     if options.steady and not (options.window or options.time):
         positions = rows_with_readings(sheet)
         readings = read_columns(sheet, positions, [])
     else:
-        timeline = find_timeline(sheet)
-        (times, positions, _), readings = _timed_readings(sheet, timeline, options)
+        row_times = find_row_times(sheet)
+        samples, readings = _timed_readings(sheet, row_times, options)
+        times = samples.times
+        positions = samples.positions
     if options.steady:
-        times, readings = None, averaged(readings, sheet, positions)
+        times = None
+        readings = averaged(readings, sheet, positions)
     if not readings.columns:
         none = f"{sheet.source} has times, but no readings beside them. Check separator."
         raise InputError(next(iter(readings.unreadable.values()), none))
@@ -103,7 +107,7 @@ def understand(path: str | PathLike[str], **given: Any) -> Understood:
         header=() if options.steady and sheet.names[-1] not in readings.columns else sheet.names,
         unreadable=readings.unreadable,
     )
-    return Understood(log, sheet, timeline)
+    return Understood(log, sheet, row_times)
 
 
 def _named(wanted: str | int, readings: Readings, sheet: Sheet) -> str:
@@ -111,10 +115,12 @@ def _named(wanted: str | int, readings: Readings, sheet: Sheet) -> str:
     return find_column(wanted, names, sheet.source, sheet.names)
 
 
-def _timed_readings(sheet: Sheet, timeline: Timeline, options: Options) -> tuple[Samples, Readings]:
-    seconds, positions = timeline.seconds, timeline.positions
-    readings = read_columns(sheet, positions, timeline.columns)
-    samples = in_order(Samples(seconds, positions, readings.columns), sheet, timeline.relative)
+def _timed_readings(
+    sheet: Sheet, row_times: RowTimes, options: Options
+) -> tuple[Samples, Readings]:
+    readings = read_columns(sheet, row_times.positions, row_times.columns)
+    as_written = Samples(row_times.seconds, row_times.positions, readings.columns)
+    samples = in_order(as_written, sheet, row_times.relative)
     if options.window:
         start, end = options.window
         inside = (samples.times >= start) & (samples.times <= end)

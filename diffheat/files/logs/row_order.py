@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs.cell_patterns import Kind
@@ -10,13 +11,18 @@ from diffheat.files.logs.sheet import Sheet
 
 Index = np.ndarray | slice
 
+_ROWS_PER_STRAY = 20  # Steps back that come more often than this are not single rows astray.
+# If more than this fraction of the times have several readings of one column, the repeats are
+# the logger's way and no accident.
+_OFTEN_REPEATED = 0.3
+
 
 class Samples(NamedTuple):
-    """Times (n,), their positions (n,) in the sheet, and each column's readings (n,)."""
+    """Times, their positions in the sheet, and each column's readings."""
 
-    times: np.ndarray
-    positions: np.ndarray
-    columns: dict[str, np.ndarray]
+    times: Float[np.ndarray, "samples"]
+    positions: Int[np.ndarray, "samples"]
+    columns: dict[str, Float[np.ndarray, "samples"]]
 
     def taken(self, index: Index) -> "Samples":
         """Some of the samples."""
@@ -38,10 +44,11 @@ def in_order(samples: Samples, sheet: Sheet, from_first_row: bool) -> Samples:
     return samples._replace(times=samples.times - samples.times[0]) if from_first_row else samples
 
 
-def _same_readings(samples: Samples, these: Index, those: Index) -> np.ndarray:
+def _same_readings(samples: Samples, these: Index, those: Index) -> Bool[np.ndarray, "pairs"]:
     same = samples.times[these] == samples.times[those]
     for values in samples.columns.values():
-        first, second = values[these], values[those]
+        first = values[these]
+        second = values[those]
         same &= (first == second) | (np.isnan(first) & np.isnan(second))
     return same
 
@@ -68,13 +75,15 @@ def _without_strays(samples: Samples, sheet: Sheet) -> Samples:
     if not back.size:
         return samples
     before, high, low, after = (times[back + k] for k in range(4))
-    too_early, too_late = after > high, low > before
+    too_early = after > high
+    too_late = low > before
     swapped = too_early & too_late & np.isfinite(before) & np.isfinite(after)
     order = np.arange(len(samples.times))
-    order[back[swapped]], order[back[swapped] + 1] = back[swapped] + 1, back[swapped]
+    order[back[swapped]] = back[swapped] + 1
+    order[back[swapped] + 1] = back[swapped]
     strays = np.where(too_early, back + 1, back)[~swapped]
     order = order[~np.isin(order, strays)]
-    isolated = (too_early | too_late).all() and len(back) <= 1 + len(order) // 20
+    isolated = (too_early | too_late).all() and len(back) <= 1 + len(order) // _ROWS_PER_STRAY
     if not isolated or (np.diff(samples.times[order]) < 0).any():
         row = int(back[np.argmin(too_early | too_late)])
         line = sheet.line(samples.positions[row + 1])
@@ -107,7 +116,7 @@ def _without_repeats(samples: Samples, sheet: Sheet) -> Samples:
         for name, values in samples.columns.items()
     }
     crowded = np.max([np.ones(len(first)), *present.values()], axis=0) > 1
-    if crowded.sum() > 1 and crowded.mean() > 0.3:
+    if crowded.sum() > 1 and crowded.mean() > _OFTEN_REPEATED:
         _refuse_row_per_channel(samples, sheet, first, counts)
         if not _same_readings(samples, repeats, repeats - 1).all():
             sheet.warnings.append(
@@ -124,7 +133,9 @@ def _without_repeats(samples: Samples, sheet: Sheet) -> Samples:
     return Samples(samples.times[first], samples.positions[first], columns)
 
 
-def _spread(ticks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _spread(
+    ticks: Float[np.ndarray, "ticks"], counts: Int[np.ndarray, "ticks"]
+) -> Float[np.ndarray, "samples"]:
     """Times for `counts` rows at each of `ticks`. The first and last tick may be part-filled."""
     gaps = np.diff(ticks)
     tick = np.median(gaps)
@@ -138,7 +149,10 @@ def _spread(ticks: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _refuse_row_per_channel(
-    samples: Samples, sheet: Sheet, first: np.ndarray, counts: np.ndarray
+    samples: Samples,
+    sheet: Sheet,
+    first: Int[np.ndarray, "ticks"],
+    counts: Int[np.ndarray, "ticks"],
 ) -> None:
     """Rows that share a time are different channels if some column cycles through labels."""
     full = np.flatnonzero(counts == np.bincount(counts).argmax())[:20]

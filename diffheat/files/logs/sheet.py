@@ -7,6 +7,7 @@ from operator import call
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
@@ -24,19 +25,24 @@ from diffheat.files.logs.layout import (
 from diffheat.files.logs.numbers import Numbers, decimal_marks, read_numbers
 from diffheat.files.logs.options import Options
 from diffheat.files.logs.preamble import labview_header, read_preamble
-from diffheat.files.logs.tokenise import Group, Table, each, shape_of
+from diffheat.files.logs.tokenise import Group, TextTable, each, shape_of
 from diffheat.files.logs.workbook import is_workbook, sheets_as_text
 from diffheat.logs.column_names import plain
 from diffheat.logs.log import find_column, listed
 
 _MOST_LOOKED_AT = 5000  # Odd rows that are examined one by one.
+_FOOTER_ROWS = 10  # The last rows, among which totals and means are looked for.
+_ROWS_ALIKE = 50  # After so many with the same decimals, a last row with fewer was cut short.
 
 
 class Sheet:
     """The columns of a log's table. A position counts along `rows`, the table's rows in use."""
 
-    def __init__(self, text: Text, table: Table, layout: Layout, options: Options) -> None:
-        self.format, self.table, self.layout, self.options = text.format, table, layout, options
+    def __init__(self, text: Text, table: TextTable, layout: Layout, options: Options) -> None:
+        self.format = text.format
+        self.table = table
+        self.layout = layout
+        self.options = options
         self.source = table.source
         self.warnings: list[str] = []
         self.rows = self._candidate_rows()
@@ -88,7 +94,7 @@ class Sheet:
             f"line {self.line(position)} of {self.source},"
         )
 
-    def where(self, positions: np.ndarray) -> str:
+    def where(self, positions: Int[np.ndarray, "some"]) -> str:
         """The lines of some `positions`, in words."""
         return self._lines(self.rows[positions])
 
@@ -107,7 +113,8 @@ class Sheet:
         self._numbers.update(zip(readers, each(call, list(readers.values())), strict=True))
 
     def _reader(self, column: int) -> Callable[[], Numbers]:
-        decimal, missing = self._decimal(column), self.options.missing
+        decimal = self._decimal(column)
+        missing = self.options.missing
         cell = partial(self.cell, column)
         return partial(read_numbers, self.groups[column], len(self.rows), decimal, missing, cell)
 
@@ -147,11 +154,12 @@ class Sheet:
             'Set decimal = "," or decimal = ".".'
         )
 
-    def _candidate_rows(self) -> np.ndarray:
+    def _candidate_rows(self) -> Int[np.ndarray, "rows"]:
         table = self.table
         kept = np.arange(len(table)) >= self.layout.start
         if self.options.lines:
-            lines, (first, last) = table.lines(), self.options.lines
+            lines = table.lines()
+            first, last = self.options.lines
             kept &= (lines >= first) & (lines <= last)
         initials = table.initials()
         kept &= (initials != ord("\n")) & (initials != ord("\r"))
@@ -177,7 +185,8 @@ class Sheet:
 
     def _check_header_width(self) -> None:
         """Names cannot be trusted where the rows have more numbers than the header has cells."""
-        row, named = self.header.row, len(self.header.written)
+        row = self.header.row
+        named = len(self.header.written)
         if row is None or self.layout.width <= max(named, self.table.widths[row]):
             return
         example = self.table.text(self.layout.start)
@@ -196,8 +205,10 @@ class Sheet:
         )
 
     def _drop_misshapen_rows(self) -> None:
-        table, widths = self.table, self.table.widths[self.rows]
-        known, least = len(self.names), self.layout.width
+        table = self.table
+        widths = self.table.widths[self.rows]
+        known = len(self.names)
+        least = self.layout.width
         overlong = self.rows[widths > known]
         extra = np.zeros(len(overlong), bool)
         for groups in table.groups((known, known + 1), overlong):
@@ -218,20 +229,25 @@ class Sheet:
         # A count or a date on a line of its own after the table would pass for one more time.
         if least > 1 and (full := table.widths[self.rows] > 1).any():
             self.rows = self.rows[: len(full) - np.argmax(full[::-1])]
-        totals = [row for row in self.rows[-10:] if self.is_summary(row)]
-        if 0 < len(totals) < min(10, len(self.rows)):
+        totals = [row for row in self.rows[-_FOOTER_ROWS:] if self.is_summary(row)]
+        if 0 < len(totals) < min(_FOOTER_ROWS, len(self.rows)):
             self.rows = self.rows[~np.isin(self.rows, totals)]
         if not self.rows.size:
             raise no_table(table)
 
     def _is_cut_short(self, least: int) -> bool:
         """Whether the last row lacks cells, or decimals that many rows before it all have."""
-        table, last = self.table, self.rows[-1]
+        table = self.table
+        last = self.rows[-1]
         if last < len(table) - 1 or table.widths[last] != least:
             return last == len(table) - 1 and table.widths[last] < least
-        cells = [table.cell(row, least - 1).replace(",", ".") for row in self.rows[-51:]]
+        cells = [
+            table.cell(row, least - 1).replace(",", ".") for row in self.rows[-_ROWS_ALIKE - 1 :]
+        ]
         *before, places = (len(cell.partition(".")[2]) for cell in cells)
-        return len(before) == 50 and bool(cells[-1]) and places < min(before) == max(before)
+        return (
+            len(before) == _ROWS_ALIKE and bool(cells[-1]) and places < min(before) == max(before)
+        )
 
     def _kind_at(self, row: int, column: int) -> Kind:
         return kind_of(shape_of(self.table.cell(row, column)))
@@ -240,7 +256,9 @@ class Sheet:
         column, kind = self.layout.profile[0]
         return self._kind_at(row, column) is kind
 
-    def _drop(self, rows: np.ndarray, applies: Callable[[int], bool], reason: str) -> None:
+    def _drop(
+        self, rows: Int[np.ndarray, "some"], applies: Callable[[int], bool], reason: str
+    ) -> None:
         looked_at = [row for row in rows[:_MOST_LOOKED_AT] if applies(row)]
         if looked_at:
             rows = np.concatenate([looked_at, rows[_MOST_LOOKED_AT:]])
@@ -250,14 +268,14 @@ class Sheet:
                 f"Left out {self._lines(rows)} of {self.source}, which {verb} {reason}."
             )
 
-    def _lines(self, rows: np.ndarray) -> str:
+    def _lines(self, rows: Int[np.ndarray, "some"]) -> str:
         shown = [str(self.table.line(row)) for row in rows[:4]]
         if len(rows) == 1:
             return f"line {shown[0]}"
         last = f"{len(rows) - 3:,} more" if len(rows) > 4 else shown[-1]
         return f"lines {', '.join(shown[:-1])} and {last}"
 
-    def check_words(self, positions: np.ndarray) -> None:
+    def check_words(self, positions: Int[np.ndarray, "some"]) -> None:
         """Object to rows of words inside the table that may head a table with other columns."""
         written = [plain(name) for name in self.header.written]
         above = [
@@ -273,7 +291,9 @@ class Sheet:
                 continue
             line = self.line(position)
             remedy = f"read one with lines = [1, {line - 1}] or lines = [{line}, inf]."
-            if len(set(cells) & set(written) - {""}) > (self.table.separator == " "):
+            # Between spaces, one word of a remark may be a column's name by chance.
+            by_chance = 1 if self.table.separator == " " else 0
+            if len(set(cells) & set(written) - {""}) > by_chance:
                 raise InputError(
                     f"Line {line} of {self.source} heads a second table with other columns: "
                     + remedy
@@ -290,14 +310,15 @@ def open_sheet(path: Path, options: Options) -> Sheet:
     """The table in a text file, or the first in a workbook."""
     raw = read_bytes(path)
     if is_workbook(raw):
-        texts, separator = sheets_as_text(raw, options.sheet, path.name), "\t"
+        texts = sheets_as_text(raw, options.sheet, path.name)
+        separator = "\t"
     elif options.sheet is not None:
         raise InputError(f"{path.name} is a text file, so it has no sheet. Remove that option.")
     else:
         texts = {"": decode(raw, options.encoding, path.name)}
         separator = options.separator or find_separator(texts[""].data)
     del raw
-    tables = {name: Table(text.data, separator, path.name) for name, text in texts.items()}
+    tables = {name: TextTable(text.data, separator, path.name) for name, text in texts.items()}
     layouts = {name: found for name, table in tables.items() if (found := _layout(table, options))}
     if not layouts:
         raise no_table(max(tables.values(), key=len))
@@ -311,7 +332,7 @@ def open_sheet(path: Path, options: Options) -> Sheet:
     return sheet
 
 
-def _layout(table: Table, options: Options) -> Layout | None:
+def _layout(table: TextTable, options: Options) -> Layout | None:
     if (row := labview_header(table)) is not None:
         return find_layout(table, 1, row)
     fewest = 1 if options.steady else 2
@@ -323,7 +344,7 @@ def _layout(table: Table, options: Options) -> Layout | None:
     return find_layout(table, fewest)
 
 
-def rows_of(groups: list[Group], kind: Kind, count: int) -> np.ndarray:
+def rows_of(groups: list[Group], kind: Kind, count: int) -> Bool[np.ndarray, "rows"]:
     """True for each of `count` rows whose cell is of this `kind`."""
     found = np.zeros(count, bool)
     for group in groups:

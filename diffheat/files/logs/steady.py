@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from jaxtyping import Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs.cell_patterns import Kind
@@ -18,7 +19,7 @@ _NAME = re.compile(r"(sensor|name|probe|channel|thermocouple|tc|point|id|label)(
 _VALUE = re.compile(r"t|temp.*|value|reading|measured.*|mean")
 
 
-def rows_with_readings(sheet: Sheet) -> np.ndarray:
+def rows_with_readings(sheet: Sheet) -> Int[np.ndarray, "samples"]:
     """The positions of the rows that hold a number."""
     found = np.zeros(len(sheet.rows), bool)
     for groups in sheet.groups:
@@ -26,7 +27,7 @@ def rows_with_readings(sheet: Sheet) -> np.ndarray:
     return np.flatnonzero(found)
 
 
-def averaged(readings: Readings, sheet: Sheet, positions: np.ndarray) -> Readings:
+def averaged(readings: Readings, sheet: Sheet, positions: Int[np.ndarray, "samples"]) -> Readings:
     """One value for each sensor, whether sensors are the table's columns or its rows."""
     value = _value_column(readings, sheet)
     if value is not None:
@@ -64,7 +65,9 @@ def _value_column(readings: Readings, sheet: Sheet) -> str | None:
     )
 
 
-def _by_row(readings: Readings, sheet: Sheet, positions: np.ndarray, value: str) -> Readings:
+def _by_row(
+    readings: Readings, sheet: Sheet, positions: Int[np.ndarray, "samples"], value: str
+) -> Readings:
     grouped: dict[str, list[float]] = {}
     beside = {}
     for position, number in zip(positions, readings.columns[value], strict=True):

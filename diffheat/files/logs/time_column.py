@@ -5,10 +5,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs.cell_patterns import Kind
-from diffheat.files.logs.dates import Stamps, elapsed, read_stamps
+from diffheat.files.logs.dates import DAY, Stamps, elapsed, read_stamps
 from diffheat.files.logs.layout import no_table
 from diffheat.files.logs.preamble import is_labview
 from diffheat.files.logs.sheet import Sheet, rows_of
@@ -20,37 +21,42 @@ _COUNTER = re.compile(
     r"|(record|scan|sample|reading|sweep|point)s? ?(#|n[or]\.?|number)?"
 )
 _CLOCK_FORMAT = re.compile(r"(?i)(?P<hours>hh?:mm?(in)?)|(?P<minutes>m(m|in)?:s)")
+_MOST_FALLING = 0.1  # A column taken as the time falls in less than this fraction of its steps.
+# Numbers in these ranges may be dates.
+_UNIX_SECONDS = (1e9, 4e9)  # From 2001 to 2096.
+_SERIAL_DAYS = (30_000, 60_000)  # From 1982 to 2064.
+_MOST_LOOKED_AT = 1000  # Rows without a time that are examined one by one.
 
 
-class Timeline(NamedTuple):
+class RowTimes(NamedTuple):
     """The `seconds` at the sheet's `positions`, the `columns` they come from, and their form.
 
     `relative` times count from the earliest row, as dates do.
     """
 
-    seconds: np.ndarray
-    positions: np.ndarray
+    seconds: Float[np.ndarray, "samples"]
+    positions: Int[np.ndarray, "samples"]
     columns: list[int]
     form: str
     relative: bool = False
 
 
-def find_timeline(sheet: Sheet) -> Timeline:
+def find_row_times(sheet: Sheet) -> RowTimes:
     """The time of each row that has one."""
     columns = [sheet.index(name) for name in sheet.options.time]
     if sheet.preamble.clock and columns in ([], [0]):
         return _from_step(sheet, *sheet.preamble.clock)
     columns = columns or [_choose_column(sheet)]
     if sheet.kind(columns[0]) is Kind.STAMP:
-        timeline = _refined(sheet, _from_stamps(sheet, columns))
+        row_times = _refined(sheet, _from_stamps(sheet, columns))
     elif len(columns) == 2:
         raise InputError(
             f"{sheet.quote(columns[0], 0)} is not a date. As a pair, time is [date, clock time]."
         )
     else:
-        timeline = _from_numbers(sheet, columns[0])
-    _report_untimed(sheet, timeline)
-    return timeline
+        row_times = _from_numbers(sheet, columns[0])
+    _report_untimed(sheet, row_times)
+    return row_times
 
 
 def time_columns(sheet: Sheet) -> list[int]:
@@ -72,11 +78,11 @@ def _is_date_name(name: str) -> bool:
     return bool(re.match(r"(date|datum|fecha)(\b|_|time)", plain(name)))
 
 
-def _holds_text(sheet: Sheet, column: int) -> np.ndarray:
+def _holds_text(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:
     return rows_of(sheet.groups[column], Kind.TEXT, len(sheet.rows))
 
 
-def _has_readings(sheet: Sheet, but: list[int]) -> np.ndarray:
+def _has_readings(sheet: Sheet, but: list[int]) -> Bool[np.ndarray, "rows"]:
     found = np.zeros(len(sheet.rows), bool)
     for column, groups in enumerate(sheet.groups):
         if column not in but:
@@ -122,7 +128,7 @@ def _guess_column(sheet: Sheet) -> int:
         values = sheet.numbers(column).values
         steps = np.diff(values[~np.isnan(values)])
         plausible = _unit(sheet, column) in (None, *SECONDS) and (steps > 0).sum() > 0
-        if plausible and (not headed or by_unit or (steps < 0).mean() < 0.1):
+        if plausible and (not headed or by_unit or (steps < 0).mean() < _MOST_FALLING):
             counts_rows = len(numeric) > 2 and values[0] == 1 and (steps == 1).all()
             if not by_unit and (headed or counts_rows):
                 sheet.warnings.append(
@@ -161,33 +167,37 @@ def _is_subsecond(sheet: Sheet, column: int) -> bool:
     )
 
 
-def _from_step(sheet: Sheet, start: float, step: float) -> Timeline:
+def _from_step(sheet: Sheet, start: float, step: float) -> RowTimes:
     """The times of a LabVIEW table that has none, where each segment states its start and step."""
     labelled = _holds_text(sheet, 0)
     positions = np.flatnonzero(_has_readings(sheet, [0]) & ~labelled)
     if not positions.size:
         raise no_table(sheet.table)
-    segments = {0: [start, step]}
+    segments = {0: {"X0": start, "Delta_X": step}}
     for position in np.flatnonzero(labelled).tolist():
-        key, value = sheet.cell(0, position), sheet.numbers(1).values[position]
+        key = sheet.cell(0, position)
+        value = sheet.numbers(1).values[position]
         if key in ("X0", "Delta_X") and np.isfinite(value):
             first = int(np.searchsorted(positions, position))
-            segments.setdefault(first, [start, step])[key == "Delta_X"] = value
-    seconds, joined = np.empty(len(positions)), False
+            segments.setdefault(first, {"X0": start, "Delta_X": step})[key] = value
+    seconds = np.empty(len(positions))
+    joined = False
     for first, end in pairwise([*segments, len(positions)]):
-        start, step = segments[first]
+        start = segments[first]["X0"]
+        step = segments[first]["Delta_X"]
         if 0 < first < end and start <= seconds[first - 1]:
-            start, joined = seconds[first - 1] + step, True
+            start = seconds[first - 1] + step
+            joined = True
         seconds[first:end] = start + step * np.arange(end - first)
     if joined:
         sheet.warnings.append(
             f"The segments of {sheet.source} restart their clock, and were joined without a pause. "
             "If there were pauses, set lines to read one segment."
         )
-    return Timeline(seconds, positions, [0], "from X0 and Delta_X")
+    return RowTimes(seconds, positions, [0], "from X0 and Delta_X")
 
 
-def _from_numbers(sheet: Sheet, column: int) -> Timeline:
+def _from_numbers(sheet: Sheet, column: int) -> RowTimes:
     numbers = sheet.numbers(column)
     positions = np.flatnonzero(np.isfinite(numbers.values))
     if sheet.kind(column) is not Kind.NUMBER or not positions.size:
@@ -206,21 +216,22 @@ def _from_numbers(sheet: Sheet, column: int) -> Timeline:
         # Dividing keeps 100 ms exactly 0.1 s.
         with np.errstate(over="ignore"):
             seconds = values / round(1 / scale) if form in ("ms", "us", "ns") else values * scale
-        return Timeline(seconds, positions, [column], f"in units of {form}")
+        return RowTimes(seconds, positions, [column], f"in units of {form}")
     if _are_serial_days(values, sheet.header.names[column]):
         sheet.warnings.append(
             f"{example} was read as a spreadsheet's date, which counts days. "
             "Set time_unit if it is something else."
         )
-        seconds = np.round((values - values[0]) * 86400, 3)
-        return Timeline(seconds, positions, [column], "a spreadsheet's dates", True)
+        seconds = np.round((values - values[0]) * DAY, 3)
+        return RowTimes(seconds, positions, [column], "a spreadsheet's dates", relative=True)
+    earliest, latest = _UNIX_SECONDS
     for key, size in (("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
-        if 1e9 * size < values.min() and values.max() < 4e9 * size:
+        if earliest * size < values.min() and values.max() < latest * size:
             sheet.warnings.append(
                 f"{example} was read as {key} since 1970. Set time_unit if it is something else."
             )
-            return Timeline(
-                (values - values[0]) / size, positions, [column], f"{key} since 1970", True
+            return RowTimes(
+                (values - values[0]) / size, positions, [column], f"{key} since 1970", relative=True
             )
     unit = None if is_time_name(unit or "") else unit
     if unit or is_counter(sheet.names[column]) or _is_date_name(sheet.names[column]):
@@ -229,12 +240,13 @@ def _from_numbers(sheet: Sheet, column: int) -> Timeline:
             f"Column {sheet.names[column]!r} of {sheet.source} {stated}, and was read as seconds. "
             "Set time_unit to its unit, or to the seconds in one."
         )
-    return Timeline(values, positions, [column], "taken as seconds")
+    return RowTimes(values, positions, [column], "taken as seconds")
 
 
-def _are_serial_days(values: np.ndarray, name: str) -> bool:
+def _are_serial_days(values: Float[np.ndarray, "samples"], name: str) -> bool:
     """Whether numbers like 45352.41667 are days since 1900, not seconds since midnight."""
-    if not (values.min() > 30_000 and values.max() < 60_000):
+    earliest, latest = _SERIAL_DAYS
+    if not (values.min() > earliest and values.max() < latest):
         return False
     if _is_date_name(name) or len(values) < 2:
         return _is_date_name(name)
@@ -243,7 +255,7 @@ def _are_serial_days(values: np.ndarray, name: str) -> bool:
     return 0 < step < 0.05 and not round_in_seconds and np.ptp(values) < 400
 
 
-def _from_stamps(sheet: Sheet, columns: list[int]) -> Timeline:
+def _from_stamps(sheet: Sheet, columns: list[int]) -> RowTimes:
     count = len(sheet.rows)
     stamps = read_stamps(sheet.groups[columns[0]], count)
     others = columns[1:] or [k for k in time_columns(sheet) if sheet.kind(k) is Kind.STAMP]
@@ -277,23 +289,23 @@ def _from_stamps(sheet: Sheet, columns: list[int]) -> Timeline:
         sheet.warnings,
     )
     first = " ".join(sheet.cell(column, int(positions[0])) for column in used[:2])
-    return Timeline(seconds, positions, used, f"seconds from {first}", True)
+    return RowTimes(seconds, positions, used, f"seconds from {first}", relative=True)
 
 
-def _refined(sheet: Sheet, timeline: Timeline) -> Timeline:
+def _refined(sheet: Sheet, row_times: RowTimes) -> RowTimes:
     """A clock too coarse to tell rows apart gives way to a stopwatch that agrees with it."""
-    steps = np.diff(timeline.seconds)
+    steps = np.diff(row_times.seconds)
     if sheet.options.time or steps.all():
-        return timeline
+        return row_times
     for column in time_columns(sheet):
-        if sheet.kind(column) is Kind.NUMBER and column not in timeline.columns:
-            values = sheet.numbers(column).values[timeline.positions]
-            if (np.diff(values) > 0).all() and np.ptp(values - timeline.seconds) <= steps.max():
-                return Timeline(values, timeline.positions, [column], "taken as seconds")
-    return timeline
+        if sheet.kind(column) is Kind.NUMBER and column not in row_times.columns:
+            values = sheet.numbers(column).values[row_times.positions]
+            if (np.diff(values) > 0).all() and np.ptp(values - row_times.seconds) <= steps.max():
+                return RowTimes(values, row_times.positions, [column], "taken as seconds")
+    return row_times
 
 
-def _has_colon(sheet: Sheet, column: int) -> np.ndarray:
+def _has_colon(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:
     found = np.zeros(len(sheet.rows), bool)
     for group in sheet.groups[column]:
         found[group.span] = ":" in group.shape
@@ -302,40 +314,46 @@ def _has_colon(sheet: Sheet, column: int) -> np.ndarray:
 
 def _complete(stamps: Stamps, sheet: Sheet, column: int) -> bool:
     """Take from `column` the date or the clock time that `stamps` lack, if it has that."""
-    has_date, has_clock = (stamps.date >= 0).any(), (stamps.clock > 0).any()
+    has_date = (stamps.date >= 0).any()
+    has_clock = (stamps.clock > 0).any()
     if has_date and has_clock:
         return False
     other = read_stamps(sheet.groups[column], len(sheet.rows))
     if has_date and (other.clock >= 0).any():
-        stamps.clock, stamps.fraction, stamps.offset = other.clock, other.fraction, other.offset
+        stamps.clock = other.clock
+        stamps.fraction = other.fraction
+        stamps.offset = other.offset
         return True
     if not has_date and (other.date >= 0).any() and not (other.clock > 0).any():
-        stamps.date, stamps.loose, stamps.dotted = other.date, other.loose, other.dotted
+        stamps.date = other.date
+        stamps.loose = other.loose
+        stamps.dotted = other.dotted
         return True
     return False
 
 
-def _report_untimed(sheet: Sheet, timeline: Timeline) -> None:
+def _report_untimed(sheet: Sheet, row_times: RowTimes) -> None:
     """Warn of readings lost for want of a time. Remarks, totals and footers go unmentioned."""
-    if len(timeline.positions) == len(sheet.rows):
+    if len(row_times.positions) == len(sheet.rows):
         return
     untimed = np.ones(len(sheet.rows), bool)
-    untimed[timeline.positions] = False
-    numeric = _has_readings(sheet, timeline.columns)
-    worded = _holds_text(sheet, timeline.columns[0])
-    inner = np.flatnonzero((untimed & worded & ~numeric)[: timeline.positions[-1]])
+    untimed[row_times.positions] = False
+    numeric = _has_readings(sheet, row_times.columns)
+    worded = _holds_text(sheet, row_times.columns[0])
+    inner = np.flatnonzero((untimed & worded & ~numeric)[: row_times.positions[-1]])
     if inner.size and not is_labview(sheet.table):
         sheet.check_words(inner)
     lost = np.flatnonzero(untimed & numeric)
 
     def is_label(position: int) -> bool:
-        footer = position > timeline.positions[-1] or is_labview(sheet.table)
-        label = not re.search(r"(?<![A-Z])\d", sheet.cell(timeline.columns[0], position))
+        footer = position > row_times.positions[-1] or is_labview(sheet.table)
+        label = not re.search(r"(?<![A-Z])\d", sheet.cell(row_times.columns[0], position))
         return sheet.is_summary(sheet.rows[position]) or bool(footer and label and worded[position])
 
-    lost = np.array([p for p in lost[:1000] if not is_label(p)] + list(lost[1000:]), int)
+    looked_at = [position for position in lost[:_MOST_LOOKED_AT] if not is_label(position)]
+    lost = np.array([*looked_at, *lost[_MOST_LOOKED_AT:]], int)
     if lost.size:
-        example = sheet.cell(timeline.columns[0], int(lost[0]))[:40]
+        example = sheet.cell(row_times.columns[0], int(lost[0]))[:40]
         sheet.warnings.append(
             f"Left out {sheet.where(lost)} of {sheet.source}, where the time "
             + (f"cannot be read ({example!r})." if example else "is missing.")

@@ -13,6 +13,7 @@ from os import cpu_count
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Int, UInt, UInt8, UInt64
 
 from diffheat.files.logs import limits
 
@@ -32,30 +33,30 @@ Result = TypeVar("Result")
 
 
 class Group(NamedTuple):
-    """The cells of a column that share a shape: their rows (n,) and digits (count, n)."""
+    """The cells of a column that share a shape."""
 
     shape: str
-    rows: np.ndarray
-    digits: np.ndarray
+    rows: Int[np.ndarray, "cells"]
+    digits: UInt8[np.ndarray, "digits cells"]
 
     @property
-    def span(self) -> np.ndarray | slice:
+    def span(self) -> Int[np.ndarray, "cells"] | slice:
         """`rows` as the quickest index."""
         first, last = self.rows[0], self.rows[-1]
         unbroken = last - first < len(self.rows)
         return slice(first, last + 1) if unbroken else self.rows.astype(np.intp)
 
-    def digits_in(self, start: int, end: int) -> np.ndarray:
+    def digits_in(self, start: int, end: int) -> UInt8[np.ndarray, "digits cells"]:
         """The digits that stand in `shape[start:end]`."""
         return self.digits[self.shape.count("0", 0, start) : self.shape.count("0", 0, end)]
 
-    def integer(self, start: int, end: int) -> np.ndarray:
-        """The whole number (n,) of up to 18 digits in `shape[start:end]`."""
+    def integer(self, start: int, end: int) -> Int[np.ndarray, "cells"]:
+        """The whole number of up to 18 digits in `shape[start:end]`."""
         return whole(self.digits_in(start, end)).astype(np.int64)
 
 
-def whole(digits: np.ndarray) -> np.ndarray:
-    """The unsigned numbers (n,) that up to 19 digits (count, n) spell."""
+def whole(digits: UInt8[np.ndarray, "digits cells"]) -> UInt[np.ndarray, "cells"]:
+    """The unsigned numbers that up to 19 digits spell."""
     total: np.ndarray = np.zeros(digits.shape[1], np.uint32 if len(digits) < 10 else np.uint64)
     if odd := len(digits) % 2:
         total += digits[0]
@@ -86,7 +87,7 @@ def each(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[R
         return list(pool.map(function, pieces))
 
 
-class Table:
+class TextTable:
     """The cells of UTF-8 `data`. A space as `separator` stands for any run of blanks."""
 
     def __init__(self, data: bytes, separator: str, source: str) -> None:
@@ -144,21 +145,23 @@ class Table:
         """The number that an editor shows for `row`. A quoted cell can span several lines."""
         return int(np.count_nonzero(self._bytes[: self._start(row)] == _NEWLINE)) + 1
 
-    def lines(self) -> np.ndarray:
+    def lines(self) -> Int[np.ndarray, "rows"]:
         """`line` of every row."""
         breaks = np.flatnonzero(self._bytes == _NEWLINE)
         return np.searchsorted(breaks, self._bounds[self._first] + 1) + 1
 
-    def initials(self) -> np.ndarray:
+    def initials(self) -> UInt8[np.ndarray, "rows"]:
         """The first byte of every row."""
         return self._bytes.take(self._bounds.take(self._first) + 1)
 
-    def groups(self, columns: Sequence[int], rows: np.ndarray) -> list[list[Group]]:
+    def groups(self, columns: Sequence[int], rows: Int[np.ndarray, "rows"]) -> list[list[Group]]:
         """Each column's cells that are not empty. A group's rows index `rows`, which ascend."""
         found = each(partial(self._groups, columns, rows), range(0, len(rows), _PIECE_ROWS))
         return [[group for piece in found for group in piece[k]] for k in range(len(columns))]
 
-    def _groups(self, columns: Sequence[int], rows: np.ndarray, offset: int) -> list[list[Group]]:
+    def _groups(
+        self, columns: Sequence[int], rows: Int[np.ndarray, "rows"], offset: int
+    ) -> list[list[Group]]:
         rows = rows[offset : offset + _PIECE_ROWS]
         first, widths = self._first.take(rows).astype(np.intp), self.widths.take(rows)
         bounds = self._bounds[first[0] : first[-1] + widths[-1] + 1]
@@ -196,7 +199,9 @@ class Table:
         limits.check_limit(lines, limits.ROWS, "lines", self.source)
         limits.check_limit(lines + separators, limits.CELLS, "cells", self.source)
 
-    def _cell_ends(self, piece: slice) -> tuple[np.ndarray, np.ndarray]:
+    def _cell_ends(
+        self, piece: slice
+    ) -> tuple[Int[np.ndarray, "cells"], Bool[np.ndarray, "cells"]]:
         codes, separator = self._bytes[piece], ord(self.separator)
         if self._data.find(b'"', piece.start, piece.stop) >= 0:
             ends = _outside_quotes(codes, separator)
@@ -219,8 +224,8 @@ def _pieces(data: bytes) -> list[slice]:
     return pieces
 
 
-def _by_shape(cells: np.ndarray, offset: int) -> Iterator[Group]:
-    """Group cells (words, n), which hold eight bytes to a word and zeros past their ends."""
+def _by_shape(cells: UInt64[np.ndarray, "words cells"], offset: int) -> Iterator[Group]:
+    """Group cells, which hold eight bytes to a word and zeros past their ends."""
     values = cells.view(np.uint8) - np.uint8(_ZERO)
     values *= (values < 10).view(np.uint8)
     shapes, values = cells - values.view(_WORD), values.view(_WORD)
@@ -264,7 +269,7 @@ def _single_spaced(data: bytes) -> bytes:
     return b"".join(part.data for part in each(squeeze, _pieces(data)))
 
 
-def _outside_quotes(codes: np.ndarray, separator: int) -> np.ndarray:
+def _outside_quotes(codes: UInt8[np.ndarray, "bytes"], separator: int) -> Int[np.ndarray, "cells"]:
     """Where cells end in whole lines with quotes. An inch mark in a remark opens no cell."""
     quoting = codes == _QUOTE
     doubled = quoting[1:] & quoting[:-1]

@@ -26,7 +26,8 @@ def chosen_unit(sheet: Sheet, column: int, in_name: str) -> tuple[str, str]:
 
     `in_name` is what its name has in the place of a unit, which may be only a remark.
     """
-    name, in_row = sheet.header.names[column], sheet.stated_unit(column) or ""
+    name = sheet.header.names[column]
+    in_row = sheet.stated_unit(column) or ""
     in_cells = next(iter(units_in_cells(sheet, column)), "")
     named = evident_unit(name, in_name, sheet.header.names)
     # A row of units may hold remarks too.

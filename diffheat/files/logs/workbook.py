@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from typing import Any
+from collections.abc import Sequence
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.logs import limits
@@ -13,9 +13,11 @@ from diffheat.files.logs.decoding import Text, tidy
 from diffheat.logs.column_names import plain
 from diffheat.logs.log import listed
 
-_ZIP, _LEGACY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_LEGACY = b"\xd0\xcf\x11\xe0"
 # Real sheets pack by 5 to 30 times. Past this, a file of kilobytes would hold the reader for long.
 _MOST_PACKED = 200
+_ALWAYS_UNPACKED = 10_000_000  # Bytes that a workbook may unpack to, however small it is.
 _FILLED_CELL = re.compile(
     rb"""[<:]c\s[^<>]{0,300}?\br\s*=\s*.([A-Za-z]+)(\d+)["'][^<>]{0,300}(?<!/)>"""
 )
@@ -77,7 +79,7 @@ def _check_size(raw: bytes, source: str) -> None:
             f"{source} is an archive, but not an xlsx workbook. Unpack it, or save the log as "
             "xlsx or CSV."
         )
-    limit = min(limits.WORKBOOK_BYTES, 10_000_000 + _MOST_PACKED * len(raw))
+    limit = min(limits.WORKBOOK_BYTES, _ALWAYS_UNPACKED + _MOST_PACKED * len(raw))
     parts = archive.infolist()
     limits.check_limit(sum(part.file_size for part in parts), limit, "bytes unpacked", source)
     cells = 0
@@ -105,7 +107,9 @@ def _check_size(raw: bytes, source: str) -> None:
 
 def _extent(sheet: bytes, source: str) -> int:
     """The cells from A1 to the last filled row and column, all of which are held in memory."""
-    letters, rows, addressed = set(), 0, 0
+    letters = set()
+    rows = 0
+    addressed = 0
     for match in _FILLED_CELL.finditer(sheet):
         addressed += 1
         letters.add(match[1])
@@ -123,11 +127,11 @@ def _extent(sheet: bytes, source: str) -> int:
     return rows * columns
 
 
-def _as_text(rows: list[list[Any]]) -> bytes:
+def _as_text(rows: Sequence[Sequence[object]]) -> bytes:
     return tidy("".join("\t".join(map(_cell_text, row)) + "\n" for row in rows).encode())
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         # A fourth decimal keeps 1.234 from being mistaken for thousands beside text like "1,5".

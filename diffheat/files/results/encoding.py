@@ -5,20 +5,26 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-_CHUNK = 20_000
+from diffheat.report.formatting import printable
+
+OutputFile: TypeAlias = tuple[str, bytes]
+"""A file's path within the output folder, and its content."""
+
+_CHUNK = 20_000  # Rows that are formatted in one call.
 
 
-def json_bytes(content: Any) -> bytes:
+def json_bytes(content: object) -> bytes:
     """JSON has no NaN or infinity, so they become null."""
     text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
     return (text + "\n").encode(errors="replace")
 
 
-def columns_csv(columns: Mapping[str, Any]) -> bytes:
+def columns_csv(columns: Mapping[str, ArrayLike]) -> bytes:
     """Columns of numbers of equal length. Times keep more digits, since they may be dates."""
     table = np.column_stack([np.asarray(values, float).ravel() for values in columns.values()])
     row = ",".join("%.15g" if name == "time" else "%.12g" for name in columns) + "\n"
@@ -27,30 +33,35 @@ def columns_csv(columns: Mapping[str, Any]) -> bytes:
     return b"".join([rows_csv([list(columns)]), *body])
 
 
-def records_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
+def records_csv(records: Sequence[Mapping[str, object]]) -> bytes:
     """A row for each record, and a column for each key that any of them has."""
     fullest = sorted(records, key=len, reverse=True)
     header = list(dict.fromkeys(key for record in fullest for key in record))
     return rows_csv([header, *([record.get(key) for key in header] for record in records)])
 
 
-def rows_csv(rows: Iterable[Sequence[Any]]) -> bytes:
+def rows_csv(rows: Iterable[Sequence[object]]) -> bytes:
     stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows(map(_cell, _plain(row)) for row in rows)
+    cells = ([_cell(_plain(value)) for value in row] for row in rows)
+    csv.writer(stream, lineterminator="\n").writerows(cells)
     return stream.getvalue().encode(errors="replace")
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
     if not isinstance(value, str):
         return str(value).lower() if isinstance(value, bool) else value
-    text = "".join(character if character.isprintable() else " " for character in value)
     # Where the list separator is a semicolon, a new cell starts after each one.
-    parts = text.split(";")
-    return ";".join("'" * part.lstrip(' "').startswith(tuple("=+-@")) + part for part in parts)
+    parts = printable(value, " ").split(";")
+    return ";".join(f"'{part}" if _is_formula(part) else part for part in parts)
 
 
-def _plain(value: Any) -> Any:
+def _is_formula(text: str) -> bool:
+    return text.lstrip(' "').startswith(("=", "+", "-", "@"))
+
+
+def _plain(value: object) -> object:
+    """Python's own types in place of arrays, and None for a number that is not finite."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

@@ -5,13 +5,13 @@ import json
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 from diffheat.errors import InputError
 from diffheat.files.folders import check_writable, scratch_folder
-from diffheat.files.results.encoding import json_bytes
+from diffheat.files.results.encoding import OutputFile, json_bytes
 
 RESULT = "result.json"
 
@@ -34,7 +34,7 @@ class OutputFolder:
             for name in (RESULT, *expected):
                 self._check_target(name)
 
-    def write(self, result: Mapping[str, Any], files: Iterable[tuple[str, bytes]]) -> None:
+    def write(self, result: Mapping[str, object], files: Iterable[OutputFile]) -> None:
         """Write `files`, and `result` with a list of them, by which the next run removes them."""
         made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         try:
@@ -127,15 +127,15 @@ def _remove_empty(folders: Iterable[Path]) -> None:
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and termination until the block has finished."""
-    held: list[int] = []
-    with _handling(lambda kind, _: held.append(kind), signal.SIGINT, signal.SIGTERM):
+    pending: list[int] = []
+    with _handling(lambda kind, _: pending.append(kind), signal.SIGINT, signal.SIGTERM):
         yield
-    for kind in held:
+    for kind in pending:
         signal.raise_signal(kind)
 
 
 @contextlib.contextmanager
-def _handling(handler: Any, *kinds: int) -> Iterator[None]:
+def _handling(handler: Callable[[int, FrameType | None], object], *kinds: int) -> Iterator[None]:
     """Handle signals in another way for a while. Only the main thread receives any."""
     main = threading.current_thread() is threading.main_thread()
     earlier = {kind: signal.signal(kind, handler) for kind in kinds if main}

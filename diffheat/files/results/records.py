@@ -3,24 +3,24 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat import __version__
 from diffheat.files.case.load import FORMAT, Case
-from diffheat.files.results.encoding import columns_csv
-from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
+from diffheat.files.results.encoding import OutputFile, columns_csv
+from diffheat.inverse.result import (
+    Comparison,
+    Estimate,
+    FitResult,
+    FunctionEstimate,
+    Run,
+    Sensitivities,
+)
 from diffheat.solvers.solution import Solution
-
-if TYPE_CHECKING:
-    from diffheat.inverse.result import Sensitivities
-
-Files = Iterator[tuple[str, bytes]]
-
-_STATISTICS = ("reduced_chi_square", "aic", "bic", "degrees_of_freedom", "widening", "settings")
 
 
 def fingerprint(path: Path) -> dict[str, str]:
@@ -28,7 +28,7 @@ def fingerprint(path: Path) -> dict[str, str]:
         return {"file": str(path), "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
 
 
-def provenance(case: Case, logs: Iterable[Mapping[str, str]]) -> dict[str, Any]:
+def provenance(case: Case, logs: Iterable[Mapping[str, str]]) -> dict[str, object]:
     """What every result.json starts with. `logs` are fingerprints."""
     return {
         "format": FORMAT,
@@ -38,45 +38,56 @@ def provenance(case: Case, logs: Iterable[Mapping[str, str]]) -> dict[str, Any]:
     }
 
 
-def solve_record(run: Run, solution: Solution) -> dict[str, Any]:
-    record = {
+def solve_record(run: Run, solution: Solution) -> dict[str, object]:
+    record: dict[str, object] = {
         "warnings": solution.warnings,
         "discretisation_error": solution.discretisation_error,
         **_final([run]),
     }
     if run.measured:
-        record["residual_rms"] = residual_rms(run)
+        record["residual_rms"] = _residual_rms(run)
     if solution.heat_balance is not None:
         record["heat_balance"] = solution.heat_balance
     return record
 
 
-def residual_rms(run: Run) -> dict[str, float]:
+def _residual_rms(run: Run) -> dict[str, float]:
     return {name: float(np.sqrt(np.nanmean(one**2))) for name, one in run.residuals.items()}
 
 
-def fit_record(result: FitResult) -> dict[str, Any]:
+def fit_record(result: FitResult) -> dict[str, object]:
     functions = {
         path: {"of": list(estimate.axes), "unit": estimate.unit, "budget": estimate.budget}
         for path, estimate in result.functions.items()
     }
     folders = zip(result.runs, _run_folders(result), strict=True)
     logs = [{"log": run.source, "prefix": run.prefix, "folder": name} for run, name in folders]
+    record: dict[str, object] = {"warnings": result.warnings}
+    if len(logs) > 1:
+        record["logs"] = logs
+    record["discretisation_error"] = result.discretisation_error
+    if result.heat_balance is not None:
+        record["heat_balance"] = result.heat_balance
     return {
-        "warnings": result.warnings,
-        **({"logs": logs} if len(logs) > 1 else {}),
-        "discretisation_error": result.discretisation_error,
-        **({} if result.heat_balance is None else {"heat_balance": result.heat_balance}),
+        **record,
         **_final(result.runs),
-        **{name: getattr(result, name) for name in ("converged", "method", "iterations", "noise")},
+        "converged": result.converged,
+        "method": result.method,
+        "iterations": result.iterations,
+        "noise": result.noise,
         "residual_rms": result.residual_rms,
         **_numbers(result.parameters, result.correlation),
         "functions": functions,
-        **{name: getattr(result, name) for name in _STATISTICS},
+        "reduced_chi_square": result.reduced_chi_square,
+        "aic": result.aic,
+        "bic": result.bic,
+        "degrees_of_freedom": result.degrees_of_freedom,
+        "widening": result.widening,
+        "settings": result.settings,
     }
 
 
-def comparison_record(comparison: Comparison) -> dict[str, Any]:
+def comparison_record(comparison: Comparison) -> dict[str, object]:
     return {
         "warnings": comparison.warnings,
         "of": comparison.of,
@@ -86,42 +97,48 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def plan_record(plan: "Sensitivities") -> dict[str, Any]:
-    numbers = _numbers(plan.parameters, plan.correlation)
-    return {"warnings": plan.warnings, "noise": plan.noise, **numbers}
+def sensitivity_record(found: Sensitivities) -> dict[str, object]:
+    numbers = _numbers(found.parameters, found.correlation)
+    return {"warnings": found.warnings, "noise": found.noise, **numbers}
 
 
-def summary_row(result: FitResult) -> dict[str, Any]:
+def summary_row(result: FitResult) -> dict[str, object]:
     """One fit's line in a table of many."""
-    row: dict[str, Any] = {"status": "converged" if result.converged else "not converged"}
+    row: dict[str, object] = {"status": "converged" if result.converged else "not converged"}
     for path, estimate in result.parameters.items():
         row |= {path: estimate.value, f"{path}.std": estimate.std}
-    row |= {f"{path}.peak": peak(estimate) for path, estimate in result.functions.items()}
+    row |= {f"{path}.peak": _peak(estimate) for path, estimate in result.functions.items()}
     row |= {f"{name}.residual_rms": rms for name, rms in result.residual_rms.items()}
-    statistics = {name: getattr(result, name) for name in ("noise", "aic", "bic")}
+    statistics = {"noise": result.noise, "aic": result.aic, "bic": result.bic}
     return {**row, **statistics, "message": " ".join(result.warnings)}
 
 
-def peak(estimate: FunctionEstimate) -> float:
+def _peak(estimate: FunctionEstimate) -> float:
     """The determined value that is farthest from zero."""
     values = estimate.value[~estimate.undetermined]
     return float(values[np.argmax(np.abs(values))]) if values.size else np.nan
 
 
-def _final(runs: Iterable[Run]) -> dict[str, dict[str, float]]:
-    kinds = {"final": "modelled"}
-    kinds |= {f"final_{name}": name for name in ("surface_temperature", "net_flux")}
-    return {
-        key: {
+def _final(runs: Sequence[Run]) -> dict[str, dict[str, float]]:
+    """The last value of each sensor and each face."""
+
+    def last(series_of: Callable[[Run], Mapping[str, np.ndarray]]) -> dict[str, float]:
+        return {
             run.prefix + name: np.ravel(values)[-1]
             for run in runs
-            for name, values in getattr(run, kind).items()
+            for name, values in series_of(run).items()
         }
-        for key, kind in kinds.items()
+
+    return {
+        "final": last(lambda run: run.modelled),
+        "final_surface_temperature": last(lambda run: run.surface_temperature),
+        "final_net_flux": last(lambda run: run.net_flux),
     }
 
 
-def _numbers(parameters: Mapping[str, Estimate], correlation: np.ndarray) -> dict[str, Any]:
+def _numbers(
+    parameters: Mapping[str, Estimate], correlation: Float[np.ndarray, "parameters parameters"]
+) -> dict[str, object]:
     return {
         "parameters": {path: dataclasses.asdict(one) for path, one in parameters.items()},
         "correlation": {
@@ -131,45 +148,47 @@ def _numbers(parameters: Mapping[str, Estimate], correlation: np.ndarray) -> dic
     }
 
 
-def solve_files(run: Run, solution: Solution) -> Files:
+def solve_files(run: Run, solution: Solution) -> Iterator[OutputFile]:
     yield from _run_files(run, {})
     coordinates = run.problem.body.coordinates
-    flux = np.reshape(solution.heat_flux, (-1, len(run.sensors), len(coordinates)))
+    flux = np.reshape(np.asarray(solution.heat_flux), (-1, len(run.sensors), len(coordinates)))
+    suffixes = [f".{name}" for name in coordinates] if run.problem.body.dimensions > 1 else [""]
     columns = {
-        sensor.name + f".{coordinate}" * (len(coordinates) > 1): flux[:, number, axis]
+        sensor.name + suffix: flux[:, number, axis]
         for number, sensor in enumerate(run.sensors)
-        for axis, coordinate in enumerate(coordinates)
+        for axis, suffix in enumerate(suffixes)
     }
-    yield "fluxes.csv", columns_csv({**_clock(run.times), **columns})
+    yield "fluxes.csv", columns_csv({**_time_column(run.times), **columns})
 
 
-def fit_files(result: FitResult) -> Files:
+def fit_files(result: FitResult) -> Iterator[OutputFile]:
     """With several logs, what belongs to one of them goes in a folder of its name."""
     for run, folder in zip(result.runs, _run_folders(result), strict=True):
-        files = _run_files(run, histories_of(result, run))
+        files = _run_files(run, _histories_of(result, run))
         yield from inside(folder, files) if len(result.runs) > 1 else files
-    curves, maps = [], {}
+    curves = []
+    maps = []
     for path, estimate in result.functions.items():
         if len(estimate.axes) > 1:
-            maps[path] = estimate
+            maps.append(_long_form(path, estimate))
         elif "time" not in estimate.axes:
             curves.append(_long_form(path, estimate))
     if curves:
         yield "functions.csv", columns_csv(_stacked(curves))
     if maps:
-        yield "maps.csv", columns_csv(_stacked([_long_form(*item) for item in maps.items()]))
+        yield "maps.csv", columns_csv(_stacked(maps))
 
 
-def plan_files(plan: "Sensitivities") -> Files:
+def sensitivity_files(found: Sensitivities) -> Iterator[OutputFile]:
     columns = {
-        f"{sensor}.{path}": np.reshape(scaled, (-1, len(plan.sensors)))[:, number]
-        for path, scaled in plan.scaled.items()
-        for number, sensor in enumerate(plan.sensors)
+        f"{sensor}.{path}": np.reshape(scaled, (-1, len(found.sensors)))[:, number]
+        for path, scaled in found.scaled.items()
+        for number, sensor in enumerate(found.sensors)
     }
-    yield "sensitivities.csv", columns_csv({**_clock(plan.times), **columns})
+    yield "sensitivities.csv", columns_csv({**_time_column(found.times), **columns})
 
 
-def histories_of(result: FitResult, run: Run) -> dict[str, FunctionEstimate]:
+def _histories_of(result: FitResult, run: Run) -> dict[str, FunctionEstimate]:
     """The estimated functions of time alone that belong to a run, by their paths within it."""
     return {
         path.removeprefix(run.prefix): estimate
@@ -178,7 +197,7 @@ def histories_of(result: FitResult, run: Run) -> dict[str, FunctionEstimate]:
     }
 
 
-def inside(folder: str, files: Iterable[tuple[str, bytes]]) -> Files:
+def inside(folder: str, files: Iterable[OutputFile]) -> Iterator[OutputFile]:
     return ((f"{folder}/{name}", content) for name, content in files)
 
 
@@ -199,25 +218,25 @@ def _run_folders(result: FitResult) -> list[str]:
     return folder_names(Path(run.source).stem for run in result.runs)
 
 
-def _clock(times: Any) -> dict[str, Any]:
+def _time_column(times: Float[np.ndarray, "times"] | None) -> dict[str, np.ndarray]:
     """The steady state is the one row, at infinite time."""
-    return {"time": [np.inf] if times is None else times}
+    return {"time": np.array([np.inf]) if times is None else times}
 
 
-def _run_files(run: Run, histories: Mapping[str, FunctionEstimate]) -> Files:
-    columns = _clock(run.times)
+def _run_files(run: Run, histories: Mapping[str, FunctionEstimate]) -> Iterator[OutputFile]:
+    columns = _time_column(run.times)
     yield "temperatures.csv", columns_csv({**columns, **run.modelled})
     if run.measured:
         yield "residuals.csv", columns_csv({**columns, **run.residuals})
     for path, estimate in histories.items():
         columns |= {path: estimate.value, f"{path}.std": estimate.std}
-    for face in faces_of(run, histories):
+    for face in _faces_of(run, histories):
         columns.setdefault(f"{face}.temperature", run.surface_temperature[face])
         columns.setdefault(f"{face}.net_flux", run.net_flux[face])
     yield "histories.csv", columns_csv(columns)
 
 
-def faces_of(run: Run, histories: Mapping[str, FunctionEstimate]) -> list[str]:
+def _faces_of(run: Run, histories: Mapping[str, FunctionEstimate]) -> list[str]:
     """The boundaries of the histories; every face if there is no history, or one without a face."""
     faces = {estimate.face for estimate in histories.values()} or {None}
     ordered = [face for face in run.problem.body.faces if face in run.surface_temperature]
@@ -225,6 +244,7 @@ def faces_of(run: Run, histories: Mapping[str, FunctionEstimate]) -> list[str]:
 
 
 def _long_form(path: str, estimate: FunctionEstimate) -> dict[str, np.ndarray]:
+    """Columns with a row for each point of the function's grid."""
     grids = np.meshgrid(*estimate.axes.values(), indexing="ij")
     columns = dict(zip(estimate.axes, grids, strict=True))
     columns |= {path: estimate.value, f"{path}.std": estimate.std}

@@ -3,23 +3,24 @@
 The section lies in the plane y = 0 with r along x, so that a rotation about z gives the body.
 """
 
+from __future__ import annotations
+
 import base64
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
+from jaxtyping import Float
 
-from diffheat.model.problem import Problem
-from diffheat.solvers.base import Method
-from diffheat.solvers.field import Section, solve_section
+if TYPE_CHECKING:
+    from diffheat.solvers.field import Section
 
-_QUADRILATERAL = 9
+_QUADRILATERAL = 9  # The cell type VTK_QUAD.
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "UInt8": "u1"}
 
 
-def field_files(problem: Problem, times: Any, method: Method | None = None) -> dict[str, bytes]:
+def field_files(section: Section) -> dict[str, bytes]:
     """Files by name: `field.vtu` if steady, or else `field.pvd` and a `.vtu` for each frame."""
-    section = solve_section(problem, times, method)
     if section.times is None:
         return {"field.vtu": _frame(section, 0)}
     files = {f"field_{i:02}.vtu": _frame(section, i) for i in range(len(section.times))}
@@ -39,7 +40,10 @@ def _as_bytes(root: ElementTree.Element) -> bytes:
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
 
 
-def _add_array(parent: ElementTree.Element, name: str, values: Any, kind: str = "Float64") -> None:
+def _add_array(
+    parent: ElementTree.Element, name: str, values: np.ndarray, kind: str = "Float64"
+) -> None:
+    """VTK's binary form is base64, of the count of bytes and then the bytes."""
     array = ElementTree.SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
     if values.ndim == 2:
         array.set("NumberOfComponents", str(values.shape[1]))
@@ -47,7 +51,8 @@ def _add_array(parent: ElementTree.Element, name: str, values: Any, kind: str = 
     array.text = base64.b64encode(len(raw).to_bytes(4, "little") + raw).decode()
 
 
-def _in_space(pairs: np.ndarray) -> np.ndarray:
+def _in_space(pairs: Float[np.ndarray, "r z 2"]) -> Float[np.ndarray, "points 3"]:
+    """(r, z) as (x, 0, z)."""
     return np.insert(pairs.reshape(-1, 2), 1, 0.0, axis=1)
 
 

@@ -1,47 +1,51 @@
 """Figures of a cylinder in (r, z): its field, and an unknown that varies along a face."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from diffheat.inverse.result import FunctionEstimate
 from diffheat.model.problem import Problem, Sensor
+from diffheat.report.plots.axes import TIME, axis_label
 from diffheat.report.style import (
     INK,
     TEMPERATURE_MAP,
     WIDTH,
+    CaptionedFigure,
     colour,
     label,
     name_point,
     new_figure,
     thinned,
 )
-from diffheat.solvers.base import Method
-from diffheat.solvers.field import Section, solve_section
-from diffheat.solvers.mesh.tensor import cylinder_of
+
+if TYPE_CHECKING:
+    from diffheat.inverse.result import FitResult, FunctionEstimate
+    from diffheat.solvers.field import Section
 
 _PANELS = 4
 _MOST_LINES = 5
+_ALONG_FACE = {"inner": "z", "outer": "z", "bottom": "r", "top": "r"}
 
 
-def field_figures(
-    problem: Problem, times: Any, sensors: Sequence[Sensor] = (), method: Method | None = None
-) -> list[tuple[str, Figure]]:
-    """Contours of the temperature, with a caption. `times[0]` is the start; None is steady."""
-    section = solve_section(problem, times, method)
+def section_figure(
+    section: Section, problem: Problem, sensors: Sequence[Sensor] = ()
+) -> CaptionedFigure:
+    """Contours of the temperature in a few frames, on one scale of colours."""
     frames = _telling_frames(section)
-    width, height = np.ptp(section.r), np.ptp(section.z)
-    aspect = float(np.clip(height / width, 0.3, 3.0))
+    true_aspect = np.ptp(section.z) / np.ptp(section.r)
+    aspect = float(np.clip(true_aspect, 0.3, 3.0))
     columns = 2 if aspect < 1 and len(frames) == _PANELS else len(frames)
     rows = len(frames) // columns
-    size = WIDTH, 0.6 + rows * (0.5 + min(4.0, aspect * (WIDTH - 2) / columns))
-    options = {"figsize": size, "layout": "compressed"}
-    figure, panels = new_figure(rows, columns, **options)
+    height = 0.6 + rows * (0.5 + min(4.0, aspect * (WIDTH - 2) / columns))
+    figure, panels = new_figure(rows, columns, figsize=(WIDTH, height), layout="compressed")
     shown = section.temperature[frames]
-    slack = 1e-9 * max(np.abs(shown).max(), 1.0)
+    slack = 1e-9 * max(np.abs(shown).max(), 1.0)  # A uniform field needs levels too.
     levels = MaxNLocator(16).tick_values(shown.min() - slack, shown.max() + slack)
     for axes, frame in zip(np.ravel(panels), frames, strict=True):
         values = section.temperature[frame].T
@@ -51,11 +55,10 @@ def field_figures(
         axes.label_outer()
         if section.times is not None:
             axes.set_title(f"t = {section.times[frame]:.4g} s", fontsize="medium")
-        _mark(axes, problem, sensors, named=frame == frames[0])
-    unit = "°C" if problem.temperature_unit == "C" else "K"
-    figure.colorbar(filled, ax=panels, label=f"Temperature ({unit})")
-    scale = "" if np.isclose(aspect, height / width) else ", not to scale"
-    return [(f"The temperature over the cylinder's section{scale}.", figure)]
+        _mark_layers_and_sensors(axes, problem, sensors, named=frame == frames[0])
+    figure.colorbar(filled, ax=panels, label=axis_label("Temperature", "T", problem))
+    scale = "" if np.isclose(aspect, true_aspect) else ", not to scale"
+    return CaptionedFigure(f"The temperature over the cylinder's section{scale}.", figure)
 
 
 def _telling_frames(section: Section) -> list[int]:
@@ -71,50 +74,68 @@ def _telling_frames(section: Section) -> list[int]:
     return [*frames[1:], count - 1]
 
 
-def _mark(axes: Any, problem: Problem, sensors: Sequence[Sensor], named: bool) -> None:
-    body, scope = cylinder_of(problem), problem.scope(np)
-    for edge in body.interfaces(scope)[1:-1]:
-        draw = axes.axvline if body.axis == "r" else axes.axhline
-        draw(edge, color="white", linewidth=0.8, linestyle="--")
-    middle = np.mean([body.extent(scope)[name] for name in "rz"], axis=1)
+def _mark_layers_and_sensors(
+    axes: Axes, problem: Problem, sensors: Sequence[Sensor], named: bool
+) -> None:
+    body = problem.layered_body
+    scope = problem.scope(np)
+    draw_interface = axes.axvline if body.axis == "r" else axes.axhline
+    for interface in body.interfaces(scope)[1:-1]:
+        draw_interface(float(interface), color="white", linewidth=0.8, linestyle="--")
+    middle_r, middle_z = np.mean([body.extent(scope)[name] for name in "rz"], axis=1)
     for sensor in sensors:
-        at = sensor.location(scope)
+        r, z = map(float, sensor.location(scope))
         axes.plot(
-            *at, "o", color="white", markeredgecolor=INK, markersize=5, clip_on=False, zorder=3
+            r, z, "o", color="white", markeredgecolor=INK, markersize=5, clip_on=False, zorder=3
         )
         if named:
-            left, below = at > middle
-            name_point(axes, sensor.name, at, left, below)
+            name_point(axes, sensor.name, (r, z), (middle_r, middle_z))
+
+
+def history_maps(result: FitResult) -> list[CaptionedFigure]:
+    """A figure for each unknown of both time and position."""
+    return [
+        CaptionedFigure(f"{path} over time and position.", history_map(path, estimate))
+        for path, estimate in result.functions.items()
+        if len(estimate.axes) > 1
+    ]
 
 
 def history_map(path: str, estimate: FunctionEstimate) -> Figure:
     """An unknown over time and position as a map, and below it at some positions with its band."""
-    time, position = estimate.axes["time"], estimate.axes["position"]
-    along = {"inner": "z", "outer": "z", "bottom": "r", "top": "r"}.get(estimate.face or "")
+    kept = thinned(*estimate.value.T)
+    time = estimate.axes["time"][kept]
+    position = estimate.axes["position"]
+    value = estimate.value[kept]
+    undetermined = estimate.undetermined[kept]
+    trusted = value if undetermined.all() else value[~undetermined]
+    along = _ALONG_FACE.get(estimate.face or "")
     quantity = label(path) + (f"\n({estimate.unit})" if estimate.unit else "")
     figure, (above, below) = new_figure(2)
     below.sharex(above)
-    kept = thinned(*estimate.value.T)
-    value, doubtful = estimate.value[kept], estimate.undetermined[kept]
-    trusted = value if doubtful.all() else value[~doubtful]
-    limits = {"vmin": trusted.min(), "vmax": trusted.max()}
+
     # The estimate is linear between its points, and is drawn so.
     fine = np.union1d(np.linspace(position[0], position[-1], 100), position)
-    spread = np.stack([np.interp(fine, position, unit) for unit in np.eye(len(position))], axis=1)
-    image = above.pcolormesh(time[kept], fine, spread @ value.T, rasterized=True, **limits)
+    hats = np.stack([np.interp(fine, position, unit) for unit in np.eye(len(position))], axis=1)
+    image = above.pcolormesh(
+        time, fine, hats @ value.T, rasterized=True, vmin=trusted.min(), vmax=trusted.max()
+    )
     figure.colorbar(image, ax=above, label=quantity)
-    if doubtful.any():
-        above.contourf(time[kept], position, 1.0 * doubtful.T, [0.5, 2], colors="white", alpha=0.7)
+    if undetermined.any():
+        veil = undetermined.T.astype(float)
+        above.contourf(time, position, veil, [0.5, 2], colors="white", alpha=0.7)
         above.set_title("Pale where the data do not determine it", fontsize="small")
     above.set(ylabel=f"{along or 'Position'} (m)", ylim=position[[0, -1]])
+
     lines = np.unique(np.linspace(0, len(position) - 1, _MOST_LINES).round().astype(int))
     for number, index in enumerate(lines):
-        band = estimate.lower[kept][:, index], estimate.upper[kept][:, index]
+        lower = estimate.lower[kept][:, index]
+        upper = estimate.upper[kept][:, index]
         name = f"{along or 'position'} = {position[index]:.4g} m"
-        below.fill_between(time[kept], *band, color=colour(number), alpha=0.2, linewidth=0)
-        below.plot(time[kept], value[:, index], color=colour(number), label=name)
+        below.fill_between(time, lower, upper, color=colour(number), alpha=0.2, linewidth=0)
+        below.plot(time, value[:, index], color=colour(number), label=name)
     margin = 0.15 * np.ptp(trusted) + 1e-9 * np.abs(trusted).max() + 1e-300
     below.set_ylim(trusted.min() - margin, trusted.max() + margin)
-    below.set(xlabel="Time (s)", ylabel=quantity, xlim=time[[0, -1]])
+    below.set(xlabel=TIME, ylabel=quantity, xlim=time[[0, -1]])
     below.legend(title="With 95% bands", fontsize="small", title_fontsize="small")
     return figure

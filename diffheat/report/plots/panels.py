@@ -1,46 +1,72 @@
-"""Which plots a result gets."""
+"""Which plots each kind of result gets, and the figures that hold them."""
 
-import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from diffheat.inverse.result import Comparison, FitResult, Run
-from diffheat.report.plots import axes as drawing
-from diffheat.report.plots.axes import TIME, Series, titled
-from diffheat.report.style import ROW_HEIGHT, WIDTH
-from diffheat.report.tables import AXIS_UNITS, number
+from diffheat.report.formatting import AXIS_UNITS, number
+from diffheat.report.plots.axes import (
+    TIME,
+    NamedCurves,
+    axis_label,
+    draw_against_surface,
+    draw_by_sensor,
+    draw_curves,
+    draw_function,
+    draw_intervals,
+    draw_l_curve,
+    draw_residuals,
+    draw_temperatures,
+)
+from diffheat.report.style import ROW_HEIGHT, WIDTH, CaptionedFigure
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Sensitivities
+    from diffheat.inverse.result import Comparison, FitResult, FunctionEstimate, Run, Sensitivities
+
+References: TypeAlias = Mapping[str, NamedCurves]
+"""By the path of an unknown function, the curves to draw beside its estimate."""
+Arguments = ParamSpec("Arguments")
 
 _MOST_RUNS = 12
+_MAIN_RUNS = 3  # The plots of further logs are details.
 _MOST_CURVES = 48
 _MOST_SENSITIVITIES = 4
+_SHORT_LEGEND = 4  # More entries than this need more room than the margin has.
 _BAND = "The band counts the noise and any stated tolerances, but no fault in the model."
 _RESIDUALS = "A model that fits leaves only noise, with no pattern."
 
 
 class Panel(NamedTuple):
-    """One plot. A `detail` is for the page, and too much for `plot`."""
+    """One plot, not yet drawn. A `detail` is for the page, and too much for a result's `plot`."""
 
     caption: str
     draw: Callable[[Axes], None]
     detail: bool = False
 
+    def as_detail(self) -> Panel:
+        return self._replace(detail=True)
 
-def panel(caption: str, draw: Callable[..., None], *arguments: Any, detail: bool = False) -> Panel:
-    return Panel(caption, lambda axes: draw(axes, *arguments), detail)
+
+def _panel(
+    caption: str,
+    draw: Callable[Concatenate[Axes, Arguments], None],
+    *arguments: Arguments.args,
+    **keywords: Arguments.kwargs,
+) -> Panel:
+    return Panel(caption, lambda axes: draw(axes, *arguments, **keywords))
 
 
-def plot(result: Any) -> Figure:
-    """The main plots of a `FitResult`, a `Comparison` or `Sensitivities`, in one pyplot figure."""
+def pyplot_figure(panels: Iterable[Panel]) -> Figure:
+    """All but the details, one above the other, in a figure that pyplot shows."""
     from matplotlib import pyplot
 
-    chosen = [one for one in panels(result) if not one.detail]
+    chosen = [one for one in panels if not one.detail]
     size = (WIDTH, 0.85 * ROW_HEIGHT * len(chosen) + 0.5)
     figure, grid = pyplot.subplots(len(chosen), figsize=size, layout="constrained", squeeze=False)
     for one, axes in zip(chosen, grid[:, 0], strict=True):
@@ -51,19 +77,68 @@ def plot(result: Any) -> Figure:
     return figure
 
 
-def panels(result: Any, references: Mapping[str, Series] | None = None) -> list[Panel]:
-    """`references` are curves to draw beside the estimate of each path."""
-    if isinstance(result, FitResult):
-        return list(_fit_panels(result, references or {}))
-    if isinstance(result, Comparison):
-        return list(_comparison_panels(result, references or {}))
-    return list(_plan_panels(result))
+def page_figures(panels: Iterable[Panel]) -> Iterator[CaptionedFigure]:
+    """A figure for each. Fixed margins line them up, and spare the second drawing of a layout."""
+    for panel in panels:
+        figure = Figure(figsize=(WIDTH, ROW_HEIGHT + 0.2))
+        axes = figure.subplots()
+        figure.subplots_adjust(left=0.125, right=0.98, bottom=0.15, top=0.86)
+        panel.draw(axes)
+        if len(axes.get_legend_handles_labels()[1]) > _SHORT_LEGEND:
+            figure.set_figheight(ROW_HEIGHT + 0.8)
+            figure.set_layout_engine("constrained")
+        yield CaptionedFigure(panel.caption, figure)
 
 
 def solve_panels(run: Run) -> Iterator[Panel]:
     if run.times is not None or run.measured:
-        yield _temperature_panel(run, "")
-    yield from _surface_panels(run, list(run.surface_temperature), "", flux=True)
+        yield _temperature_panel(run)
+    yield from _surface_panels(run, list(run.surface_temperature), with_flux=True)
+
+
+def fit_panels(result: FitResult, references: References | None = None) -> Iterator[Panel]:
+    for path, estimate in result.functions.items():
+        if len(estimate.axes) == 1:
+            known = references.get(path, {}) if references else {}
+            caption = _function_caption(path, estimate, known)
+            estimates = {"estimate": estimate}
+            yield _panel(caption, draw_function, path, estimates, result.run.problem, known)
+    for index, run in enumerate(result.runs[:_MOST_RUNS]):
+        lead = f"{run.source}: " if len(result.runs) > 1 else ""
+        for one in _run_panels(result, run):
+            yield Panel(lead + one.caption, one.draw, one.detail or index >= _MAIN_RUNS)
+    if result.l_curve is not None:
+        caption = "The L-curve: what each strength of smoothing costs in misfit."
+        strength = result.settings.get("strength")
+        chosen = strength if isinstance(strength, int | float) else None
+        yield _panel(caption, draw_l_curve, result.l_curve, chosen).as_detail()
+
+
+def comparison_panels(
+    comparison: Comparison, references: References | None = None
+) -> Iterator[Panel]:
+    results = comparison.results
+    first_name, first = next(iter(results.items()))
+    for path, estimate in first.functions.items():
+        if len(estimate.axes) == 1:
+            known = references.get(path, {}) if references else {}
+            caption = f"{path} by each {comparison.of}."
+            estimates = {name: one.functions[path] for name, one in results.items()}
+            yield _panel(caption, draw_function, path, estimates, first.run.problem, known)
+    temperatures = _temperature_panel(first.run)
+    yield temperatures._replace(caption=f"{first_name}: {temperatures.caption}")
+    # One scale for all, or a poor fit would look like a good one.
+    fitted = [sensor.name for sensor in first.run.sensors if sensor.fit]
+    misfits = {name: {s: one.run.residuals[s] for s in fitted} for name, one in results.items()}
+    reach = 1.05 * max(np.nanmax(np.abs(list(one.values()))) for one in misfits.values())
+    for name, residuals in misfits.items():
+        caption = f"Residuals of {name}."
+        panel = _panel(caption, _draw_named_residuals, name, results[name], residuals, reach)
+        yield panel.as_detail() if comparison.of == "method" else panel
+
+
+def sensitivity_panels(found: Sensitivities) -> Iterator[Panel]:
+    return _scaled_sensitivity_panels(found.times, found.sensors, found.scaled)
 
 
 def batch_panels(results: Mapping[str, FitResult]) -> Iterator[Panel]:
@@ -72,110 +147,101 @@ def batch_panels(results: Mapping[str, FitResult]) -> Iterator[Panel]:
     problem = first.run.problem
     for path, estimate in first.parameters.items():
         numbers = {name: one.parameters[path] for name, one in results.items()}
-        axis = titled(path, estimate.unit, problem)
-        yield panel(f"{path} in each log, with 95% intervals.", drawing.intervals, numbers, axis)
+        y_label = axis_label(path, estimate.unit, problem)
+        yield _panel(f"{path} in each log, with 95% intervals.", draw_intervals, numbers, y_label)
+    shown = list(results)[:_MOST_CURVES]
+    which = "each log" if len(shown) == len(results) else f"the first {len(shown)} logs"
     for path, function in first.functions.items():
         if len(function.axes) == 1:
             (along,) = function.axes
-            found = {
-                name: one.functions[path] for name, one in list(results.items())[:_MOST_CURVES]
-            }
-            series = {name: (one.axes[along], one.value) for name, one in found.items()}
-            axes = titled(along.capitalize(), AXIS_UNITS[along], problem)
-            which = "each log" if len(found) == len(results) else f"the first {len(found)} logs"
-            up = titled(path, function.unit, problem)
-            yield panel(f"{path} in {which}.", drawing.curves, series, axes, up)
+            found = {name: results[name].functions[path] for name in shown}
+            curves = {name: (one.axes[along], one.value) for name, one in found.items()}
+            x_label = axis_label(along.capitalize(), AXIS_UNITS[along], problem)
+            y_label = axis_label(path, function.unit, problem)
+            yield _panel(f"{path} in {which}.", draw_curves, curves, x_label, y_label)
 
 
-def _fit_panels(result: FitResult, references: Mapping[str, Series]) -> Iterator[Panel]:
-    problem = result.run.problem
-    for path, estimate in result.functions.items():
-        if len(estimate.axes) == 1:
-            caption = f"The estimate of {path}. {_BAND}"
-            caption += " Grey: the data say little or nothing." * bool(estimate.undetermined.any())
-            known = references.get(path, {})
-            for name, (_, values) in known.items():
-                gap = number(np.nanmean(np.abs(values - estimate.value)), 3)
-                caption += f" Its mean distance from {name} is {gap} {estimate.unit}."
-            yield panel(caption, drawing.function, path, {"estimate": estimate}, problem, known)
-    for index, run in enumerate(result.runs[:_MOST_RUNS]):
-        lead = f"{run.source}: " if len(result.runs) > 1 else ""
-        yield from (
-            one._replace(detail=one.detail or index > 2) for one in _run_panels(result, run, lead)
-        )
-    if result.l_curve is not None:
-        caption = "The L-curve: what each strength of smoothing costs in misfit."
-        strength = result.settings.get("strength")
-        yield panel(caption, drawing.l_curve, result.l_curve, strength, detail=True)
+def _function_caption(path: str, estimate: FunctionEstimate, known: NamedCurves) -> str:
+    caption = f"The estimate of {path}. {_BAND}"
+    if estimate.undetermined.any():
+        caption += " Grey: the data say little or nothing."
+    for name, (_, values) in known.items():
+        gap = number(np.nanmean(np.abs(values - estimate.value)), 3)
+        caption += f" Its mean distance from {name} is {gap} {estimate.unit}."
+    return caption
 
 
-def _run_panels(result: FitResult, run: Run, lead: str) -> Iterator[Panel]:
-    yield _temperature_panel(run, lead)
-    fitted = {sensor.name for sensor in run.sensors if sensor.fit}
-    groups = {True: f"Residuals. {_RESIDUALS}", False: "Residuals of the sensors not fitted."}
-    for is_fitted, caption in groups.items():
-        chosen = {name: one for name, one in run.residuals.items() if (name in fitted) == is_fitted}
-        if chosen:
-            arguments = (run.times, chosen, result.noise)
-            yield panel(lead + caption, drawing.residuals, *arguments, detail=not is_fitted)
+def _run_panels(result: FitResult, run: Run) -> Iterator[Panel]:
+    yield _temperature_panel(run)
+    names = {sensor.name for sensor in run.sensors if sensor.fit}
+    residuals = run.residuals
+    if fitted := {name: one for name, one in residuals.items() if name in names}:
+        yield _panel(f"Residuals. {_RESIDUALS}", draw_residuals, run.times, fitted, result.noise)
+    if others := {name: one for name, one in residuals.items() if name not in names}:
+        caption = "Residuals of the sensors not fitted."
+        yield _panel(caption, draw_residuals, run.times, others, result.noise).as_detail()
     own = {path: one for path, one in result.functions.items() if path.startswith(run.prefix)}
     if own:
         faces = {one.face for one in own.values()}
         shown = [face for face in run.surface_temperature if face in faces or None in faces]
+        # A flux that is its face's only condition is the net flux, which is then drawn already.
         is_flux = all(path.endswith(".flux") for path in own)
         alone = all(len(run.problem.boundaries.get(face, ())) == 1 for face in shown)
-        yield from _surface_panels(run, shown, lead, flux=not (is_flux and alone))
+        yield from _surface_panels(run, shown, with_flux=not (is_flux and alone))
     for estimate in own.values():
         if estimate.unit == "W/(m² K)" and estimate.face and run.times is not None:
-            yield from _boiling_panels(run, estimate, lead)
-    names = [sensor.name for sensor in run.sensors]
-    for one in _sensitivity_panels(run.times, names, run.sensitivities):
-        yield Panel(lead + one.caption, one.draw, detail=True)
+            yield from _boiling_panels(run, estimate.face, estimate)
+    sensors = [sensor.name for sensor in run.sensors]
+    for panel in _scaled_sensitivity_panels(run.times, sensors, run.sensitivities):
+        yield panel.as_detail()
 
 
-def _temperature_panel(run: Run, lead: str) -> Panel:
-    caption = (
-        "Measured and modelled temperatures." if run.measured else "The sensors' temperatures."
-    )
-    if run.measured and run.times is not None and len(run.sensors) > 1:
+def _temperature_panel(run: Run) -> Panel:
+    if not run.measured:
+        return _panel("The sensors' temperatures.", draw_temperatures, run)
+    caption = "Measured and modelled temperatures."
+    if run.times is not None and len(run.sensors) > 1:
         caption += " The model is the thin line."
-    return panel(lead + caption, drawing.temperatures, run)
+    return _panel(caption, draw_temperatures, run)
 
 
-def _surface_panels(run: Run, faces: list[str], lead: str, flux: bool) -> Iterator[Panel]:
+def _surface_panels(run: Run, faces: Sequence[str], with_flux: bool) -> Iterator[Panel]:
     if run.times is None or not faces:
         return
-    mean = " Each is the mean over its face." * (run.problem.body.dimensions > 1)
+    mean = " Each is the mean over its face." if run.problem.body.dimensions > 1 else ""
     kinds = [("Surface temperature", "T", run.surface_temperature)]
-    kinds += [("Net flux into the body", "W/m²", run.net_flux)] * flux
+    if with_flux:
+        kinds.append(("Net flux into the body", "W/m²", run.net_flux))
     for name, unit, values in kinds:
-        series = {face: (run.times, values[face]) for face in faces}
-        axis = titled(name, unit, run.problem)
-        caption = f"{lead}{name}, from the model.{mean}"
-        yield panel(caption, drawing.curves, series, TIME, axis, detail=True)
+        curves = {face: (run.times, values[face]) for face in faces}
+        y_label = axis_label(name, unit, run.problem)
+        caption = f"{name}, from the model.{mean}"
+        yield _panel(caption, draw_curves, curves, TIME, y_label).as_detail()
 
 
-def _boiling_panels(run: Run, estimate: Any, lead: str) -> Iterator[Panel]:
+def _boiling_panels(run: Run, face: str, estimate: FunctionEstimate) -> Iterator[Panel]:
     """h and the flux against the surface temperature, where the data determine them."""
-    face, outflow = estimate.face, -run.net_flux[estimate.face]
-    curves = {}
+    outflow = -run.net_flux[face]
+    kinds = []
     if list(estimate.axes) == ["time"]:
         outflow = np.where(estimate.undetermined, np.nan, outflow)
         coefficient = np.where(estimate.undetermined, np.nan, estimate.value)
-        curves["Heat transfer coefficient"] = (coefficient, estimate.unit)
-    curves["Heat flux out of the body"] = (outflow, "W/m²")
-    for name, (values, unit) in curves.items():
-        caption = f"{lead}{name} against surface temperature: in a quench, the boiling curve."
-        arguments = (run, face, values, titled(name, unit))
-        yield panel(caption, drawing.against_surface, *arguments, detail=True)
+        kinds.append(("Heat transfer coefficient", estimate.unit, coefficient))
+    kinds.append(("Heat flux out of the body", "W/m²", outflow))
+    for name, unit, values in kinds:
+        caption = f"{name} against surface temperature: in a quench, the boiling curve."
+        y_label = axis_label(name, unit)
+        yield _panel(caption, draw_against_surface, run, face, values, y_label).as_detail()
 
 
-def _sensitivity_panels(
-    times: Any, sensors: list[str], scaled: Mapping[str, np.ndarray]
+def _scaled_sensitivity_panels(
+    times: Float[np.ndarray, "times"] | None,
+    sensors: Sequence[str],
+    scaled: Mapping[str, Float[np.ndarray, "times sensors"]],
 ) -> Iterator[Panel]:
     if not scaled:
         return
-    axis = "p ∂T/∂p (K)"
+    y_label = "p ∂T/∂p (K)"
     meaning = (
         "An unknown p is well determined if its values are large beside the noise, and differ in "
         "shape from those of the others."
@@ -185,16 +251,18 @@ def _sensitivity_panels(
     )
     if times is None:
         sets = {path: dict(zip(sensors, one.T, strict=True)) for path, one in arrays.items()}
-        yield panel(f"Scaled sensitivities. {meaning}", drawing.by_sensor, sets, axis)
+        yield _panel(f"Scaled sensitivities. {meaning}", draw_by_sensor, sets, y_label)
         return
     sizes = np.max([np.abs(one).max(axis=0) for one in arrays.values()], axis=0)
     for count, column in enumerate(sorted(np.argsort(-sizes)[:_MOST_SENSITIVITIES])):
-        series = {path: (times, one[:, column]) for path, one in arrays.items()}
-        caption = f"Scaled sensitivities at {sensors[column]}. {meaning * (count == 0)}"
-        yield panel(caption, drawing.curves, series, TIME, axis)
+        curves = {path: (times, one[:, column]) for path, one in arrays.items()}
+        caption = f"Scaled sensitivities at {sensors[column]}. {meaning if count == 0 else ''}"
+        yield _panel(caption, draw_curves, curves, TIME, y_label)
 
 
-def _comparable(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _comparable(
+    curves: Mapping[str, Float[np.ndarray, "times sensors"]],
+) -> dict[str, Float[np.ndarray, "times sensors"]]:
     """Shrink, and say so, a curve that would flatten the rest, as a temperature's p often does."""
     peaks = {path: np.abs(one).max() for path, one in curves.items()}
     sizes = sorted(peak for peak in peaks.values() if 0 < peak < np.inf)
@@ -206,30 +274,14 @@ def _comparable(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return shown
 
 
-def _plan_panels(plan: "Sensitivities") -> Iterator[Panel]:
-    return _sensitivity_panels(plan.times, list(plan.sensors), plan.scaled)
-
-
-def _comparison_panels(comparison: Comparison, references: Mapping[str, Series]) -> Iterator[Panel]:
-    results = comparison.results
-    first = next(iter(results.values()))
-    for path, estimate in first.functions.items():
-        if len(estimate.axes) == 1:
-            estimates = {name: one.functions[path] for name, one in results.items()}
-            arguments = (path, estimates, first.run.problem, references.get(path, {}))
-            yield panel(f"{path} by each {comparison.of}.", drawing.function, *arguments)
-    yield _temperature_panel(first.run, f"{next(iter(results))}: ")
-    # One scale for all, or a poor fit would look like a good one.
-    fitted = [sensor.name for sensor in first.run.sensors if sensor.fit]
-    misfits = {name: {s: one.run.residuals[s] for s in fitted} for name, one in results.items()}
-    reach = max(np.nanmax(np.abs(list(one.values()))) for one in misfits.values())
-    for name, values in misfits.items():
-        draw = functools.partial(_named_residuals, name, results[name], values, 1.05 * reach)
-        yield Panel(f"Residuals of {name}.", draw, detail=comparison.of == "method")
-
-
-def _named_residuals(name: str, result: FitResult, values: Any, reach: float, axes: Axes) -> None:
-    drawing.residuals(axes, result.run.times, values, result.noise)
+def _draw_named_residuals(
+    axes: Axes,
+    name: str,
+    result: FitResult,
+    residuals: Mapping[str, Float[np.ndarray, "times"]],
+    reach: float,
+) -> None:
+    draw_residuals(axes, result.run.times, residuals, result.noise)
     axes.set_ylabel(f"{name}\n{axes.get_ylabel()}")
     if 0 < reach < np.inf:
         axes.set_ylim(-reach, reach)

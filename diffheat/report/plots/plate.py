@@ -1,61 +1,47 @@
 """Figures of a plate: its field, and the temperature and flux along its edges."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from diffheat.model.plate.body import Plate
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem, Sensor
+from diffheat.report.plots.axes import axis_label
 from diffheat.report.style import (
     GREY,
     INK,
     TEMPERATURE_MAP,
     WIDTH,
+    CaptionedFigure,
     colour,
     label,
     name_point,
     new_figure,
 )
-from diffheat.solvers.base import Method
-from diffheat.solvers.solve import solve
 
-_GRID = 61
+if TYPE_CHECKING:
+    from diffheat.solvers.field import PlateField
+
 _MOST_NAMES = 16
+# The flux is infinite at some corners, so this fraction of a side at each end sets no scale.
+_NEAR_CORNER = 0.01
 
 
-def field_figures(
-    problem: Problem,
-    times: Any = None,
-    sensors: Sequence[Sensor] = (),
-    method: Method | None = None,
-) -> list[tuple[str, Figure]]:
-    """Contours of the temperature, and profiles along the edges, each with a caption."""
-    assert isinstance(problem.body, Plate)
-    shape = problem.body.shape(problem.scope(np))
-    count = int(np.clip(600 // len(shape.names), 4, 60))
-    # Closer together toward the corners, but never on one, where the flux has two values.
-    shares = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-    rim = shape.sides.column().point(shares[None])
-    grid = shape.lattice(_GRID)
-    points = np.concatenate([rim.ravel(), grid[shape.contains(grid)]])
-    solution = solve(problem, None, np.column_stack([points.real, points.imag]), method=method)
-    temperature, flow = np.asarray(solution.temperature), np.asarray(solution.heat_flux) @ [1, 1j]
-    inward = 1j * shape.sense[:, None] * shape.sides.column().tangent(shares[None])
-    inflow = (flow[: rim.size].reshape(rim.shape) * inward.conj()).real
-    unit = "Temperature (°C)" if problem.temperature_unit == "C" else "Temperature (K)"
-    contours, caption = _contours(shape, points, temperature, unit)
-    _mark(contours.axes[0], problem, shape, sensors)
-    profiles = _profiles(shape, shares, temperature[: rim.size].reshape(rim.shape), inflow, unit)
-    return [
-        (caption, contours),
-        ("The temperature and the heat flux along the edges, in the order listed.", profiles),
-    ]
+def plate_figures(
+    field: PlateField, problem: Problem, sensors: Sequence[Sensor] = ()
+) -> list[CaptionedFigure]:
+    """Contours of the temperature, and profiles along the edges."""
+    temperature_label = axis_label("Temperature", "T", problem)
+    contours = _contours(field, temperature_label)
+    _mark_sensors(contours.figure.axes[0], problem, field.shape, sensors)
+    return [contours, _edge_profiles(field, temperature_label)]
 
 
 def _outline(shape: Shape) -> Path:
@@ -69,58 +55,58 @@ def _outline(shape: Shape) -> Path:
     return Path.make_compound_path(*loops)
 
 
-def _contours(
-    shape: Shape, points: np.ndarray, values: np.ndarray, unit: str
-) -> tuple[Figure, str]:
-    span = shape.box[1] - shape.box[0]
-    aspect = float(np.clip(span.imag / span.real, 0.15, 4.0))
+def _contours(field: PlateField, temperature_label: str) -> CaptionedFigure:
+    lower_left, upper_right = map(complex, field.shape.box)
+    span = upper_right - lower_left
+    true_aspect = span.imag / span.real
+    aspect = float(np.clip(true_aspect, 0.15, 4.0))
     figure, axes = new_figure(figsize=(WIDTH, 1 + min(5.0, 6 * aspect)), layout="compressed")
-    low, high = values.min(), values.max()
-    # Errors far below one level must not add a level beyond a held temperature.
-    slack, least = 1e-4 * (high - low), 1e-7 * max(abs(low), abs(high), 1.0)
+    low = field.temperature.min()
+    high = field.temperature.max()
+    # Errors far below one level must not add a level beyond a Dirichlet edge's temperature.
+    slack = 1e-4 * (high - low)
+    least = 1e-7 * max(abs(low), abs(high), 1.0)  # A uniform field needs levels too.
     levels = MaxNLocator(20).tick_values(low + slack, max(high - slack, low + least))
-    values = np.clip(values, levels[0] + least / 100, levels[-1] - least / 100)
+    values = np.clip(field.temperature, levels[0] + least / 100, levels[-1] - least / 100)
+    points = field.points
     filled = axes.tricontourf(points.real, points.imag, values, levels, cmap=TEMPERATURE_MAP)
-    edge = PathPatch(_outline(shape), facecolor="none", edgecolor=INK, zorder=2)
+    edge = PathPatch(_outline(field.shape), facecolor="none", edgecolor=INK, zorder=2)
     axes.add_patch(edge)
     filled.set_clip_path(edge)
-    low, high = shape.box[0] - 0.03 * span, shape.box[1] + 0.03 * span
-    axes.set(xlim=(low.real, high.real), ylim=(low.imag, high.imag), box_aspect=aspect)
-    axes.set(xlabel="x (m)", ylabel="y (m)")
+    view = np.array([lower_left - 0.03 * span, upper_right + 0.03 * span])
+    axes.set(xlim=view.real, ylim=view.imag, box_aspect=aspect, xlabel="x (m)", ylabel="y (m)")
     axes.grid(False)
-    figure.colorbar(filled, ax=axes, label=unit)
-    scale = "" if np.isclose(aspect, span.imag / span.real) else ", not to scale"
-    return figure, f"The temperature over the plate{scale}."
+    figure.colorbar(filled, ax=axes, label=temperature_label)
+    scale = "" if np.isclose(aspect, true_aspect) else ", not to scale"
+    return CaptionedFigure(f"The temperature over the plate{scale}.", figure)
 
 
-def _mark(axes: Any, problem: Problem, shape: Shape, sensors: Sequence[Sensor]) -> None:
-    middle = sum(shape.box) / 2
+def _mark_sensors(axes: Axes, problem: Problem, shape: Shape, sensors: Sequence[Sensor]) -> None:
+    middle = sum(map(complex, shape.box)) / 2
     for sensor in sensors:
-        x, y = sensor.location(problem.scope(np))
+        x, y = map(float, sensor.location(problem.scope(np)))
         axes.plot(x, y, "o", color="white", markeredgecolor=INK, markersize=5, zorder=3)
         if len(sensors) <= _MOST_NAMES:
-            left, below = x > middle.real, y > middle.imag
-            name_point(axes, sensor.name, (x, y), left, below)
+            name_point(axes, sensor.name, (x, y), (middle.real, middle.imag))
 
 
-def _profiles(
-    shape: Shape, shares: np.ndarray, temperature: np.ndarray, inflow: np.ndarray, unit: str
-) -> Figure:
+def _edge_profiles(field: PlateField, temperature_label: str) -> CaptionedFigure:
     figure, (above, below) = new_figure(2, figsize=(WIDTH, 5.5))
     below.sharex(above)
-    lengths = shape.sides.length
-    distance = (np.cumsum(lengths) - lengths)[:, None] + lengths[:, None] * shares
-    for number, name in enumerate(dict.fromkeys(shape.names)):
-        sides = shape.sides_of(name)
-        for axes, values in ((above, temperature), (below, inflow)):
+    lengths = field.shape.sides.length
+    distance = (np.cumsum(lengths) - lengths)[:, None] + lengths[:, None] * field.fractions
+    for number, name in enumerate(dict.fromkeys(field.shape.names)):
+        sides = field.shape.sides_of(name)
+        for axes, values in ((above, field.edge_temperature), (below, field.edge_flux)):
             lines = axes.plot(distance[sides].T, values[sides].T, color=colour(number))
             lines[0].set_label(label(name) if number < _MOST_NAMES else "_")
-    # The flux is infinite at some corners, and would flatten the rest.
-    middle = inflow[:, (shares > 0.01) & (shares < 0.99)]
-    margin = 0.15 * np.ptp(middle) + 1e-6 * (1 + np.abs(middle).max())
-    below.set_ylim(middle.min() - margin, middle.max() + margin)
+    inner = (field.fractions > _NEAR_CORNER) & (field.fractions < 1 - _NEAR_CORNER)
+    flux = field.edge_flux[:, inner]
+    margin = 0.15 * np.ptp(flux) + 1e-6 * (1 + np.abs(flux).max())
+    below.set_ylim(flux.min() - margin, flux.max() + margin)
     below.axhline(0, color=GREY, linewidth=0.5, zorder=1)
-    above.set(ylabel=unit)
+    above.set(ylabel=temperature_label)
     below.set(xlabel="Distance along the edges (m)", ylabel="Flux into the plate (W/m²)")
     above.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
-    return figure
+    caption = "The temperature and the heat flux along the edges, in the order listed."
+    return CaptionedFigure(caption, figure)

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from diffheat.errors import InputError
+from diffheat.files.case.starter import starter_case
 from diffheat.files.logs import read_log
-from diffheat.files.logs.describe import describe_log, starter_case
+from diffheat.files.logs.describe import describe_log
 
 
 def test_the_description_has_layout_sampling_noise_and_spikes(tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from diffheat.errors import InputError
-from diffheat.files.logs import tokenise as table
+from diffheat.files.logs import tokenise
 
 seeded = settings(
     derandomize=True,
@@ -120,8 +120,8 @@ def test_any_bytes_give_a_log_or_an_input_error(read, content, header, steady):
 
 @pytest.mark.parametrize("separator", ", ")
 def test_a_long_file_is_the_same_in_pieces(read, monkeypatch, separator):
-    monkeypatch.setattr(table, "_PIECE_BYTES", 500)
-    monkeypatch.setattr(table, "_PIECE_ROWS", 64)
+    monkeypatch.setattr(tokenise, "_PIECE_BYTES", 500)
+    monkeypatch.setattr(tokenise, "_PIECE_ROWS", 64)
     values = np.random.default_rng(0).normal(0, 100, 1000).round(4)
     rows = (f'{k},"a\nb",{value}\r\n' for k, value in enumerate(values))
     log = read(("t,note,T\n" + "".join(rows)).replace(",", separator))

@@ -1,11 +1,13 @@
 import base64
 import json
+from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from support import CASES
 
+import diffheat
 from diffheat.cli import main
 from diffheat.files.results import vtk
 from diffheat.solvers.field import Section
@@ -21,11 +23,16 @@ def arrays(content):
     return found
 
 
-def test_nafems_hollow_cylinder_and_its_field(tmp_path):
+def test_nafems_hollow_cylinder_and_its_field(tmp_path, monkeypatch):
+    field_solve = mock.Mock(wraps=diffheat.solve)
+    monkeypatch.setattr("diffheat.solvers.field.solve", field_solve)
     assert main(["solve", str(CASES / "nafems_hollow_cylinder.toml"), "--out", str(tmp_path)]) == 0
     result = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
     assert result["final"]["probe"] == pytest.approx(332.970, abs=0.002)
     assert result["warnings"] == []
+    # One solve serves both the plot and the file.
+    assert field_solve.call_count == 1
+    assert "over the cylinder" in (tmp_path / "report.html").read_text(encoding="utf-8")
     field = arrays((tmp_path / "field.vtu").read_bytes())
     r, _, z = field["position"].T
     np.testing.assert_allclose(field["temperature"][np.isclose(r, 0.1)], 273.15)
@@ -37,11 +44,10 @@ def test_nafems_hollow_cylinder_and_its_field(tmp_path):
     assert areas.min() > 0 and areas.sum() == pytest.approx(0.08 * 0.14)
 
 
-def test_a_transient_field_is_a_series_of_frames(monkeypatch):
+def test_a_transient_field_is_a_series_of_frames():
     line, values = np.array([0.0, 1.0]), np.arange(8.0).reshape(2, 2, 2)
     section = Section(line, line, np.array([0.0, 2.5]), values, np.zeros((2, 2, 2, 2)))
-    monkeypatch.setattr(vtk, "solve_section", lambda *arguments: section)
-    files = vtk.field_files(None, section.times)
+    files = vtk.field_files(section)
     last = list(ElementTree.fromstring(files["field.pvd"]).iter("DataSet"))[-1]
     assert float(last.get("timestep")) == 2.5
     np.testing.assert_array_equal(

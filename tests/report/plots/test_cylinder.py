@@ -5,19 +5,17 @@ import pytest
 
 import diffheat as dh
 from diffheat.inverse.result import FunctionEstimate
-from diffheat.report.plots import cylinder as cylinder_plots
+from diffheat.report.plots import cylinder
 from diffheat.solvers.field import Section
 
 
 @pytest.mark.parametrize(("frames", "panels"), [(2, 1), (4, 3), (25, 4)])
-def test_contours_show_distinct_times_up_to_the_last(monkeypatch, frames, panels):
+def test_contours_show_distinct_times_up_to_the_last(frames, panels):
     line, times = np.linspace(0, 1, 5), np.arange(frames, dtype=float)
     values = np.exp(-5 * times)[:, None, None] * np.outer(line, line)
-    monkeypatch.setattr(
-        cylinder_plots, "solve_section", lambda *_: Section(line, line, times, values, values)
-    )
+    section = Section(line, line, times, values, values)
     problem = dh.Problem(dh.Cylinder([dh.Layer(0.5, dh.Material(1))] * 2, height=1))
-    [(_, figure)] = cylinder_plots.field_figures(problem, times, [dh.Sensor("$a^", (0, 1))])
+    _, figure = cylinder.section_figure(section, problem, [dh.Sensor("$a^", (0, 1))])
     titles = [axes.get_title() for axes in figure.axes[:-1]]
     assert len(set(titles)) == panels and titles[-1] == f"t = {frames - 1} s"
     assert figure.axes[-1].get_ylabel() == "Temperature (K)"
@@ -31,6 +29,6 @@ def test_a_map_is_scaled_by_what_the_data_determine():
     estimate = FunctionEstimate(
         axes=axes, undetermined=value > 9, unit="W/m²", budget={}, face="top", **bands
     )
-    above = cylinder_plots.history_map("top.flux", estimate).axes[0]
+    above = cylinder.history_map("top.flux", estimate).axes[0]
     assert above.collections[0].get_clim() == (1, 6)
     assert above.get_ylabel() == "r (m)"

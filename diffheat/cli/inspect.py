@@ -1,0 +1,44 @@
+"""The command `inspect`: what is understood of a log, and a case to start from."""
+
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+
+from diffheat.errors import InputError
+from diffheat.files.case.starter import starter_case
+from diffheat.files.logs.describe import describe_log
+
+
+def inspect(log: Path, case: Path | None, settings: Sequence[str]) -> bool:
+    options = dict(map(_setting, settings))
+    description = describe_log(log, **options)
+    if case is not None:
+        _create(case, starter_case(log, case.parent, **options))
+        description += (
+            f"\n\nWrote {case}. Put your values where it says REPLACE, then run:\n"
+            f"  diffheat fit {case} --out results"
+        )
+    print(description)
+    return True
+
+
+def _setting(text: str) -> tuple[str, object]:
+    """A value is read as in a case file, but text needs no quotes."""
+    key, equals, value = text.partition("=")
+    if not equals or key.strip() in ("path", "case_folder"):
+        raise InputError(f"--set {text} is not a KEY=VALUE of [data], such as date_order=dmy.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value
+
+
+def _create(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as stream:
+            stream.write(text)
+    except FileExistsError as error:
+        raise InputError(f"{error.filename} exists already. Give --case a new name.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --case.") from None

@@ -1,0 +1,35 @@
+"""The figure of a body in one dimension: its temperature against position."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+
+from diffheat.report.formatting import number
+from diffheat.report.plots.axes import axis_label, draw_line, finish
+from diffheat.report.style import INK, TEMPERATURE_MAP, CaptionedFigure, colour, new_figure
+
+if TYPE_CHECKING:
+    from diffheat.inverse.result import Run
+    from diffheat.solvers.field import TemperatureProfiles
+
+_PALEST = 0.8  # Beyond this fraction, the colour map hardly shows on white.
+
+
+def profile_figure(profiles: TemperatureProfiles, run: Run) -> CaptionedFigure:
+    """A line for each frame. A steady one has the run's sensors on it."""
+    figure, axes = new_figure()
+    if profiles.times is None:
+        draw_line(axes, profiles.positions, profiles.temperature[0], color=colour(0))
+        at = [sensor.location(run.problem.scope(np))[0] for sensor in run.sensors]
+        axes.plot(at, np.ravel(list(run.modelled.values())), "o", color=INK, label="sensors")
+    else:
+        for frame, time in enumerate(profiles.times):
+            shade = colormaps[TEMPERATURE_MAP](_PALEST * (frame + 1) / len(profiles.times))
+            name = f"{number(time)} s"
+            draw_line(axes, profiles.positions, profiles.temperature[frame], name, color=shade)
+    x_label = f"{run.problem.body.coordinates[0]} (m)"
+    finish(axes, x_label, axis_label("Temperature", "T", run.problem))
+    return CaptionedFigure("Temperature through the body.", figure)

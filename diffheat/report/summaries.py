@@ -1,0 +1,115 @@
+"""What is said of each kind of result: its headline, its tables and its warnings."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from diffheat.logs.log import listed
+from diffheat.report import tables
+from diffheat.report.formatting import number
+from diffheat.report.tables import Listing
+
+if TYPE_CHECKING:
+    from diffheat.inverse.result import Comparison, FitResult, Run, Sensitivities
+    from diffheat.solvers.solution import Solution
+
+_MOST_NAMES = 4
+# A number that is no part of a name such as TC1.
+_FIGURE = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+class Summary(NamedTuple):
+    """All of a result but its plots, for the terminal and the page alike."""
+
+    headline: str
+    listings: Sequence[Listing]
+    warnings: Sequence[str]
+
+
+def solve_summary(run: Run, solution: Solution) -> Summary:
+    headline = "Solved for the steady state."
+    if run.times is not None:
+        headline = f"Solved from {run.times[0]:.10g} to {run.times[-1]:.10g} s."
+    listings = [tables.sensors([run]), tables.faces([run]), tables.solve_checks(solution)]
+    return Summary(headline, listings, solution.warnings)
+
+
+def fit_summary(result: FitResult) -> Summary:
+    outcome = "Converged" if result.converged else "NOT CONVERGED"
+    steps = "1 iteration" if result.iterations == 1 else f"{result.iterations:,} iterations"
+    headline = f"{outcome} after {steps} of {result.method}; noise {number(result.noise, 3)} K."
+    listings = [
+        tables.estimates(result.parameters, result.run.problem),
+        tables.functions(result.functions, result.run.problem),
+        tables.budget({**result.parameters, **result.functions}),
+        tables.correlations(list(result.parameters), result.correlation),
+        tables.sensors(result.runs),
+    ]
+    if result.run.times is None:
+        listings.append(tables.faces(result.runs))
+    listings.append(tables.statistics(result))
+    return Summary(headline, listings, result.warnings)
+
+
+def comparison_summary(comparison: Comparison) -> Summary:
+    headline = f"{comparison.of.capitalize()}s compared on one log."
+    if comparison.scores:
+        headline += (
+            " The score is the information criterion above that of the best, which comes first."
+        )
+    listings = [
+        tables.ranking(comparison),
+        tables.compared_estimates(comparison),
+        tables.failures(comparison.failures),
+    ]
+    warnings = [*comparison.warnings, *gathered_warnings(comparison.results)]
+    return Summary(headline, listings, warnings)
+
+
+def sensitivity_summary(found: Sensitivities) -> Summary:
+    noise = number(found.noise, 3)
+    headline = f"What this test would determine, with noise of {noise} K a reading."
+    listings = [
+        tables.estimates(found.parameters, None, "Assumed", "Expected std"),
+        tables.largest_sensitivities(found),
+        tables.budget(found.parameters),
+        tables.correlations(list(found.parameters), found.correlation),
+    ]
+    return Summary(headline, listings, found.warnings)
+
+
+def batch_summary(
+    outcomes: Mapping[str, FitResult | Exception], warnings: Sequence[str]
+) -> Summary:
+    """Of logs that were fitted one by one. `warnings` follow the one that names any failures."""
+    bad = [
+        name for name, one in outcomes.items() if isinstance(one, Exception) or not one.converged
+    ]
+    if bad:
+        warnings = [f"These have no converged fit: {listed(bad)}.", *warnings]
+    headline = f"{len(outcomes) - len(bad)} of {len(outcomes)} fits converged."
+    reasons = {name: str(one) for name, one in outcomes.items() if isinstance(one, Exception)}
+    return Summary(headline, [tables.logs(outcomes), tables.failures(reasons)], warnings)
+
+
+def gathered_warnings(results: Mapping[str, FitResult]) -> list[str]:
+    """The warnings of several fits, each kind once, after the names of the fits that have it.
+
+    Warnings are of one kind if they differ only in their figures and in the name of their log.
+    """
+    kinds: dict[str, dict[str, list[str]]] = {}
+    for name, result in results.items():
+        for warning in result.warnings:
+            kind = _FIGURE.sub("#", warning.replace(result.run.source, "#"))
+            kinds.setdefault(kind, {}).setdefault(name, []).append(warning)
+    found = []
+    for texts in kinds.values():
+        names = list(texts)
+        first = texts[names[0]]
+        who = "all" if len(names) == len(results) > 1 else listed(names, _MOST_NAMES)
+        if any(own != first for own in texts.values()):
+            who += f" (here as for {names[0]!r})"
+        found += [f"In {who}: {text}" for text in first]
+    return found
