@@ -118,6 +118,10 @@ def test_finite_differences_say_when_they_miss_a_pulse():
     [
         (Riemann, {"terms": 3}),
         (Riemann, {"damping": "4"}),
+        (Riemann, {"damping": 13}),
+        (Riemann, {"linearise": 1}),
+        (Riemann, {"about": 10**400}),
+        (Riemann, {"about": float("nan")}),
         (Riemann, {"about": 1.0, "linearise": False}),
         (FiniteDifference, {"steps": 0}),
         (FiniteDifference, {"intervals": 2.5}),

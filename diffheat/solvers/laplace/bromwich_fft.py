@@ -1,15 +1,22 @@
 """Laplace transforms and their inverses on a vertical line, by the fast Fourier transform.
 
-A record of length T is cut into N steps, and s = (damping + iπk) / T for k < N. The trapezoidal
-rule on that line has the period 2T, so it is off by exp(-2 damping) y(t + 2T). Cubic B-splines
-carry data between uneven times and the steps, and their own transform is divided out.
+A record of length T is cut into N steps. The trapezoidal rule for Bromwich's integral is then
+
+    y(t) ≈ 1/T Re (Y(s₀) exp(s₀ t) / 2 + Σ Y(sₖ) exp(sₖ t)),   sₖ = (damping + iπk) / T,  0 < k < N
+
+(Durbin, The Computer Journal 17, 1974). It has the period 2T, so it is off by
+exp(-2 damping) y(t + 2T). Cubic B-splines carry data between uneven times and the steps, and their
+own transform is divided out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float, Int
+
+from diffheat.numerics.arrays import Scalar
 
 MARGIN = 64
 """Inputs go on for this many steps past the end, which is as far as a filter looks ahead."""
@@ -18,21 +25,24 @@ BLUR = 12
 # A filter falls to exp(-_CUTOFF) at the highest frequency.
 _CUTOFF = 20.0
 _GAUSS = (1 + np.array([-1.0, 1.0]) / np.sqrt(3)) / 2
+# The integrals over one step of the four splines that are not zero in it, times 24.
+_SPLINE_AREAS = np.array([1, 11, 11, 1])
 
 
 class Rule(NamedTuple):
     """Two Gauss points in each interval between the steps and the events.
 
-    `times` (2, intervals) count from the start. `weights` (4, 2, intervals) integrate against the
-    four splines of the step in `cells`, which is None if every step is one interval.
+    `times` count from the start. `weights` integrate against the four splines of the step in which
+    each interval lies. That is `steps`, which is None if every step is one interval.
     """
 
-    times: jax.Array
-    weights: jax.Array
-    cells: jax.Array | None
+    times: Float[Array, "2 intervals"]
+    weights: Float[Array, "4 2 intervals"]
+    steps: Int[Array, "intervals"] | None
 
 
-def _splines(x: jax.Array) -> list[jax.Array]:
+def _splines(x: Array) -> list[Array]:
+    """The four cubic B-splines that are not zero in a step, at the fraction x of it."""
     y = 1 - x
     return [y**3 / 6, 2 / 3 - x**2 + x**3 / 2, 2 / 3 - y**2 + y**3 / 2, x**3 / 6]
 
@@ -44,8 +54,9 @@ class Window:
     deviation is 2 steps, which cannot ripple. Order 8 is far more exact where the result is smooth.
     """
 
-    def __init__(self, duration: Any, steps: int, order: int, damping: Any) -> None:
-        self.duration, self.steps = duration, steps
+    def __init__(self, duration: Float[Array, ""], steps: int, order: int, damping: Scalar) -> None:
+        self.duration = duration
+        self.steps = steps
         self.step = duration / steps
         self.length = steps + MARGIN + 3
         scaled = (damping + 1j * np.pi * jnp.arange(steps)) / steps
@@ -57,9 +68,10 @@ class Window:
         self._forward = spline * half**2
         self._backward = jnp.exp(-_CUTOFF * (1j * scaled / np.pi) ** order) * spline / half**2
 
-    def rule(self, events: jax.Array) -> Rule:
+    def rule(self, events: Float[Array, "events"]) -> Rule:
         """The quadrature for inputs that are smooth between the sorted `events`."""
-        knots, cells = self.step * jnp.arange(self.steps + 1), None
+        knots = self.step * jnp.arange(self.steps + 1)
+        steps = None
         if events.size:
             events = jnp.where(events < 0, 0.0, jnp.where(events > knots[-1], knots[-1], events))
             # An event on an edge comes after it, so that the empty interval between the two
@@ -67,50 +79,66 @@ class Window:
             own = jnp.minimum((events / self.step + 1e-6).astype(int), self.steps - 1)
             places = own + 1 + jnp.arange(len(events))
             is_event = jnp.zeros(len(knots) + len(events), int).at[places].set(1)
-            cells = jnp.cumsum(1 - is_event) - 1
-            knots, cells = (self.step * cells).at[places].set(events), cells[:-1]
+            step_of_knot = jnp.cumsum(1 - is_event) - 1
+            knots = (self.step * step_of_knot).at[places].set(events)
+            steps = step_of_knot[:-1]
         width = jnp.diff(knots)[None]
         times = knots[None, :-1] + _GAUSS[:, None] * width
-        within = times / self.step - (jnp.arange(self.steps) if cells is None else cells)[None]
+        within = times / self.step - (jnp.arange(self.steps) if steps is None else steps)[None]
         weights = jnp.stack(_splines(within)) * width[None] / 2
-        return Rule(jnp.where(width < 0, knots[None, 1:], times), weights, cells)
+        return Rule(jnp.where(width < 0, knots[None, 1:], times), weights, steps)
 
-    def transform(self, rule: Rule, values: jax.Array) -> jax.Array:
-        """The transform (k, N) of inputs given at the rule's times, as (k, 2, intervals)."""
+    def transform(
+        self, rule: Rule, values: Float[Array, "signals 2 intervals"]
+    ) -> Complex[Array, "signals frequencies"]:
+        """The transform of inputs that are given at the rule's times."""
         moments = sum(values[:, None, i] * rule.weights[None, :, i] for i in (0, 1))
-        if rule.cells is not None:
+        if rule.steps is not None:
             empty = jnp.zeros((len(values), 4, self.steps))
-            moments = empty.at[..., rule.cells].add(moments, indices_are_sorted=True)
-        assert isinstance(moments, jax.Array)
+            moments = empty.at[..., rule.steps].add(moments, indices_are_sorted=True)
+        assert isinstance(moments, Array)
         # Mirrored through its last point, an input goes on with neither a jump nor a kink.
         last = jnp.sum(1.5 * moments[..., -1] - 0.5 * moments[..., -2], axis=1)
-        level = last[:, None, None] * np.array([1, 11, 11, 1])[None, :, None] / 24
+        level = last[:, None, None] * _SPLINE_AREAS[None, :, None] / 24
         moments = jnp.concatenate([moments, 2 * level - moments[:, ::-1, : -MARGIN - 1 : -1]], -1)
         spread = sum(jnp.pad(moments[:, i], ((0, 0), (i, 3 - i))) for i in range(4))
+        assert isinstance(spread, Array)
         return self._spectrum(spread) * self._forward[None]
 
-    def _spectrum(self, series: Any) -> jax.Array:
+    def _spectrum(
+        self, series: Float[Array, "signals length"]
+    ) -> Complex[Array, "signals frequencies"]:
         return jnp.fft.rfft(series * self._decay[None], 2 * self.steps)[:, :-1]
 
-    def _series(self, spectrum: jax.Array) -> jax.Array:
+    def _series(
+        self, spectrum: Complex[Array, "signals frequencies"]
+    ) -> Float[Array, "signals length"]:
         return jnp.fft.irfft(spectrum, 2 * self.steps)[:, : self.length] / self._decay[None]
 
-    def invert(self, spectrum: jax.Array) -> jax.Array:
-        """The coefficients (k, length) of the splines that `read` takes."""
+    def invert(
+        self, spectrum: Complex[Array, "signals frequencies"]
+    ) -> Float[Array, "signals length"]:
+        """The coefficients of the splines that `read` takes."""
         return self._series(spectrum * self._backward[None]) / self.step
 
-    def read(self, coefficients: jax.Array, times: jax.Array) -> jax.Array:
-        """The values (k, *times.shape) at times from the start."""
-        cell = jnp.clip((times / self.step).astype(int), 0, self.steps)
-        splines = _splines(times / self.step - cell)
-        parts = [coefficients[:, cell + i] * spline[None] for i, spline in enumerate(splines)]
+    def read(
+        self, coefficients: Float[Array, "signals length"], times: Float[Array, "*times"]
+    ) -> Float[Array, "signals *times"]:
+        """The values at times from the start."""
+        index = jnp.clip((times / self.step).astype(int), 0, self.steps)
+        splines = _splines(times / self.step - index)
+        parts = [coefficients[:, index + i] * spline[None] for i, spline in enumerate(splines)]
         return parts[0] + parts[1] + parts[2] + parts[3]
 
-    def round_trip(self) -> jax.Array:
-        """The gain (N,) of reading coefficients, transforming the readings and inverting."""
+    def round_trip(self) -> Complex[Array, "frequencies"]:
+        """The gain of reading coefficients, transforming the readings and inverting."""
         scaled = self.s * self.step
         return self._backward * jnp.exp(scaled) * (2 * jnp.sinh(scaled / 2) / scaled) ** 4
 
-    def convolve(self, gains: jax.Array, coefficients: jax.Array) -> jax.Array:
-        """Multiply k series by a matrix (k, k, N) in the Laplace domain, with no filter."""
+    def convolve(
+        self,
+        gains: Complex[Array, "signals signals frequencies"],
+        coefficients: Float[Array, "signals length"],
+    ) -> Float[Array, "signals length"]:
+        """Multiply series by a matrix in the Laplace domain, with no filter."""
         return self._series(jnp.sum(gains * self._spectrum(coefficients)[None], axis=1))

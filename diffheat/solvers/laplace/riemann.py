@@ -5,34 +5,42 @@ T(t) = exp(γt) / t * (F(γ) / 2 + Re Σ (-1)ⁿ F(γ + inπ/t)),   γt = 4.7.
 The sum is accelerated by weights that fall smoothly to zero, as Euler's do.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.model.boundaries import Condition, Convection
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope, if_concrete
+from diffheat.numerics.arrays import AnyArray
 from diffheat.solvers.base import Solver
 from diffheat.solvers.laplace.inversion import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.laplace.method import Transformed
 from diffheat.solvers.laplace.sampling import measure_needs, power_of_two
-from diffheat.validation import require_count
+from diffheat.validation import is_number, refuse, require_between, require_count, require_switch
 
+# The range of the terms that are chosen by default.
+_FEWEST_TERMS = 256
 _MOST_TERMS = 4096
+_MAX_DAMPING = 12.0
+# Each refinement adds this to the damping, which quarters its error: a finer solve must show it.
+_DAMPING_STEP = 0.7
 
 
-class Sums(Inversion):
+class RiemannSums(Inversion):
     """The sum for the time t is the inverse transform at the end of a window of length t."""
 
     affords_balance: ClassVar[bool] = False
     damping: float
 
-    def series(self, response: Response, elapsed: jax.Array) -> Series:
-        def solve(t: jax.Array) -> Series:
+    def series(self, response: Response, elapsed: Float[Array, "times"]) -> Series:
+        def solve(t: Float[Array, ""]) -> Series:
             return response.over(
                 jax.lax.stop_gradient(t), t[None], self.steps, self.order, self.damping
             )
@@ -61,46 +69,48 @@ class Riemann(Transformed):
 
     def __check_init__(self) -> None:
         require_count("terms", self.terms, 128, 1 << 22)
-        if type(self.damping) not in (int, float) or not 1 <= self.damping <= 12:
-            raise InputError(f"damping must be a number from 1 to 12, not {self.damping!r}.")
-        if not isinstance(self.linearise, bool):
-            raise InputError(f"linearise must be true or false, not {self.linearise!r}.")
-        if self.about is not None:
-            number = isinstance(self.about, int | float) and not isinstance(self.about, bool)
-            if not (self.linearise and number and np.isfinite(self.about)):
-                raise InputError("`about` must be a temperature, and needs linearise to be true.")
+        require_between("damping", self.damping, 1, _MAX_DAMPING)
+        require_switch("linearise", self.linearise)
+        if self.about is None:
+            return
+        if not (is_number(self.about) and np.isfinite(float(self.about))):
+            refuse("about", "a temperature", self.about)
+        if not self.linearise:
+            raise InputError("`about` needs linearise to be true. Set that, or leave `about` out.")
 
     @property
     def is_automatic(self) -> bool:
         return False
 
-    def _prepare(self, problem: Problem, times: Any) -> Solver:
-        stops = self.added_breakpoints(problem, times)
-        needs = if_concrete(lambda: measure_needs(problem, times, stops))
-        terms, order, warnings = self.terms or _MOST_TERMS, SHARP, self._linearised(problem)
+    def _prepare(self, problem: Problem, times: AnyArray | None) -> Solver:
+        assert times is not None
+        added = self.added_breakpoints(problem, times)
+        needs = if_concrete(lambda: measure_needs(problem, times, added))
+        terms = self.terms or _MOST_TERMS
+        order = SHARP
+        warnings = self._linearisation_warnings(problem)
         if needs is not None:
-            wanted = np.maximum(np.minimum(needs.age / 48, needs.front), 1e-12 * needs.elapsed)
+            wanted = np.maximum(needs.smooth_step, 1e-12 * needs.elapsed)
             least = _MOST_TERMS if needs.jumps else np.max(needs.elapsed / wanted)
-            terms = self.terms or power_of_two(least, 256, _MOST_TERMS)
+            terms = self.terms or power_of_two(least, _FEWEST_TERMS, _MOST_TERMS)
             if not needs.jumps and np.all(needs.elapsed / terms <= needs.front):
                 order = SMOOTH
             warnings += needs.warnings(needs.elapsed / (terms << self.refinement), "terms")
         terms <<= self.refinement
-        # A finer solve must show the error that the damping leaves, too.
-        damping = min(self.damping + 0.7 * self.refinement, 12.0)
-        cuttings = self.cuttings(problem, times, stops, terms * len(times))
+        damping = min(float(self.damping) + _DAMPING_STEP * self.refinement, _MAX_DAMPING)
+        cuttings = self.cuttings(problem, times, added, terms * len(times))
         linearise = self.linearise if self.about is None else float(self.about)
-        return Sums(
+        return RiemannSums(
             cuttings,
             terms,
             order,
             damping,
-            added_breakpoints=stops,
+            added_breakpoints=added,
             linearise=linearise,
             warnings=warnings,
         )
 
-    def _linearised(self, problem: Problem) -> tuple[str, ...]:
+    def _linearisation_warnings(self, problem: Problem) -> tuple[str, ...]:
         scope = problem.scope(np)
         faces = [
             name

@@ -1,125 +1,161 @@
-"""A linear body in the Laplace domain: a ladder of one Π network for each cell.
+"""A linear body in the Laplace domain: a tridiagonal system for the temperatures of the nodes.
 
 In a cell u = w (T - f / (s + σ)) obeys u'' = ((s + σ) / m(s) + w''/w) u, where f is the source
 over ρc plus the initial temperature, and σ the rate at which the source falls with temperature.
-Temperatures are counted from a reference, and frequency is the last axis of every array.
+So each cell is exactly a Π network: a series admittance gᵢ between its nodes, and a shunt from
+each node to the reference temperature. With yᵢ for all the shunts at node i,
+
+    gᵢ₋₁ (Tᵢ - Tᵢ₋₁) + gᵢ (Tᵢ - Tᵢ₊₁) + yᵢ Tᵢ = heatᵢ,
+
+which the Thomas algorithm solves at all frequencies at once. Temperatures are counted from the
+reference, and frequency is the last axis of every array.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from diffheat.numerics import safe_math
 from diffheat.solvers.laplace import cell_functions
+from diffheat.solvers.laplace.cell_functions import ShapeFunctions
 from diffheat.solvers.laplace.cells import Cells
+from diffheat.solvers.mesh.axis import INTERFACE_SLACK
 
-RIGID = 1e40
-"""The admittance that holds a face at a prescribed temperature."""
+DIRICHLET_ADMITTANCE = 1e40
+"""The shunt that keeps a face at a prescribed temperature: a penalty far beyond rounding."""
+# The limit at the centre is taken from this fraction of the first cell, where the slope is free
+# of rounding.
+_NEAR_CENTRE = 1e-5
+# Of a cell. It keeps the derivative of a position that rounding has put just outside.
+_SLACK = 1e-9
 
 
 class Loads(NamedTuple):
-    """Heat into the nodes (nodes, n), and f at the cells' ends (2, cells, n) or None."""
+    """The right-hand side: heat into the nodes, and f at the cells' ends if there is any."""
 
-    nodes: jax.Array
-    cells: jax.Array | None
+    nodes: Complex[Array, "nodes frequencies"]
+    cells: Inexact[Array, "2 cells #frequencies"] | None
 
 
 class Places(NamedTuple):
-    """Positions, by their cell, their share of its delay, and 1 / area (0 at the centre)."""
+    """Positions, by their cell, their fraction of its delay, and 1 / area (0 at the centre)."""
 
-    cell: jax.Array
-    share: jax.Array
-    per_area: jax.Array
+    cell: Int[Array, "places"]
+    fraction: Float[Array, "places"]
+    per_area: Float[Array, "places"]
 
 
-def locate(cells: Cells, x: jax.Array, curvature: int, solid: bool) -> Places:
-    # A position on an interface belongs to the layer before it, whatever the rounding.
-    cell = jnp.sum(x[:, None] > cells.start[None, 1:] * (1 + 1e-12), axis=1)
-    # The limit at the centre is taken from close by, where the slope is free of rounding.
-    least = jnp.where(solid & (cell == 0), 1e-5, -1e-9)
-    along = safe_math.clip(jnp, (x - cells.start[cell]) / cells.width[cell], least, 1 + 1e-9)
-    share = sum(row[cell] * along ** (power + 1) for power, row in enumerate(cells.progress))
+def locate(cells: Cells, x: Float[Array, "places"], curvature: int, solid: bool) -> Places:
+    cell = jnp.sum(x[:, None] > cells.start[None, 1:] * INTERFACE_SLACK, axis=1)
+    least = jnp.where(solid & (cell == 0), _NEAR_CENTRE, -_SLACK)
+    along = safe_math.clip(jnp, (x - cells.start[cell]) / cells.width[cell], least, 1 + _SLACK)
+    fraction = sum(row[cell] * along ** (power + 1) for power, row in enumerate(cells.progress))
     area = (cells.start[cell] + along * cells.width[cell]) ** curvature
-    return Places(cell, jnp.asarray(share), jnp.where(solid & (x <= 0), 0.0, 1 / area))
+    return Places(cell, jnp.asarray(fraction), jnp.where(solid & (x <= 0), 0.0, 1 / area))
 
 
-class Ladder:
-    """The network at the frequencies s (n,), with the law's factor m (n,).
+class TridiagonalSystem:
+    """The factorised system at the frequencies s, where the law has the `factor` m(s).
 
-    `losses` (cells,) is σ in 1/s, and `admittances` (nodes,) lead from the nodes to the reference.
+    `losses` is σ in 1/s. `admittances` are the shunts of the faces and the plane sources.
     """
 
     def __init__(
-        self, cells: Cells, losses: Any, admittances: jax.Array, s: jax.Array, factor: jax.Array
+        self,
+        cells: Cells,
+        losses: Float[Array, "cells"],
+        admittances: Float[Array, "nodes"],
+        s: Complex[Array, "frequencies"],
+        factor: Complex[Array, "frequencies"],
     ) -> None:
-        self.cells, self.factor = cells, factor[None]
+        self.cells = cells
+        self.factor = factor[None]
         self.rates = s[None] + losses[:, None]
-        delay, curvature = cells.delay[:, None], cells.curvature[:, None]
+        delay = cells.delay[:, None]
+        curvature = cells.curvature[:, None]
         self.exponents = self.rates * (1 / self.factor) * delay**2 + curvature
         own, other, through = cell_functions.end_slopes(self.exponents)
-        resting = cell_functions.resting_end_slopes(curvature)
+        own_at_rest, other_at_rest = cell_functions.resting_end_slopes(curvature)
         first, last = cells.ends[:, :, None]
         scale = self.factor * (1 / delay)
-        own, other = scale * (own - resting[0]), scale * (other - resting[1]) * (first * last)
-        self._storage = own * first**2, own * last**2, other
+        own = scale * (own - own_at_rest)
+        self._across = scale * (other - other_at_rest) * (first * last)
+        self._at_first = own * first**2
+        self._at_last = own * last**2
         series = scale * through * (first * last) + cells.contact[:, None]
-        shunts = self._to_nodes(1.0, 1.0) + admittances[:, None]
+        shunts = self._stored(1.0, 1.0) + admittances[:, None]
 
         # Sweeping on the admittance to the reference, not on the diagonal, cancels nothing.
-        def absorb(before: jax.Array, link: Any) -> tuple[jax.Array, Any]:
-            pivot = 1 / (link[0] + before)
-            return link[1] + link[0] * pivot * before, pivot
+        def factorise(behind: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            link, shunt = row
+            inverse_pivot = 1 / (link + behind)
+            return shunt + link * inverse_pivot * behind, inverse_pivot
 
-        total, self._pivots = jax.lax.scan(absorb, shunts[0], (series, shunts[1:]))
-        self._last, self._passed = 1 / total, series * self._pivots
+        total, self._inverse_pivots = jax.lax.scan(factorise, shunts[0], (series, shunts[1:]))
+        self._last_inverse_pivot = 1 / total
+        self._multipliers = series * self._inverse_pivots
 
-    def _to_nodes(self, first: Any, last: Any) -> jax.Array:
+    def _stored(
+        self, first: Array | float, last: Array | float
+    ) -> Complex[Array, "nodes frequencies"]:
         """The heat that the cells store at the nodes, given the temperatures of their ends."""
-        at_first, at_last, across = self._storage
-        before, after = at_first * first - across * last, at_last * last - across * first
+        before = self._at_first * first - self._across * last
+        after = self._at_last * last - self._across * first
         return jnp.pad(before, ((0, 1), (0, 0))) + jnp.pad(after, ((1, 0), (0, 0)))
 
-    def is_stable(self) -> jax.Array:
+    def is_stable(self) -> Bool[Array, "frequencies"]:
         """For real s: whether every mode grows more slowly than exp(s t), by Sturm's count."""
-        inner = (self._pivots.real > 0) & (self.exponents.real > -(np.pi**2))
-        return jnp.all(inner, axis=0) & (self._last.real > 0)
+        inner = (self._inverse_pivots.real > 0) & (self.exponents.real > -(np.pi**2))
+        return jnp.all(inner, axis=0) & (self._last_inverse_pivot.real > 0)
 
-    def temperatures(self, loads: Loads) -> jax.Array:
-        """At the nodes, shape (nodes, n)."""
+    def temperatures(self, loads: Loads) -> Complex[Array, "nodes frequencies"]:
         heat = loads.nodes
         if loads.cells is not None:
-            heat = heat + self._to_nodes(*(loads.cells / self.rates[None]))
+            heat = heat + self._stored(*(loads.cells / self.rates[None]))
 
-        def gather(before: jax.Array, link: Any) -> tuple[jax.Array, jax.Array]:
-            return link[1] + link[0] * before, before
+        def eliminate(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            multiplier, own = row
+            return own + multiplier * before, before
 
-        def settle(after: jax.Array, link: Any) -> tuple[jax.Array, jax.Array]:
-            here = link[1] + link[0] * after
+        def substitute(after: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            multiplier, own = row
+            here = own + multiplier * after
             return here, here
 
-        total, gathered = jax.lax.scan(gather, heat[0], (self._passed, heat[1:]))
-        links, last = (self._passed, gathered * self._pivots), total * self._last
-        return jnp.concatenate([jax.lax.scan(settle, last, links, reverse=True)[1], last[None]])
+        total, eliminated = jax.lax.scan(eliminate, heat[0], (self._multipliers, heat[1:]))
+        rows = self._multipliers, eliminated * self._inverse_pivots
+        last = total * self._last_inverse_pivot
+        _, others = jax.lax.scan(substitute, last, rows, reverse=True)
+        return jnp.concatenate([others, last[None]])
 
-    def read(self, loads: Loads, places: Places) -> tuple[jax.Array, jax.Array]:
-        """The temperature and the heat flux at p places, each (p, n)."""
-        cell, share = places.cell, places.share[:, None]
-        nodal, ends = self.temperatures(loads), self.cells.ends[:, cell, None]
-        live = cell_functions.shapes(self.exponents[cell], share)
-        still = cell_functions.resting_shapes(self.cells.curvature[cell, None], share)
+    def read(
+        self, loads: Loads, places: Places
+    ) -> tuple[Complex[Array, "places frequencies"], Complex[Array, "places frequencies"]]:
+        """The temperature and the heat flux."""
+        cell = places.cell
+        fraction = places.fraction[:, None]
+        nodal = self.temperatures(loads)
+        ends = self.cells.ends[:, cell, None]
+        moving = cell_functions.shapes(self.exponents[cell], fraction)
+        resting = cell_functions.resting_shapes(self.cells.curvature[cell, None], fraction)
 
-        def blend(shapes: cell_functions.Shapes, first: Any, last: Any) -> jax.Array:
-            first, last = ends[0] * first, ends[1] * last
-            return jnp.stack([first * shapes[i] + last * shapes[i + 1] for i in (0, 2)])
+        def blend(shapes: ShapeFunctions, first: Array | float, last: Array | float) -> Array:
+            """u and its slope, stacked, from the temperatures of the cell's ends."""
+            first = ends[0] * first
+            last = ends[1] * last
+            value = first * shapes.first + last * shapes.last
+            return jnp.stack([value, first * shapes.first_slope + last * shapes.last_slope])
 
         if loads.cells is None:
-            u, slope = blend(live, nodal[cell], nodal[cell + 1])
+            u, slope = blend(moving, nodal[cell], nodal[cell + 1])
         else:
             first, last = loads.cells[:, cell] / self.rates[None, cell]
-            free = blend(live, nodal[cell] - first, nodal[cell + 1] - last)
-            u, slope = free + blend(still, first, last)
-        w, w_slope = blend(still, 1.0, 1.0)
+            homogeneous = blend(moving, nodal[cell] - first, nodal[cell + 1] - last)
+            u, slope = homogeneous + blend(resting, first, last)
+        w, w_slope = blend(resting, 1.0, 1.0)
         scale = (places.per_area / self.cells.delay[cell])[:, None]
         return u * (1 / w), self.factor * scale * (u * w_slope - slope * w)

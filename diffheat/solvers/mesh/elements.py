@@ -1,25 +1,39 @@
-"""Spectral elements on a line: Lagrange polynomials on Gauss-Lobatto nodes."""
+"""Spectral elements on a line: Lagrange polynomials on Gauss-Lobatto nodes.
+
+The integrals are by Gauss-Legendre quadrature, so the mass matrix is not lumped. See Karniadakis
+and Sherwin, Spectral/hp Element Methods for Computational Fluid Dynamics (2005), chapter 2.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from diffheat.numerics import safe_math
+from diffheat.numerics.arrays import AnyArray, ArrayModule
+
+SameArray = TypeVar("SameArray", bound=AnyArray)
+
+# Of a layer. It keeps the derivative of a position that rounding has put just outside.
+_SLACK = 1e-12
 
 
 class Reference(NamedTuple):
-    """One element on [-1, 1]. `coefficients[m, j]` is the x^m term of basis function j."""
+    """One element on [-1, 1], with its basis functions and their slopes at the Gauss `points`.
 
-    nodes: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
-    basis: np.ndarray
-    slopes: np.ndarray
-    coefficients: np.ndarray
+    `coefficients[m, j]` is the x^m term of basis function j.
+    """
+
+    nodes: Float[np.ndarray, "nodes"]
+    points: Float[np.ndarray, "points"]
+    weights: Float[np.ndarray, "points"]
+    basis: Float[np.ndarray, "points nodes"]
+    slopes: Float[np.ndarray, "points nodes"]
+    coefficients: Float[np.ndarray, "powers nodes"]
 
 
 @functools.cache
@@ -35,13 +49,28 @@ def reference(degree: int) -> Reference:
     return Reference(nodes, points, weights, legendre.legval(points, series).T, slopes, monomials)
 
 
-class Sample(NamedTuple):
-    """Points x (q,), the basis functions (q, n) and their slopes (q, n) there, and weights (q,)."""
+def place(
+    xp: ArrayModule, edges: Float[SameArray, "elements+1"], local: Float[np.ndarray, "points"]
+) -> Float[SameArray, "elements points"]:
+    """The positions, in each element, of points of the reference element."""
+    return edges[:-1, None] + xp.diff(edges)[:, None] * (local[None] + 1) / 2
 
-    x: Any
-    basis: Any
-    slopes: Any
-    weights: Any
+
+def subdivide(
+    xp: ArrayModule, edges: Float[SameArray, "elements+1"], parts: int
+) -> Float[SameArray, "elements*parts+1"]:
+    """The edges, with every element cut into equal parts."""
+    inner = edges[:-1, None] + xp.diff(edges)[:, None] * (np.arange(parts)[None] / parts)
+    return xp.concatenate([inner.ravel(), edges[-1:]])
+
+
+class Sample(NamedTuple):
+    """Points on a line, every basis function and its slope there, and weights that integrate."""
+
+    x: Float[Array, "points"]
+    basis: Float[AnyArray, "points nodes"]
+    slopes: Float[Array, "points nodes"]
+    weights: Float[Array, "points"]
 
 
 class Line:
@@ -51,37 +80,45 @@ class Line:
     """
 
     def __init__(
-        self, edges: jax.Array, degree: int, breaks: tuple[int, ...] = (), periodic: bool = False
+        self,
+        edges: Float[Array, "elements+1"],
+        degree: int,
+        breaks: tuple[int, ...] = (),
+        periodic: bool = False,
     ) -> None:
-        self.edges, self.reference = edges, reference(degree)
-        count = len(edges) - 1
-        starts = degree * np.arange(count) + np.cumsum(np.isin(np.arange(count), breaks))
-        self.size = int(starts[-1]) + degree + (not periodic)
+        self.edges = edges
+        self.reference = reference(degree)
+        elements = np.arange(len(edges) - 1)
+        starts = degree * elements + np.cumsum(np.isin(elements, breaks))
+        last_node = int(starts[-1]) + degree
+        self.size = last_node if periodic else last_node + 1
         self.numbers = (starts[:, None] + np.arange(degree + 1)) % self.size
         """The node of each element's basis functions, shape (elements, degree + 1)."""
-        self._spread = (self.numbers[:, :, None] == np.arange(self.size)).astype(float)
+        self._to_global = (self.numbers[:, :, None] == np.arange(self.size)).astype(float)
 
-    def place(self, local: np.ndarray, elements: range) -> jax.Array:
-        """The positions of reference points in each of `elements`, shape (elements, points)."""
-        edges = self.edges[elements.start : elements.stop + 1]
-        return edges[:-1, None] + jnp.diff(edges)[:, None] * (local[None] + 1) / 2
+    def _edges_of(self, elements: range) -> Float[Array, "elements+1"]:
+        return self.edges[elements.start : elements.stop + 1]
+
+    def place(
+        self, local: Float[np.ndarray, "points"], elements: range
+    ) -> Float[Array, "elements points"]:
+        """The positions of reference points in each of `elements`."""
+        return place(jnp, self._edges_of(elements), local)
 
     def quadrature(self, elements: range) -> Sample:
-        spread, own = self._spread[elements.start : elements.stop], self.reference
-        half = jnp.repeat(
-            jnp.diff(self.edges[elements.start : elements.stop + 1]) / 2, len(own.points)
-        )
-        basis, slopes = ((local @ spread).reshape(-1, self.size) for local in own[3:5])
-        weights = half * np.tile(own.weights, len(elements))
-        return Sample(
-            self.place(own.points, elements).ravel(), basis, slopes / half[:, None], weights
-        )
+        element = self.reference
+        to_global = self._to_global[elements.start : elements.stop]
+        half = jnp.repeat(jnp.diff(self._edges_of(elements)) / 2, len(element.points))
+        basis = (element.basis @ to_global).reshape(-1, self.size)
+        slopes = (element.slopes @ to_global).reshape(-1, self.size)
+        weights = half * np.tile(element.weights, len(elements))
+        x = self.place(element.points, elements).ravel()
+        return Sample(x, basis, slopes / half[:, None], weights)
 
-    def at(self, x: jax.Array, elements: range) -> Sample:
-        """The basis at positions (q,), each moved into `elements` if it is outside them."""
-        edges = self.edges[elements.start : elements.stop + 1]
-        # The slack keeps the derivative of a position that rounding has put just outside.
-        slack = 1e-12 * (edges[-1] - edges[0])
+    def at(self, x: Float[Array, "points"], elements: range) -> Sample:
+        """The basis at positions, each moved into `elements` if it is outside them."""
+        edges = self._edges_of(elements)
+        slack = _SLACK * (edges[-1] - edges[0])
         x = safe_math.clip(jnp, x, edges[0] - slack, edges[-1] + slack)
         index = jnp.sum(x[:, None] > edges[None, 1:-1], axis=1)
         half = (edges[index + 1] - edges[index]) / 2
@@ -90,6 +127,7 @@ class Line:
         coefficients = self.reference.coefficients
         basis = powers @ coefficients
         slopes = powers[:, :-1] @ (orders.T * coefficients)[1:] / half[:, None]
-        spread = jnp.asarray(self._spread)[elements.start + index]
-        full = (jnp.sum(local[:, :, None] * spread, axis=1) for local in (basis, slopes))
-        return Sample(x, next(full), next(full), jnp.ones_like(x))
+        to_global = jnp.asarray(self._to_global)[elements.start + index]
+        basis = jnp.sum(basis[:, :, None] * to_global, axis=1)
+        slopes = jnp.sum(slopes[:, :, None] * to_global, axis=1)
+        return Sample(x, basis, slopes, jnp.ones_like(x))

@@ -1,66 +1,76 @@
 """A body cut into elements, as the matrices that the weak form needs. It holds no values."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from diffheat.model.node import Node
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import Scope
+from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.solvers.mesh.stretches import Extent
+
+NodalMap: TypeAlias = Any
+"""A matrix that acts on nodal values: an array in one dimension, and in two mostly an `Operator`
+or a `Stack`. Code for one dimension alone uses it as an array, so no narrower type fits."""
 
 
 class Points(NamedTuple):
-    """q points in a body with n nodes and d dimensions.
+    """Points in a body.
 
-    `basis` (q, n) and `gradient` (d, q, n) take nodal values to the points. `weights` (q,)
-    integrate, and include the area factor 1, r or r². `variables` and `extent` go to a `Scope`.
+    `basis` (points, nodes) and `gradient` (dimensions, points, nodes) take nodal values to them.
+    `weights` integrate, and include the area factor 1, r or r². `variables` and `extent` go to a
+    `Scope`.
     """
 
-    basis: Any
-    gradient: Any
-    weights: Any
-    variables: Mapping[str, Any]
-    extent: Mapping[str, tuple[Any, Any]]
+    basis: NodalMap
+    gradient: NodalMap
+    weights: Float[Array, "points"]
+    variables: Mapping[str, Float[Array, "points"]]
+    extent: Extent
 
-    def scope(self, scope: Scope, **variables: Any) -> Scope:
+    def scope(self, scope: Scope, **variables: Scalar) -> Scope:
         return scope.at(self.extent, **self.variables, **variables)
 
 
 class Face(NamedTuple):
     """A face's quadrature, in one piece for each layer that it touches, and its nodes.
 
-    `normal` (d,) points out of the body. `node_variables` place the `nodes` for a `Scope`.
+    `normal` points out of the body. `node_variables` place the `nodes` for a `Scope`.
     """
 
     pieces: Mapping[int, Points]
-    normal: np.ndarray
-    nodes: np.ndarray
-    node_variables: Mapping[str, Any]
+    normal: Float[np.ndarray, "dimensions"]
+    nodes: Int[np.ndarray, "face_nodes"]
+    node_variables: Mapping[str, Float[Array, "face_nodes"]]
 
 
 class Contact(NamedTuple):
-    """A joint: `points` give the mean of its two sides, and `drop` (q, n) their difference."""
+    """A joint: `points` give the mean of its sides, and `drop` (points, nodes) their difference."""
 
     points: Points
-    drop: Any
+    drop: NodalMap
 
 
 class Space(NamedTuple):
-    """Everything is keyed by the index of its layer.
+    """The finite element space, of `size` nodes. Everything is keyed by the index of its layer.
 
-    `planes[layer]` has one entry for each plane source. `locate(positions)` takes shape (p, d) and
-    returns, for each layer, the points (moved into that layer) and a mask (p,) of those it owns.
+    `planes[layer]` has one entry for each plane source. `locate(positions)` returns, for each
+    layer, the points (moved into that layer) and a mask of those that it owns.
     """
 
     size: int
     layers: list[Points]
-    layer_nodes: list[np.ndarray]
+    layer_nodes: list[Int[np.ndarray, "_layer_nodes"]]
     faces: Mapping[str, Face]
     contacts: Mapping[int, Contact]
     planes: list[list[Points]]
-    locate: Callable[[jax.Array], list[tuple[Points, jax.Array]]]
+    locate: Callable[
+        [Float[AnyArray, "points dimensions"]], list[tuple[Points, Bool[Array, "points"]]]
+    ]
 
 
 class Mesh(Node):
