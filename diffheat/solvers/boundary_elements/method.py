@@ -1,6 +1,6 @@
 """The method for plates: boundary elements on the transformed field √k T."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,19 +11,21 @@ from diffheat.model.plate.checks import check_shape
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import if_concrete
+from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.remembering import primal, remembered
 from diffheat.solvers.base import Method, Solver
 from diffheat.solvers.boundary_elements.boundary_conditions import PlateSolver
 from diffheat.solvers.boundary_elements.interior_points import (
-    blind_centres,
+    CentreDemand,
     has_harmonic_root,
     plan_centres,
+    traced_centres,
 )
 from diffheat.solvers.boundary_elements.mesh import PlateMesh
 from diffheat.solvers.boundary_elements.sizing import (
     Fineness,
-    blind_mesh,
     graded_mesh,
+    traced_mesh,
     uniform_mesh,
 )
 from diffheat.validation import require_count
@@ -31,6 +33,8 @@ from diffheat.validation import require_count
 MAX_UNKNOWNS = 6000
 # A centre costs several times as much as a node, since the spline is inverted too.
 MAX_CENTRES = 3000
+# Tried in turn. An outline of very many corners takes a lower one, which leaves room for a check.
+_DEGREES = (5, 3, 2)
 
 
 class BoundaryElements(Method):
@@ -63,7 +67,7 @@ class BoundaryElements(Method):
             return "a plate's conductivity may vary with x and y, but not with temperature"
         return None
 
-    def _prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: AnyArray | None) -> Solver:
         return _remembered_plan(self, primal(problem))
 
     def _mesh(self, problem: Problem, plate: Plate, shape: Shape | None) -> PlateMesh:
@@ -73,18 +77,18 @@ class BoundaryElements(Method):
 
         def graded(degree: int, refinement: int) -> PlateMesh:
             if shape is None:
-                return blind_mesh(problem, plate, Fineness(degree, refinement))
+                return traced_mesh(problem, plate, Fineness(degree, refinement))
             return graded_mesh(problem, plate, shape, Fineness(degree, refinement))
 
-        # An outline of very many corners takes a lower degree, which leaves room for a check.
-        for degree in (self.degree,) if self.degree else (5, 3, 2):
+        for degree in (self.degree,) if self.degree else _DEGREES:
             mesh = graded(degree, 0)
             if len(mesh.low) * degree <= MAX_UNKNOWNS / 3:
                 break
         return graded(degree, self.refinement) if self.refinement else mesh
 
     def _plan(self, problem: Problem) -> PlateSolver:
-        plate, scope = problem.body, problem.scope(np)
+        plate = problem.body
+        scope = problem.scope(np)
         assert isinstance(plate, Plate)
         shape = if_concrete(lambda: plate.shape(scope))
         if shape is not None:
@@ -94,14 +98,13 @@ class BoundaryElements(Method):
         if has_harmonic_root(scope, plate.conductivity):
             return PlateSolver(mesh, None)
         if shape is None:
-            centres = blind_centres(mesh, self.refinement)
+            centres = traced_centres(mesh, self.refinement)
         else:
-            # A knot that is being traced is put where the mesh supposed it.
-            placed = if_concrete(lambda: mesh.place(problem, shape)) or mesh.place(
-                Problem(plate), shape
-            )
-            arguments = scope, plate.conductivity, shape, mesh, placed, self.refinement
-            mesh, centres = plan_centres(*arguments, may_divide=self.elements is None)
+            placed = if_concrete(lambda: mesh.place(problem, shape))
+            if placed is None:  # a knot that is being traced is put where the mesh supposed it
+                placed = mesh.place(Problem(plate), shape)
+            demand = CentreDemand(scope, plate.conductivity, shape, self.refinement)
+            mesh, centres = plan_centres(demand, mesh, placed, may_divide=self.elements is None)
         _require_room(mesh, len(centres.t) + len(centres.free))
         return PlateSolver(mesh, centres)
 

@@ -226,7 +226,7 @@ class Network:
         return TridiagonalSystem(self.cells, self.losses, self.admittances, s, factor)
 
     def loads(self, spectra: Sequence[Complex[Array, "_signals frequencies"]], count: int) -> Loads:
-        """The right-hand side from the inputs and the initial temperature, at `count` frequencies."""
+        """The right-hand side of the inputs and the initial state, at `count` frequencies."""
         nodes = jnp.zeros((self.size + 1, count), complex)
         cells = self._initial
         for one, spectrum in zip(self.inputs, spectra, strict=True):

@@ -4,10 +4,10 @@ import pytest
 from scipy.integrate import quad_vec
 
 from diffheat.model.plate.arcs import Arcs
-from diffheat.solvers.boundary_elements.kernels import Panels, basis, layers
+from diffheat.solvers.boundary_elements.kernels import MobiusArcs, basis, layer_potentials
 
 DEGREE = 5
-compiled = jax.jit(lambda arcs, points: layers(Panels.of(arcs), points, DEGREE))
+compiled = jax.jit(lambda arcs, points: layer_potentials(MobiusArcs.of(arcs), points, DEGREE))
 
 
 @pytest.mark.parametrize("turn", [0.0, 1.2, -0.7])
