@@ -11,7 +11,7 @@ from diffheat.report.plots.cylinder import section_figure
 from diffheat.report.plots.plate import plate_figures
 from diffheat.report.plots.profiles import profile_figure
 from diffheat.report.style import CaptionedFigure
-from diffheat.solvers.field import PlateField, Section, TemperatureProfiles, solve_field
+from diffheat.solvers.field import SampledPlate, Section, TemperatureProfiles, solve_field
 from diffheat.solvers.registry import Wanted
 
 
@@ -33,5 +33,5 @@ def field_output(run: Run, solver: Wanted) -> FieldOutput:
         case Section():
             figure = section_figure(field, run.problem, run.sensors)
             return FieldOutput([figure], list(field_files(field).items()))
-        case PlateField():
+        case SampledPlate():
             return FieldOutput(plate_figures(field, run.problem, run.sensors))

@@ -49,7 +49,7 @@ class Section(NamedTuple):
     heat_flux: Float[np.ndarray, "frames r z 2"]
 
 
-class PlateField(NamedTuple):
+class SampledPlate(NamedTuple):
     """The steady field of a plate, at scattered points x + iy and along each side.
 
     `fractions` are of a side's length, and `edge_flux` is in W/m², into the plate.
@@ -65,7 +65,7 @@ class PlateField(NamedTuple):
 
 def solve_field(
     problem: Problem, times: Float[np.ndarray, "times"] | None, method: Wanted = None
-) -> TemperatureProfiles | Section | PlateField:
+) -> TemperatureProfiles | Section | SampledPlate:
     """The field at some of `times`, the first of which is the start. None is the steady state."""
     if problem.body.dimensions == 1:
         return solve_profiles(problem, times, method)
@@ -109,7 +109,7 @@ def solve_section(
     return Section(r, z, times, temperature, heat_flux)
 
 
-def solve_plate(problem: Problem, method: Wanted = None) -> PlateField:
+def solve_plate(problem: Problem, method: Wanted = None) -> SampledPlate:
     assert isinstance(problem.body, Plate)
     shape = problem.body.shape(problem.scope(np))
     count = int(np.clip(_EDGE_POINTS // len(shape.names), _FEWEST_ON_A_SIDE, _MOST_ON_A_SIDE))
@@ -125,7 +125,7 @@ def solve_plate(problem: Problem, method: Wanted = None) -> PlateField:
     inward = 1j * shape.sense[:, None] * sides.tangent(fractions[None])
     edge_flux = (heat_flux[: on_edges.size].reshape(on_edges.shape) * inward.conj()).real
     edge_temperature = temperature[: on_edges.size].reshape(on_edges.shape)
-    return PlateField(shape, points, temperature, fractions, edge_temperature, edge_flux)
+    return SampledPlate(shape, points, temperature, fractions, edge_temperature, edge_flux)
 
 
 def _grid_line(breakpoints: Sequence[float]) -> Float[np.ndarray, "points"]:

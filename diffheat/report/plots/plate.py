@@ -27,7 +27,7 @@ from diffheat.report.style import (
 )
 
 if TYPE_CHECKING:
-    from diffheat.solvers.field import PlateField
+    from diffheat.solvers.field import SampledPlate
 
 _MOST_NAMES = 16
 # The flux is infinite at some corners, so this fraction of a side at each end sets no scale.
@@ -35,7 +35,7 @@ _NEAR_CORNER = 0.01
 
 
 def plate_figures(
-    field: PlateField, problem: Problem, sensors: Sequence[Sensor] = ()
+    field: SampledPlate, problem: Problem, sensors: Sequence[Sensor] = ()
 ) -> list[CaptionedFigure]:
     """Contours of the temperature, and profiles along the edges."""
     temperature_label = axis_label("Temperature", "T", problem)
@@ -55,7 +55,7 @@ def _outline(shape: Shape) -> Path:
     return Path.make_compound_path(*loops)
 
 
-def _contours(field: PlateField, temperature_label: str) -> CaptionedFigure:
+def _contours(field: SampledPlate, temperature_label: str) -> CaptionedFigure:
     lower_left, upper_right = map(complex, field.shape.box)
     span = upper_right - lower_left
     true_aspect = span.imag / span.real
@@ -90,7 +90,7 @@ def _mark_sensors(axes: Axes, problem: Problem, shape: Shape, sensors: Sequence[
             name_point(axes, sensor.name, (x, y), (middle.real, middle.imag))
 
 
-def _edge_profiles(field: PlateField, temperature_label: str) -> CaptionedFigure:
+def _edge_profiles(field: SampledPlate, temperature_label: str) -> CaptionedFigure:
     figure, (above, below) = new_figure(2, figsize=(WIDTH, 5.5))
     below.sharex(above)
     lengths = field.shape.sides.length
