@@ -1,76 +1,117 @@
-"""Adaptive steps between given stops, differentiable in both modes.
+"""Adaptive steps between time breakpoints, the `knots`, differentiable in both modes.
+
+After a step of width h with the scaled error e, the next has the width 0.85 h e^(-1/3): the
+elementary controller of Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I,
+section II.4.
 
 A loop of unknown length cannot be run backward. So the plain solve notes the steps that it took,
 and the derivative is that of the same steps replayed in a scan.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-Step = Callable[[Any, jax.Array, jax.Array], tuple[Any, jax.Array]]
+Step = Callable[[PyTree, Array, Array], tuple[PyTree, Array]]
 """(state, start, width) -> (state, error), with an error of order width³ that is accepted at 1."""
+
+_SAFETY_FACTOR = 0.85
+_LEAST_GROWTH = 0.1
+_MOST_GROWTH = 5.0
+# Stands for an error that is NaN or infinite, and shrinks the step as far as is allowed.
+_FAILED_ERROR = 1e3
+# The way to a knot may be this fraction of a step too long before it is given one more step.
+_STRETCH = 0.05
+# A march fails at a step that is lost in the rounding of the whole span, or of the clock.
+_SPAN_ROUNDING = 1e-15
+_CLOCK_ROUNDING = 4e-15
+# It also fails after this many steps, so that it always ends.
+_MAX_STEPS = 200_000
+_MAX_STEPS_PER_KNOT = 100
 
 
 class Progress(NamedTuple):
-    """A march that is a `share` of the way from the knot with the index `knot` to the next.
+    """A march that is a `fraction` of the way from the knot with the index `knot` to the next.
 
-    `record` has a row (index, share before, share after) for each of the `taken` steps that fit.
+    `width` is the step to try next. `record` has a row (knot, fraction before, fraction after) for
+    each of the `taken` steps that it has room for.
     """
 
-    state: Any
-    width: jax.Array
-    knot: jax.Array
-    share: jax.Array
-    taken: jax.Array
-    failed: jax.Array
-    record: jax.Array
+    state: PyTree
+    width: Float[Array, ""]
+    knot: Int[Array, ""]
+    fraction: Float[Array, ""]
+    taken: Int[Array, ""]
+    failed: Bool[Array, ""]
+    record: Float[Array, "room 3"]
 
 
-def begin(state: Any, knots: jax.Array, room: int = 1) -> Progress:
+class _MarchInputs(NamedTuple):
+    """All that a march's result may be differentiated by."""
+
+    step: Step
+    observe: Callable[[PyTree], PyTree]
+    state: PyTree
+    knots: Float[Array, "knots"]
+
+
+def begin(state: PyTree, knots: Float[Array, "knots"], room: int = 1) -> Progress:
     width = jax.lax.stop_gradient(knots[-1] - knots[0])
     zero = jnp.zeros((), int)
-    return Progress(state, width, zero, jnp.zeros(()), zero, jnp.array(False), jnp.zeros((room, 3)))
+    return Progress(
+        state=state,
+        width=width,
+        knot=zero,
+        fraction=jnp.zeros(()),
+        taken=zero,
+        failed=jnp.array(False),
+        record=jnp.zeros((room, 3)),
+    )
 
 
-def _select(condition: jax.Array, one: Any, other: Any) -> Any:
+def _select(condition: Bool[Array, ""], one: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def _take(step: Step, knots: jax.Array, state: Any, index: Any, low: Any, high: Any) -> Any:
-    length = knots[index + 1] - knots[index]
-    return step(state, knots[index] + low * length, (high - low) * length)
+def _start_and_width(knots: Array, knot: Array, before: Array, after: Array) -> tuple[Array, Array]:
+    """The step between two fractions of the way from one knot to the next."""
+    length = knots[knot + 1] - knots[knot]
+    return knots[knot] + before * length, (after - before) * length
 
 
-def advance(step: Step, knots: jax.Array, progress: Progress, goal: jax.Array) -> Progress:
+def advance(
+    step: Step, knots: Float[Array, "knots"], progress: Progress, goal: Int[Array, ""]
+) -> Progress:
     """March on to the knot with the index `goal`, stopping at every knot on the way."""
     fixed = jax.lax.stop_gradient(knots)
-    limit = 200_000 + 100 * len(knots)
+    limit = _MAX_STEPS + _MAX_STEPS_PER_KNOT * len(knots)
 
     def attempt(now: Progress) -> Progress:
         length = fixed[now.knot + 1] - fixed[now.knot]
-        pieces = jnp.maximum(1.0, jnp.ceil((1 - now.share) * length / now.width - 0.05))
-        share = jnp.where(pieces == 1, 1.0, now.share + (1 - now.share) / pieces)
-        state, error = _take(step, knots, now.state, now.knot, now.share, share)
-        error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 1e3))
-        tried, good = (share - now.share) * length, error <= 1
-        width = tried * jnp.clip(0.85 * error ** (-1 / 3), 0.1, 5.0)
+        pieces = jnp.maximum(1.0, jnp.ceil((1 - now.fraction) * length / now.width - _STRETCH))
+        fraction = jnp.where(pieces == 1, 1.0, now.fraction + (1 - now.fraction) / pieces)
+        state, error = step(now.state, *_start_and_width(knots, now.knot, now.fraction, fraction))
+        error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, _FAILED_ERROR))
+        tried = (fraction - now.fraction) * length
+        accepted = error <= 1
+        width = tried * jnp.clip(_SAFETY_FACTOR * error ** (-1 / 3), _LEAST_GROWTH, _MOST_GROWTH)
         # A step cut short by a knot says nothing against a longer one.
-        width = jnp.where(good & (width >= tried), jnp.maximum(width, now.width), width)
-        least = 1e-15 * (fixed[-1] - fixed[0]) + 4e-15 * jnp.abs(fixed[now.knot])
-        row = jnp.stack([now.knot.astype(float), now.share, share])
+        width = jnp.where(accepted & (width >= tried), jnp.maximum(width, now.width), width)
+        least = _SPAN_ROUNDING * (fixed[-1] - fixed[0]) + _CLOCK_ROUNDING * jnp.abs(fixed[now.knot])
+        row = jnp.stack([now.knot.astype(float), now.fraction, fraction])
         return Progress(
-            _select(good, state, now.state),
-            width,
-            now.knot + (good & (pieces == 1)).astype(int),
-            jnp.where(good, share % 1, now.share),
-            now.taken + good.astype(int),
-            (width < least) | (now.taken > limit),
-            now.record.at[now.taken].set(row, mode="drop"),
+            state=_select(accepted, state, now.state),
+            width=width,
+            knot=now.knot + (accepted & (pieces == 1)).astype(int),
+            fraction=jnp.where(accepted, fraction % 1, now.fraction),
+            taken=now.taken + accepted.astype(int),
+            failed=(width < least) | (now.taken > limit),
+            record=now.record.at[now.taken].set(row, mode="drop"),
         )
 
     return jax.lax.while_loop(lambda now: (now.knot < goal) & ~now.failed, attempt, progress)
@@ -78,12 +119,12 @@ def advance(step: Step, knots: jax.Array, progress: Progress, goal: jax.Array) -
 
 def march(
     step: Step,
-    observe: Callable[[Any], Any],
-    state: Any,
-    knots: jax.Array,
-    outputs: jax.Array,
+    observe: Callable[[PyTree], PyTree],
+    state: PyTree,
+    knots: Float[Array, "knots"],
+    outputs: Int[Array, "outputs"],
     room: int,
-) -> tuple[Any, jax.Array]:
+) -> tuple[PyTree, Bool[Array, ""]]:
     """What is observed at the knots with the indices `outputs`, and whether the march ended.
 
     Derivatives are NaN if it takes more than `room` steps.
@@ -91,35 +132,36 @@ def march(
     # What the two functions close over must be arguments for the derivative to see it.
     step = eqx.filter_closure_convert(step, state, knots[0], knots[0])
     observe = eqx.filter_closure_convert(observe, state)
-    seen, failed = _march((step, observe, state, knots), outputs=jnp.asarray(outputs), room=room)
+    seen, failed = _march(_MarchInputs(step, observe, state, knots), jnp.asarray(outputs), room)
     return seen, failed == 0
 
 
-def _run(inputs: Any, outputs: jax.Array, room: int) -> tuple[Progress, Any, jax.Array]:
-    step, observe, state, knots = inputs
+def _run(inputs: _MarchInputs, outputs: Array, room: int) -> tuple[Progress, PyTree, Array]:
+    """The end of the march, what is observed at each output, and the steps taken up to each."""
 
-    def reach(progress: Progress, goal: jax.Array) -> tuple[Progress, Any]:
-        progress = advance(step, knots, progress, goal)
-        return progress, (observe(progress.state), progress.taken)
+    def reach(progress: Progress, goal: Array) -> tuple[Progress, PyTree]:
+        progress = advance(inputs.step, inputs.knots, progress, goal)
+        return progress, (inputs.observe(progress.state), progress.taken)
 
-    last, (seen, counts) = jax.lax.scan(reach, begin(state, knots, room), outputs)
+    last, (seen, counts) = jax.lax.scan(reach, begin(inputs.state, inputs.knots, room), outputs)
     return last, seen, counts
 
 
-def _march(inputs: Any, outputs: jax.Array, room: int) -> tuple[Any, jax.Array]:
+def _march(inputs: _MarchInputs, outputs: Array, room: int) -> tuple[PyTree, Array]:
+    """What is observed, and 1.0 for failure or else 0.0, with the replay as their derivative."""
     arrays, rest = eqx.partition(inputs, eqx.is_array)
 
     @jax.custom_jvp
-    def run(arrays: Any, outputs: jax.Array) -> tuple[Any, jax.Array]:
+    def run(arrays: PyTree, outputs: Array) -> tuple[PyTree, Array]:
         last, seen, _ = _run(eqx.combine(arrays, rest), outputs, 1)
         return seen, last.failed.astype(float)
 
     @run.defjvp
-    def run_jvp(primals: Any, tangents: Any) -> Any:
-        fixed = eqx.combine(jax.lax.stop_gradient(primals[0]), rest)
-        last, _, counts = _run(fixed, primals[1], room)
+    def run_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        arrays, outputs = primals
+        last, _, counts = _run(eqx.combine(jax.lax.stop_gradient(arrays), rest), outputs, room)
 
-        def replay(arrays: Any) -> Any:
+        def replay(arrays: PyTree) -> PyTree:
             seen = _replay(eqx.combine(arrays, rest), last)
             return jax.tree.map(lambda x: x[jnp.minimum(counts, room)], seen)
 
@@ -131,19 +173,18 @@ def _march(inputs: Any, outputs: jax.Array, room: int) -> tuple[Any, jax.Array]:
     return run(arrays, outputs)
 
 
-def _replay(inputs: Any, last: Progress) -> Any:
+def _replay(inputs: _MarchInputs, last: Progress) -> PyTree:
     """What is observed before each recorded step."""
     step, observe, state, knots = inputs
 
     @jax.checkpoint
-    def again(state: Any, number: jax.Array) -> tuple[Any, Any]:
+    def again(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
         active = number < last.taken
         row = last.record[jnp.where(active, number, 0)]
 
-        def take(state: Any) -> Any:
-            return _select(
-                active, _take(step, knots, state, row[0].astype(int), *row[1:])[0], state
-            )
+        def take(state: PyTree) -> PyTree:
+            stepped, _ = step(state, *_start_and_width(knots, row[0].astype(int), *row[1:]))
+            return _select(active, stepped, state)
 
         # Asking for the whole batch keeps the unused steps free under vmap too.
         return jax.lax.cond(unvmap_any(active), take, lambda state: state, state), observe(state)

@@ -2,14 +2,18 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+Tree = TypeVar("Tree")
 
 
-def alike(items: Mapping[int, Any]) -> list[list[int]]:
+def alike(items: Mapping[int, object]) -> list[list[int]]:
     """The keys of `items`, in groups whose pytrees have the same structure and shapes."""
     groups: dict[Hashable, list[int]] = {}
     for key, item in items.items():
@@ -19,7 +23,7 @@ def alike(items: Mapping[int, Any]) -> list[list[int]]:
     return list(groups.values())
 
 
-def equal(items: Mapping[int, Any]) -> list[list[int]]:
+def equal(items: Mapping[int, object]) -> list[list[int]]:
     """The keys of `items`, in groups whose pytrees are equal leaf by leaf."""
     groups: dict[Hashable, list[int]] = {}
     for key, item in items.items():
@@ -30,7 +34,10 @@ def equal(items: Mapping[int, Any]) -> list[list[int]]:
 
 
 def chunks(keys: Sequence[int], most: int) -> Iterator[tuple[Sequence[int], int]]:
-    """Runs of at most `most` keys a device, each with the one size that all are padded to."""
+    """Runs of at most `most` keys a device, each with the one size that all are padded to.
+
+    Short of `most`, a device's part of that size is a power of two, since each size is compiled.
+    """
     devices = jax.device_count()
     size = devices * min(most, 1 << int(np.ceil(np.log2(max(len(keys) / devices, 1)))))
     for start in range(0, len(keys), size):
@@ -38,43 +45,48 @@ def chunks(keys: Sequence[int], most: int) -> Iterator[tuple[Sequence[int], int]
 
 
 @functools.cache
-def _layout() -> tuple[NamedSharding, NamedSharding]:
-    mesh = Mesh(np.array(jax.devices()), ("batch",))
-    return NamedSharding(mesh, PartitionSpec("batch")), NamedSharding(mesh, PartitionSpec())
+def _split_over_devices() -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch"))
 
 
 @functools.cache
-def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    mesh, split = _layout()[0].mesh, PartitionSpec("batch")
+def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    mesh = _split_over_devices().mesh
+    split = PartitionSpec("batch")
     mapped = jax.shard_map(
         jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )
     # Every process gets the whole result, so that all of them take the same next step.
-    return jax.jit(mapped, out_shardings=_layout()[1])
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
-def _place(rows: Any, size: int) -> jax.Array:
+def _place(rows: ArrayLike, size: int) -> jax.Array:
+    """The rows on the devices, padded to `size` with copies of the first."""
     rows = np.asarray(rows)
     padded = np.concatenate([rows, np.repeat(rows[:1], size - len(rows), axis=0)])
-    return jax.make_array_from_callback(padded.shape, _layout()[0], lambda index: padded[index])
+    return jax.make_array_from_callback(
+        padded.shape, _split_over_devices(), lambda index: padded[index]
+    )
 
 
 class Batch:
     """Pytrees that are alike, stacked and spread over the devices of all processes."""
 
-    def __init__(self, items: Sequence[Any], size: int) -> None:
-        self._count, self._size = len(items), size
+    def __init__(self, items: Sequence[object], size: int) -> None:
+        self._count = len(items)
+        self._size = size
         columns = zip(*map(jax.tree.leaves, items), strict=True)
         self._stacked = jax.tree.unflatten(
-            jax.tree.structure(items[0]), [_place(c, size) for c in columns]
+            jax.tree.structure(items[0]), [_place(column, size) for column in columns]
         )
 
-    def run(self, function: Callable[..., Any], *rows: np.ndarray) -> Any:
+    def run(self, function: Callable[..., PyTree], *rows: np.ndarray) -> PyTree:
         """function(item, *row) for each item, as NumPy arrays with a first axis for the items."""
         result = _mapped(function)(self._stacked, *(_place(part, self._size) for part in rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], result)
 
 
-def unstack(stacked: Any) -> list[Any]:
+def unstack(stacked: Tree) -> list[Tree]:
+    """A pytree for each index along the first axis of the leaves."""
     leaves, structure = jax.tree.flatten(stacked)
     return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]

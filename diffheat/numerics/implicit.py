@@ -7,17 +7,21 @@ and fails or is wrong. A primitive keeps its rule.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-Map = Callable[[jax.Array], jax.Array]
+from diffheat.numerics.arrays import Map
+
+Report = TypeVar("Report")
 Arrays = Sequence[jax.Array]
-Rule = Callable[[Arrays, Arrays, Sequence[Any]], Arrays]
-"""(results, arguments, their tangents) -> the results' tangents. A zero tangent is None."""
+Tangents = Sequence[Any]
+"""Arrays, with None for a zero. They are never all zero, so a lone tangent is an array."""
+Rule = Callable[[Arrays, Arrays, Tangents], Arrays]
+"""(results, arguments, their tangents) -> the results' tangents."""
 
 
 def with_derivative(results: Arrays, arguments: Arrays, rule: Rule) -> Arrays:
@@ -29,29 +33,31 @@ def with_derivative(results: Arrays, arguments: Arrays, rule: Rule) -> Arrays:
 
 
 def find_root(
-    residual: Map, guess: jax.Array, search: Callable[[Map, jax.Array], tuple[jax.Array, Any]]
-) -> tuple[jax.Array, Any]:
+    residual: Map, guess: jax.Array, search: Callable[[Map, jax.Array], tuple[jax.Array, Report]]
+) -> tuple[jax.Array, Report]:
     """search(residual, guess), a root and whatever else it reports, with no derivative."""
-    function, captured = _opened(residual, guess)
+    function, captured = _closure_converted(residual, guess)
     captured, guess = jax.lax.stop_gradient((captured, guess))
     return jax.lax.stop_gradient(search(functools.partial(function, captured), guess))
 
 
-def as_root(residual: Map, root: jax.Array, solve: Callable[[Map, jax.Array], jax.Array]) -> Any:
+def as_root(
+    residual: Map, root: jax.Array, solve: Callable[[Map, jax.Array], jax.Array]
+) -> jax.Array:
     """A root of F(x, p), with the derivative -(∂F/∂x)⁻¹ ∂F/∂p by all that `residual` closes over.
 
     `solve(linear, right)` is the x with linear(x) = right.
     """
     root = jax.lax.stop_gradient(root)
-    function, captured = _opened(residual, root)
+    function, captured = _closure_converted(residual, root)
 
     def correction(x: jax.Array, right: jax.Array) -> jax.Array:
         return -solve(jax.linearize(functools.partial(function, captured), x)[1], right)
 
-    correct, needed = _opened(correction, root, root)
+    correct, needed = _closure_converted(correction, root, root)
     count = len(captured)
 
-    def rule(results: Arrays, arguments: Arrays, tangents: Sequence[Any]) -> Arrays:
+    def rule(results: Arrays, arguments: Arrays, tangents: Tangents) -> Arrays:
         moving = {index: one for index, one in enumerate(tangents[:count]) if one is not None}
 
         def moved(values: dict[int, jax.Array]) -> jax.Array:
@@ -63,7 +69,9 @@ def as_root(residual: Map, root: jax.Array, solve: Callable[[Map, jax.Array], ja
     return with_derivative([root], [*captured, *needed], rule)[0]
 
 
-def _opened(function: Callable[..., jax.Array], *examples: jax.Array) -> tuple[Any, list[Any]]:
+def _closure_converted(
+    function: Callable[..., jax.Array], *examples: jax.Array
+) -> tuple[Callable[..., jax.Array], list[jax.Array]]:
     """The function with a list of the arrays that it closes over as a first argument, and those."""
     traced = jax.make_jaxpr(function)(*examples)
     jaxpr = traced.jaxpr.replace(
@@ -76,11 +84,13 @@ def _opened(function: Callable[..., jax.Array], *examples: jax.Array) -> tuple[A
     return opened, list(traced.consts)
 
 
-def _results(*operands: Any, count: int, rule: Rule) -> Any:
+def _results(*operands: object, count: int, rule: Rule) -> tuple[object, ...]:
     return operands[:count]
 
 
-def _jvp(operands: Arrays, tangents: Sequence[Any], *, count: int, rule: Rule) -> Any:
+def _jvp(
+    operands: Arrays, tangents: Sequence[jax.Array | ad.Zero], *, count: int, rule: Rule
+) -> tuple[Arrays, Arrays]:
     results = _attach.bind(*operands, count=count, rule=rule)
     given = [None if type(one) is ad.Zero else one for one in tangents[count:]]
     if all(one is None for one in given):
@@ -88,13 +98,15 @@ def _jvp(operands: Arrays, tangents: Sequence[Any], *, count: int, rule: Rule) -
     return results, list(rule(results, operands[count:], given))
 
 
-def _batched(operands: Arrays, axes: Sequence[int | None], *, count: int, rule: Rule) -> Any:
+def _batched(
+    operands: Arrays, axes: Sequence[int | None], *, count: int, rule: Rule
+) -> tuple[Arrays, list[int]]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     pairs = zip(operands[:count], axes[:count], strict=True)
     results = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
     inner = list(axes[count:])
 
-    def mapped(results: Arrays, arguments: Arrays, tangents: Sequence[Any]) -> Arrays:
+    def mapped(results: Arrays, arguments: Arrays, tangents: Tangents) -> Arrays:
         return jax.vmap(rule, (0, inner, inner))(results, list(arguments), list(tangents))
 
     return with_derivative(results, operands[count:], mapped), [0] * count

@@ -1,12 +1,12 @@
 """Matrices that are applied without being formed."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import overload
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-Map = Callable[[jax.Array], jax.Array]
+from diffheat.numerics.arrays import AnyArray, Map, XpArray
 
 
 class Operator:
@@ -15,13 +15,19 @@ class Operator:
     __array_ufunc__ = None  # NumPy then leaves `array @ operator` to this class
 
     def __init__(self, apply: Map, transposed: Map, shape: tuple[int, int]) -> None:
-        self.apply, self.transposed, self.shape = apply, transposed, shape
+        self.apply = apply
+        self.transposed = transposed
+        self.shape = shape
 
     @property
     def T(self) -> "Operator":
         return Operator(self.transposed, self.apply, self.shape[::-1])
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: AnyArray) -> Array: ...
+    def __matmul__(self, other: "Operator | XpArray") -> "Operator | Array":
         if isinstance(other, Operator):
             return Operator(
                 lambda x: self.apply(other.apply(x)),
@@ -30,17 +36,17 @@ class Operator:
             )
         return self.apply(other) if other.ndim == 1 else jax.vmap(self.apply, 1, 1)(other)
 
-    def __rmatmul__(self, other: Any) -> Any:
+    def __rmatmul__(self, other: XpArray) -> Array:
         return self.transposed(other) if other.ndim == 1 else jax.vmap(self.transposed)(other)
 
-    def __rmul__(self, column: Any) -> "Operator":
-        """Each row scaled by its entry of `column`, which has shape (rows, 1)."""
+    def __rmul__(self, column: Float[AnyArray, "rows 1"]) -> "Operator":
+        """Each row scaled by its entry of `column`."""
         scale = jnp.ravel(column)
         return Operator(
             lambda x: scale * self.apply(x), lambda y: self.transposed(scale * y), self.shape
         )
 
-    def __radd__(self, matrix: Any) -> jax.Array:
+    def __radd__(self, matrix: Float[XpArray, "rows columns"]) -> Array:
         return matrix + self @ jnp.eye(self.shape[1])
 
     def __sub__(self, other: "Operator") -> "Operator":
@@ -51,11 +57,11 @@ class Operator:
         )
 
 
-def kronecker(first: Any, second: Any) -> Operator:
-    """`kron(first, second)`, applied one factor at a time."""
+def kronecker(first: AnyArray, second: AnyArray) -> Operator:
+    """A ⊗ B, applied one factor at a time: (A ⊗ B) vec(X) = vec(A X Bᵀ), with vec by rows."""
 
-    def product(left: Any, right: Any) -> Map:
-        def apply(x: jax.Array) -> jax.Array:
+    def product(left: XpArray, right: XpArray) -> Map:
+        def apply(x: Array) -> Array:
             grid = jnp.reshape(x, (left.shape[1], right.shape[1]))
             # The factor that shrinks the grid more goes first.
             if left.shape[0] * right.shape[1] <= right.shape[0] * left.shape[1]:
@@ -68,8 +74,8 @@ def kronecker(first: Any, second: Any) -> Operator:
     return Operator(product(first, second), product(first.T, second.T), shape)
 
 
-def row_products(first: Any, second: Any) -> Operator:
-    """The matrix whose every row is the Kronecker product of that row of the two factors."""
+def row_products(first: Float[XpArray, "rows m"], second: Float[XpArray, "rows n"]) -> Operator:
+    """The row-wise Khatri-Rao product: each row is the Kronecker product of the factors' rows."""
     shape = first.shape[1], second.shape[1]
     return Operator(
         lambda x: jnp.sum((first @ jnp.reshape(x, shape)) * second, axis=1),
@@ -82,15 +88,16 @@ class Stack:
     """Operators of one shape (q, n), which act together as an array of shape (d, q, n)."""
 
     def __init__(self, *parts: Operator) -> None:
-        self.parts, self.shape = parts, (len(parts), *parts[0].shape)
+        self.parts = parts
+        self.shape = (len(parts), *parts[0].shape)
 
-    def __matmul__(self, x: jax.Array) -> jax.Array:
+    def __matmul__(self, x: Array) -> Array:
         return jnp.stack([part @ x for part in self.parts])
 
     def reshape(self, rows: int, columns: int) -> Operator:
         """The parts one above another. No other shape is possible."""
 
-        def transposed(y: jax.Array) -> jax.Array:
+        def transposed(y: Array) -> Array:
             pairs = zip(jnp.split(y, len(self.parts)), self.parts, strict=True)
             return sum((piece @ part for piece, part in pairs), jnp.zeros(columns))
 

@@ -6,22 +6,26 @@ one. The numbers that it captured are taken out of the trace, so new ones need n
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from diffheat.numerics.arrays import AnyArray
 
 # The host evaluates in pieces of these lengths alone, since each length is compiled.
 _LENGTHS = (1024, 8192, 65536)
+# With more pieces of one length than this, the next length is taken.
+_MOST_PIECES = 3
 
 
 class Program:
     """A traced function without its captured numbers. Two are equal if they do the same steps."""
 
-    def __init__(self, jaxpr: Jaxpr, fixed: dict[int, Any]) -> None:
-        self._jaxpr, self._fixed = jaxpr, fixed
+    def __init__(self, jaxpr: Jaxpr, fixed: dict[int, AnyArray]) -> None:
+        self._jaxpr = jaxpr
+        self._fixed = fixed
         self._key = _steps(jaxpr), fingerprint(list(fixed.items()))
         self._hash = hash(self._key)
 
@@ -34,7 +38,7 @@ class Program:
     def __repr__(self) -> str:
         return f"<program of {len(self._jaxpr.eqns)} steps>"
 
-    def at_points(self, captured: Sequence[Any], *inputs: Any) -> jax.Array:
+    def at_points(self, captured: Sequence[AnyArray], *inputs: jax.Array) -> jax.Array:
         """A program of single numbers, at each point of inputs that broadcast together."""
         free = iter(captured)
         constants = [
@@ -49,12 +53,12 @@ class Program:
         level = [jnp.expand_dims(x, tuple(range(rank - jnp.ndim(x)))) for x in inputs]
         return jnp.vectorize(one)(*level) if rank else one(*inputs)
 
-    def on_host(self, captured: Sequence[Any], *inputs: np.ndarray) -> np.ndarray:
+    def on_host(self, captured: Sequence[AnyArray], *inputs: np.ndarray) -> np.ndarray:
         """As `at_points`, at once even under a transform. No number may be traced."""
         captured = [np.asarray(one) for one in captured]
         shape = np.broadcast_shapes(*(x.shape for x in inputs))
         size = int(np.prod(shape))
-        length = next((one for one in _LENGTHS if size <= 3 * one), _LENGTHS[-1])
+        length = next((one for one in _LENGTHS if size <= _MOST_PIECES * one), _LENGTHS[-1])
         points = np.empty((len(inputs), size + -size % length))
         for row, x in zip(points, inputs, strict=True):
             row[:size].reshape(shape)[...] = x
@@ -68,17 +72,19 @@ class Program:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(program: Program, captured: Sequence[Any], *points: jax.Array) -> jax.Array:
+def _compiled(program: Program, captured: Sequence[AnyArray], *points: jax.Array) -> jax.Array:
     return program.at_points(captured, *points)
 
 
-def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any]]:
+def record(function: Callable[..., jax.Array], *examples: object) -> tuple[Program, list[AnyArray]]:
     """A function's program, and copies of the real numbers that it captured, or their tracers."""
     # JAX would hand back its last trace of a function that it has seen.
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    jaxpr, names, values = traced.jaxpr, list(traced.jaxpr.constvars), list(traced.consts)
+    jaxpr = traced.jaxpr
+    names = list(jaxpr.constvars)
+    values = list(traced.consts)
 
-    def named(atom: Any) -> Any:
+    def named(atom: Var | Literal) -> Var:
         if not isinstance(atom, Literal):
             return atom
         names.append(Var(atom.aval))
@@ -87,8 +93,8 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
 
     steps = [step.replace(invars=[*map(named, step.invars)]) for step in jaxpr.eqns]
     results = [*map(named, jaxpr.outvars)]
-    captured: list[Any] = []
-    fixed: dict[int, Any] = {}
+    captured: list[AnyArray] = []
+    fixed: dict[int, AnyArray] = {}
     for place, (name, value) in enumerate(zip(names, values, strict=True)):
         dtype = getattr(name.aval, "dtype")  # noqa: B009  (not every JAX declares it)
         if isinstance(value, jax.core.Tracer):
@@ -103,7 +109,7 @@ def record(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[
     return Program(opened, fixed), captured
 
 
-def fingerprint(item: Any) -> Hashable:
+def fingerprint(item: object) -> Hashable:
     """A key that is equal for equal arrays, traces and settings, at any depth of tuples."""
     if isinstance(item, jax.core.Tracer):
         return _Identity(item)
@@ -129,7 +135,7 @@ def fingerprint(item: Any) -> Hashable:
 class _Identity:
     """A key for an object that has no hash."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: object) -> None:
         self._item = item
 
     def __hash__(self) -> int:
@@ -140,9 +146,10 @@ class _Identity:
 
 
 def _steps(jaxpr: Jaxpr) -> Hashable:
+    """A key for a trace, with its variables numbered in the order that they appear."""
     numbers: dict[Var, int] = {}
 
-    def atoms(some: Sequence[Any]) -> Hashable:
+    def atoms(some: Sequence[Var | Literal]) -> Hashable:
         return tuple(
             (
                 (fingerprint(np.asarray(one.val)), one.aval.str_short())
@@ -152,7 +159,7 @@ def _steps(jaxpr: Jaxpr) -> Hashable:
             for one in some
         )
 
-    def settings(step: Any) -> Hashable:
+    def settings(step: JaxprEqn) -> Hashable:
         # A custom derivative is wrapped anew at each trace, so it goes by its place in the source.
         return tuple(
             (name, one.debug_info.func_src_info if hasattr(one, "f") else fingerprint(one))

@@ -3,49 +3,71 @@
 x[k] = A x[k-1] + B0 u[k-1] + B1 u[k],   y[k] = C x[k] + D u[k].
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffheat.numerics.arrays import XpArray
+
+# Up to this many multiplications, a product is written as a sum.
+_LARGEST_FUSED_PRODUCT = 4096
 
 
 class Steps(NamedTuple):
-    """One row a sample: dt, A (n,) if diagonal or (n, n), B0 and B1 (n, w), and D (m, w)."""
+    """The matrices that change from sample to sample. Inside a scan the first axis is gone."""
 
-    width: Any
-    transition: Any
-    before: Any
-    after: Any
-    direct: Any
+    width: Float[XpArray, "samples"]
+    """The time since the sample before."""
+    transition: Float[XpArray, "samples n ..."]
+    """A, or only its diagonal if it has nothing else."""
+    before: Float[XpArray, "samples n w"]
+    """B0."""
+    after: Float[XpArray, "samples n w"]
+    """B1."""
+    direct: Float[XpArray, "samples m w"]
+    """D."""
 
 
 class StateSpace(NamedTuple):
-    """`output` is C, shape (m, n); `observed` (samples, m) is False where y is missing."""
-
     steps: Steps
-    output: Any
-    observed: Any
+    output: Float[XpArray, "m n"]
+    """C."""
+    observed: Bool[XpArray, "samples m"]
+    """False where y is missing."""
 
 
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
+def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """left @ right. Small products fuse into their neighbours when written as sums."""
-    if left.size * right.shape[1] > 4096:
+    if left.size * right.shape[1] > _LARGEST_FUSED_PRODUCT:
         return left @ right
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
-def next_states(step: Steps, x: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+def next_states(
+    step: Steps,
+    x: Float[Array, "n columns"],
+    old: Float[Array, "w columns"],
+    new: Float[Array, "w columns"],
+) -> Float[Array, "n columns"]:
+    """x[k], from x[k-1] and the inputs u[k-1] and u[k]."""
     own = step.transition[:, None] * x if step.transition.ndim == 1 else step.transition @ x
     return own + product(step.before, old) + product(step.after, new)
 
 
-def respond(model: StateSpace, inputs: jax.Array) -> jax.Array:
-    """The noise-free y (samples, m, c) for columns of u (samples, w, c)."""
+def respond(
+    model: StateSpace, inputs: Float[Array, "samples w columns"]
+) -> Float[Array, "samples m columns"]:
+    """The noise-free y for each column of u, from x = 0."""
 
-    def one(carry: Any, row: Any) -> tuple[Any, jax.Array]:
+    def advance(
+        last: tuple[Array, Array], row: tuple[Steps, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        last_x, last_u = last
         step, u = row
-        x = next_states(step, carry[0], carry[1], u)
+        x = next_states(step, last_x, last_u, u)
         return (x, u), product(model.output, x) + product(step.direct, u)
 
     rest = jnp.zeros((model.output.shape[1], inputs.shape[2])), inputs[0]
-    return jax.lax.scan(one, rest, (model.steps, inputs))[1]
+    return jax.lax.scan(advance, rest, (model.steps, inputs))[1]

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffheat.numerics import eigen
-from diffheat.numerics.krylov import newton_krylov
-from diffheat.numerics.newton import chord, newton
-from diffheat.numerics.relaxation import relax
+from diffheat.numerics import linalg
+from diffheat.numerics.roots import chord, newton, newton_krylov, relax
 
 FINDERS = {
     "newton": newton,
@@ -42,7 +40,7 @@ def test_a_function_of_a_matrix_with_a_repeated_eigenvalue(outer, inner):
     matrix, change = turn @ np.diag([1.0, 1.0, 2.0]) @ turn.T, np.diag([1.0, -2.0, 0.5])
 
     def square(p):
-        values, vectors = eigen.separated_eigh(matrix + p * change)
+        values, vectors = linalg.separated_eigh(matrix + p * change)
         return (vectors * values**2) @ vectors.T
 
     np.testing.assert_allclose(jax.jit(outer(inner(square)))(0.0), 2 * change**2, atol=1e-3)
