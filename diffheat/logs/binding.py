@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from diffheat.errors import InputError
 from diffheat.logs.column_names import TEMPERATURE_UNITS
 from diffheat.logs.log import Log
 from diffheat.model.problem import Problem
-from diffheat.model.slots import Slot, slots, transform
+from diffheat.model.slots import Quantity, Slot, slots, transform
 from diffheat.model.unknowns import Column
-from diffheat.model.values.base import Quantity, Value
+from diffheat.model.values.formulas import Formula
+from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable, Table
+
+Tree = TypeVar("Tree")
 
 _NOT_SI = re.compile(r"[kKMm]W|W[/ ._·]?[cm]m|(?i:btu)")
 _SIGNAL = re.compile(r"(?i)[mµμu]?v|(milli|micro)?volts?|ma|%")
@@ -23,15 +26,16 @@ def quantities(problem: Problem, everything: list[Slot]) -> dict[str, Quantity]:
     """Each slot's quantity. A parameter takes that of a place where it stands alone."""
     found = {slot.path: slot.quantity for slot in everything}
     for _, value, quantity in everything:
-        name = getattr(value, "bare_name", lambda: None)() or ""
-        if (name in problem.parameters and quantity.unit and found[name].unit == "") or (
-            name in problem.parameters and found[name].lower < quantity.lower
-        ):
+        name = value.bare_name() if isinstance(value, Formula) else None
+        if name is None or name not in problem.parameters:
+            continue
+        gains_unit = quantity.unit and found[name].unit == ""
+        if gains_unit or found[name].lower < quantity.lower:
             found[name] = quantity
     return found
 
 
-def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = False) -> Any:
+def bind_columns(node: Tree, problem: Problem, log: Log, *, on_samples: bool = False) -> Tree:
     """A copy of `node` (the problem, or a tuple of it and its sensors) with no `Column` left.
 
     Gaps are bridged by straight lines. `on_samples` promises a solve at the log's own times.
@@ -40,7 +44,7 @@ def bind_columns(node: Any, problem: Problem, log: Log, *, on_samples: bool = Fa
     if not any(type(slot.value) is Column for slot in everything):
         return node
     kinds = quantities(problem, everything)
-    kind: Any = SampledTable if on_samples else Table
+    kind: type[Table] = SampledTable if on_samples else Table
 
     def change(slot: Slot) -> Value:
         if not isinstance(slot.value, Column):
@@ -65,7 +69,8 @@ def _readings(log: Log, name: str | int, wanted: str | None, temperature_unit: s
     """A column for a place whose unit is `wanted`, unless it is plainly in another."""
     if wanted == "T":
         return log.temperatures(name, temperature_unit)
-    found, stated = log.find(name), log.evident_unit(name)
+    found = log.find(name)
+    stated = log.evident_unit(name)
     # A formula may do any conversion to its parameter, which therefore has no unit of its own.
     written = stated if wanted and stated else log.units.get(found, "")
     if _NOT_SI.match(written):

@@ -3,10 +3,11 @@
 import datetime
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError, suggest
@@ -21,7 +22,10 @@ from diffheat.logs.column_names import (
 )
 from diffheat.logs.unit_symbols import evident_unit
 from diffheat.model.conversion import bare, elapsed_seconds
+from diffheat.validation import refuse
 
+_ZERO_CELSIUS = 273.15  # K
+_LONGEST_NAME = 60  # in a message
 _TIME_NAME = re.compile(
     r"((elapsed|rel|relative|test|run|scan|total|log|sample)[ _.]*)?"
     r"(time|zeit|temps|tiempo|tempo|tijd|tid|czas|čas|время|时间|時間|時刻|date[ _/&]*time|uhrzeit)"
@@ -80,13 +84,13 @@ class Log:
             span = f"{len(self):,} samples from {self.times[0]:g} to {self.times[-1]:g} s"
         return f"<Log of {self.source}: {span}; columns {listed(self.columns)}>"
 
-    def __getitem__(self, name: str | int) -> np.ndarray:
+    def __getitem__(self, name: str | int) -> Float[np.ndarray, "samples"]:
         return self.column(name)
 
     def __contains__(self, name: str | int) -> bool:
         return len(matches(str(name), self.columns)) == 1
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
 
     def find(self, name: str | int) -> str:
@@ -102,20 +106,21 @@ class Log:
             )
         return found
 
-    def column(self, name: str | int, unit: str | None = None) -> np.ndarray:
+    def column(self, name: str | int, unit: str | None = None) -> Float[np.ndarray, "samples"]:
         """One column's readings, converted to `unit` ("C" or "K") if it states a temperature's."""
         if unit not in (None, "C", "K"):
-            raise InputError(f'The temperature unit must be "C" or "K", not {unit!r}.')
+            refuse("The temperature unit", '"C" or "K"', unit)
         found = self.find(name)
-        values, stated = self.columns[found], self.units.get(found)
+        values = self.columns[found]
+        stated = self.units.get(found)
         if unit is None or stated == unit or stated not in TEMPERATURE_UNITS:
             return values
         if stated == "K":
-            return values - 273.15
+            return values - _ZERO_CELSIUS
         celsius = (values - 32) / 1.8 if stated == "F" else values
-        return celsius + 273.15 if unit == "K" else celsius
+        return celsius + _ZERO_CELSIUS if unit == "K" else celsius
 
-    def temperatures(self, name: str | int, unit: str) -> np.ndarray:
+    def temperatures(self, name: str | int, unit: str) -> Float[np.ndarray, "samples"]:
         """One column's readings in `unit` ("C" or "K"), unless it plainly holds no temperature."""
         stated = self.evident_unit(name)
         if stated and stated not in TEMPERATURE_UNITS:
@@ -148,7 +153,10 @@ class Log:
 
 def listed(names: Iterable[str], most: int = 20) -> str:
     """`names` quoted for a message, cut short where they are many or long."""
-    shown = [repr(name if len(name) <= 60 else name[:57] + "...") for name in names]
+    shown = [
+        repr(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "...")
+        for name in names
+    ]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return (", ".join(shown[:most]) + more) or "none"
 
@@ -184,7 +192,7 @@ def is_time_name(name: str) -> bool:
     return stem == "t" or bool(_TIME_NAME.fullmatch(plain(stem.split(",")[0])))
 
 
-def as_log(data: Any, time: str | None = None) -> Log:
+def as_log(data: object, time: str | None = None) -> Log:
     """`data` as a log: a `Log`, a pandas DataFrame or a mapping from names to arrays.
 
     `time` names the time column. Without it, the time is the column with a usual name, or a data
@@ -216,9 +224,9 @@ def as_log(data: Any, time: str | None = None) -> Log:
     return Log(seconds, columns, units=units, source="the data", unreadable=unreadable)
 
 
-def _take_time(data: Any, columns: dict[str, Any], time: str | None) -> tuple[str, Any]:
+def _take_time(data: object, columns: dict[str, Any], time: str | None) -> tuple[str, Any]:
     """The name and values of the time, which leaves `columns`; no values for one steady row."""
-    index: Any = getattr(data, "index", None)
+    index = getattr(data, "index", None)
     index_name = str(getattr(index, "name", None) or "")
     if time is not None:
         name = find_column(time, [*columns, index_name] if index_name else [*columns], "the data")
@@ -242,7 +250,8 @@ def _is_single(values: Any) -> bool:
     return not isinstance(values, list | tuple) and np.ndim(values) == 0
 
 
-def _kind(values: Any) -> str:
+def _kind(values: object) -> str:
+    """NumPy's letter for the kind of a column: "M" dates, "m" durations, "f" floats."""
     return getattr(getattr(values, "dtype", None), "kind", "O")
 
 
@@ -261,15 +270,17 @@ def _seconds(times: Any, name: str) -> np.ndarray:
         return _times(times, what)
 
 
-def _times(given: Any, what: str) -> np.ndarray:
+def _times(given: object, what: str) -> np.ndarray:
     elapsed = elapsed_seconds(given, what)
     return _numbers(given if elapsed is None else elapsed, what, "s")
 
 
-def _numbers(given: Any, what: str, unit: str | None = None, switches: bool = False) -> np.ndarray:
-    given = bare(given, what, unit, gaps=True, switches=switches)
+def _numbers(
+    given: object, what: str, unit: str | None = None, switches: bool = False
+) -> np.ndarray:
+    numbers = bare(given, what, unit, gaps=True, switches=switches)
     try:
-        values = np.atleast_1d(np.asarray(given, dtype=np.float64))
+        values = np.atleast_1d(np.asarray(numbers, dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold real numbers ({error}).") from None
     if values.ndim != 1:

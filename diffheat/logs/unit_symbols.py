@@ -89,7 +89,8 @@ def _in_name(name: str) -> str:
         if is_unit(unit := "".join(inside)) and not _LABEL.fullmatch(unit):
             return unit
     for mark in re.finditer(r" in |\s*[/,:]\s*|[ _]+|(?=%)", name):
-        stem, unit = name[: mark.start()], name[mark.end() :]
+        stem = name[: mark.start()]
+        unit = name[mark.end() :]
         if not stem or stem.count("(") > stem.count(")") or not is_unit(unit):
             continue
         if unit in _MEASURED and re.search(_MEASURED[unit], stem, re.IGNORECASE):

@@ -1,23 +1,42 @@
 """Bodies made of layers: slabs, cylinders and spheres."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.model.materials import Material, Mixture
-from diffheat.model.node import Node
-from diffheat.model.values.base import Scope, Value, as_value, quantity
+from diffheat.model.slots import Node
+from diffheat.model.values.fields import (
+    Converted,
+    OptionalValueField,
+    ValueField,
+    ValueLike,
+    as_value,
+    converted,
+    quantity,
+)
+from diffheat.model.values.scope import Scope, Value
+from diffheat.numerics.arrays import XpArray
 
 MAX_LAYERS = 200
+# The checks try a value at the middles of 33 equal parts of its region, in each direction.
+SAMPLE_FRACTIONS = (np.arange(33) + 0.5) / 33
+# The points in each direction of a field that is shown, in one dimension and in two.
+LINE_GRID_POINTS = 101
+PLANE_GRID_POINTS = 41
+# A position outside by less than this fraction of the extent is on the face, but for rounding.
+_ROUNDING_SLACK = 1e-9
 
 
 class Body(Node):
     """What the rest of diffheat asks of any body."""
 
     is_layered: ClassVar[bool] = False
+    """Whether it is a slab, a cylinder or a sphere, and not a plate."""
 
     @property
     def dimensions(self) -> int:
@@ -41,7 +60,7 @@ class Body(Node):
         """Points spread over a face or layer, by the first word of a path; else over the body."""
         raise NotImplementedError
 
-    def grid(self, scope: Scope) -> Any:
+    def grid(self, scope: Scope) -> Float[XpArray, "points ..."]:
         """Positions that show the whole field: shape (points,), or (points, 2) in the plane."""
         raise NotImplementedError
 
@@ -49,8 +68,8 @@ class Body(Node):
 class PlaneSource(Node):
     """Heat released at one position (m) inside a layer, in W/m²."""
 
-    position: Value = quantity("m")
-    strength: Value = quantity("W/m²", "t T space")
+    position: ValueField = quantity("m")
+    strength: ValueField = quantity("W/m²", "t T space")
 
 
 class Layer(Node):
@@ -59,20 +78,22 @@ class Layer(Node):
     `contact_conductance`, in W/(m² K), is to the next layer; without it the contact is perfect.
     """
 
-    thickness: Value = quantity("m", positive=True)
-    material: Material | Mixture  # type: ignore[misc]  # mypy takes `quantity` for a default
-    source: Value = quantity("W/m³", "t T space", default=None, kw_only=True)
-    contact_conductance: Value = quantity(
+    thickness: ValueField = quantity("m", positive=True)
+    material: Material | Mixture
+    source: OptionalValueField = quantity("W/m³", "t T space", default=None, kw_only=True)
+    contact_conductance: OptionalValueField = quantity(
         "W/(m² K)", "t T space", positive=True, default=None, kw_only=True
     )
-    plane_sources: Sequence[PlaneSource] = eqx.field(converter=tuple, default=(), kw_only=True)
+    plane_sources: Converted[Iterable[PlaneSource], tuple[PlaneSource, ...]] = converted(
+        tuple, default=(), kw_only=True
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.material, Material | Mixture):
             raise InputError("A layer is Layer(thickness, material), with a Material or Mixture.")
 
 
-def _layers(given: Any) -> tuple[Layer, ...]:
+def _layers(given: Layer | Sequence[Layer]) -> tuple[Layer, ...]:
     layers = tuple(given) if isinstance(given, Sequence) else (given,)
     if not 1 <= len(layers) <= MAX_LAYERS or not all(isinstance(one, Layer) for one in layers):
         raise InputError(f"A body needs a list of 1 to {MAX_LAYERS} layers.")
@@ -89,24 +110,25 @@ class Layered(Body):
 
     is_layered: ClassVar[bool] = True
     curvature: ClassVar[int]
-    layers: Sequence[Layer] = eqx.field(converter=_layers)
+    layers: Converted[Layer | Sequence[Layer], tuple[Layer, ...]] = converted(_layers)
 
     @property
     def axis(self) -> str:
         """The coordinate across the layers, which `position` means inside the body."""
         return self.coordinates[0]
 
-    def origin(self, scope: Scope) -> Any:
+    def origin(self, scope: Scope) -> XpArray:
+        """Where the first layer begins."""
         return scope(0.0)
 
-    def interfaces(self, scope: Scope) -> list[Any]:
+    def interfaces(self, scope: Scope) -> list[XpArray]:
         """Where the layers begin and end, one more than there are layers."""
         edges = [self.origin(scope)]
         for layer in self.layers:
             edges.append(edges[-1] + scope(layer.thickness))
         return edges
 
-    def extent(self, scope: Scope, layer: int | None = None) -> dict[str, tuple[Any, Any]]:
+    def extent(self, scope: Scope, layer: int | None = None) -> dict[str, tuple[XpArray, XpArray]]:
         """The two ends of one layer, or of the body, in each coordinate and in "position"."""
         edges = self.interfaces(scope)
         ends = (edges[0], edges[-1]) if layer is None else (edges[layer], edges[layer + 1])
@@ -119,8 +141,7 @@ class Layered(Body):
     def samples(self, scope: Scope, region: str) -> Scope:
         layers = {f"layer{index + 1}": index for index in range(len(self.layers))}
         extent = self.extent(scope, layers.get(region))
-        shares = (np.arange(33) + 0.5) / 33
-        grids = np.meshgrid(*[shares] * self.dimensions, indexing="ij")
+        grids = np.meshgrid(*[SAMPLE_FRACTIONS] * self.dimensions, indexing="ij")
         points = {
             name: extent[name][0] + (extent[name][1] - extent[name][0]) * grid.ravel()
             for name, grid in zip(self.coordinates, grids, strict=True)
@@ -132,11 +153,12 @@ class Layered(Body):
             along = next((name for name in self.coordinates if name != fixed), fixed)
         return scope.at({**extent, "position": extent[along]}, position=points[along], **points)
 
-    def grid(self, scope: Scope) -> Any:
-        extent, xp = self.extent(scope), scope.xp
+    def grid(self, scope: Scope) -> Float[XpArray, "points ..."]:
+        xp = scope.xp
+        extent = self.extent(scope)
         if self.dimensions == 1:
-            return xp.linspace(*extent[self.axis], 101)
-        lines = [xp.linspace(*extent[name], 41) for name in self.coordinates]
+            return xp.linspace(*extent[self.axis], LINE_GRID_POINTS)
+        lines = [xp.linspace(*extent[name], PLANE_GRID_POINTS) for name in self.coordinates]
         return xp.stack([grid.ravel() for grid in xp.meshgrid(*lines, indexing="ij")], axis=1)
 
     def check(self, scope: Scope, positions: dict[str, np.ndarray], steady: bool) -> None:
@@ -155,8 +177,10 @@ class Layered(Body):
                 _check_inside("A plane source", self.axis, scope(plane.position), ends, path)
 
 
-def _check_inside(what: str, coordinate: str, at: float, ends: tuple[Any, Any], of: str) -> None:
-    slack = 1e-9 * (ends[1] - ends[0])
+def _check_inside(
+    what: str, coordinate: str, at: float, ends: tuple[XpArray, XpArray], of: str
+) -> None:
+    slack = _ROUNDING_SLACK * (ends[1] - ends[0])
     if not ends[0] - slack <= at <= ends[1] + slack:
         raise InputError(
             f"{what} is at {coordinate} = {at:g} m, outside {of}, which spans {ends[0]:g} to "
@@ -178,7 +202,8 @@ class Slab(Layered):
         return ("front", "back")
 
 
-def _bore(given: Any) -> Value:
+def _bore(given: ValueLike | None) -> Value:
+    """An inner radius of 0 means a solid body."""
     value = as_value(given, "m")
     return None if isinstance(value, float) and value == 0 else value
 
@@ -186,7 +211,9 @@ def _bore(given: Any) -> Value:
 class RadialBody(Layered):
     """A body whose layers run outward in r, from the centre or from `inner_radius` (m)."""
 
-    inner_radius: Value = quantity("m", positive=True, default=None, converter=_bore, kw_only=True)
+    inner_radius: OptionalValueField = quantity(
+        "m", positive=True, default=None, convert=_bore, kw_only=True
+    )
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -196,7 +223,7 @@ class RadialBody(Layered):
     def faces(self) -> tuple[str, ...]:
         return ("outer",) if self.inner_radius is None else ("inner", "outer")
 
-    def origin(self, scope: Scope) -> Any:
+    def origin(self, scope: Scope) -> XpArray:
         return scope(0.0 if self.inner_radius is None else self.inner_radius)
 
 
@@ -215,8 +242,8 @@ class Cylinder(RadialBody):
     """
 
     curvature: ClassVar[int] = 1
-    height: Value = quantity("m", positive=True, default=None, kw_only=True)
-    radius: Value = quantity("m", positive=True, default=None, kw_only=True)
+    height: OptionalValueField = quantity("m", positive=True, default=None, kw_only=True)
+    radius: OptionalValueField = quantity("m", positive=True, default=None, kw_only=True)
     periodic: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -238,13 +265,14 @@ class Cylinder(RadialBody):
 
     @property
     def faces(self) -> tuple[str, ...]:
-        ends = self.dimensions == 2 and not self.periodic
-        return (*super().faces, *(("bottom", "top") if ends else ()))
+        if self.dimensions == 1 or self.periodic:
+            return super().faces
+        return (*super().faces, "bottom", "top")
 
-    def origin(self, scope: Scope) -> Any:
+    def origin(self, scope: Scope) -> XpArray:
         return super().origin(scope) if self.radius is None else scope(0.0)
 
-    def extent(self, scope: Scope, layer: int | None = None) -> dict[str, tuple[Any, Any]]:
+    def extent(self, scope: Scope, layer: int | None = None) -> dict[str, tuple[XpArray, XpArray]]:
         extent = super().extent(scope, layer)
         if self.height is not None:
             extent["z"] = (scope(0.0), scope(self.height))

@@ -1,11 +1,16 @@
-"""What happens at a face. A face has a `Temperature`, or any sum of the other three."""
+"""What happens at a face. A face has a `Temperature`, or any sum of the other three.
 
-from typing import Any, ClassVar
+`Temperature` is Dirichlet's condition, `Flux` is Neumann's and `Convection` is Robin's.
+"""
 
-from diffheat.model.node import Node
-from diffheat.model.values.base import Scope, Value, quantity
+from typing import ClassVar
 
-STEFAN_BOLTZMANN = 5.670374419e-8
+from diffheat.model.slots import Node
+from diffheat.model.values.fields import ValueField, quantity
+from diffheat.model.values.scope import Scope
+from diffheat.numerics.arrays import XpArray
+
+STEFAN_BOLTZMANN = 5.670374419e-8  # W/(m² K⁴)
 
 
 class Condition(Node):
@@ -13,7 +18,7 @@ class Condition(Node):
 
     label: ClassVar[str]
 
-    def inflow(self, scope: Scope, kelvin: float) -> Any:
+    def inflow(self, scope: Scope, kelvin: float) -> XpArray:
         """Heat flux into the body in W/m². Adding `kelvin` makes a temperature absolute."""
         raise NotImplementedError
 
@@ -32,7 +37,7 @@ class Temperature(Condition):
     """A prescribed surface temperature."""
 
     label: ClassVar[str] = "temperature"
-    value: Value = quantity("T", "t space")
+    value: ValueField = quantity("T", "t space")
 
     def is_linear(self, scope: Scope) -> bool:
         return True
@@ -42,9 +47,9 @@ class Flux(Condition):
     """A heat flux in W/m², positive into the body."""
 
     label: ClassVar[str] = "flux"
-    value: Value = quantity("W/m²", "t T space")
+    value: ValueField = quantity("W/m²", "t T space")
 
-    def inflow(self, scope: Scope, kelvin: float) -> Any:
+    def inflow(self, scope: Scope, kelvin: float) -> XpArray:
         return scope(self.value)
 
     def is_linear(self, scope: Scope) -> bool:
@@ -55,10 +60,10 @@ class Convection(Condition):
     """An inflow of coefficient * (ambient - T), with the coefficient in W/(m² K)."""
 
     label: ClassVar[str] = "convection"
-    coefficient: Value = quantity("W/(m² K)", "t T space", lower=0.0)
-    ambient: Value = quantity("T", "t space")
+    coefficient: ValueField = quantity("W/(m² K)", "t T space", lower=0.0)
+    ambient: ValueField = quantity("T", "t space")
 
-    def inflow(self, scope: Scope, kelvin: float) -> Any:
+    def inflow(self, scope: Scope, kelvin: float) -> XpArray:
         return scope(self.coefficient) * (scope(self.ambient) - scope["T"])
 
     def is_linear(self, scope: Scope) -> bool:
@@ -69,11 +74,12 @@ class Radiation(Condition):
     """An inflow of emissivity * σ * (ambient⁴ - T⁴), in absolute temperatures."""
 
     label: ClassVar[str] = "radiation"
-    emissivity: Value = quantity("", "t T space", lower=0.0, upper=1.0)
-    ambient: Value = quantity("T", "t space")
+    emissivity: ValueField = quantity("", "t T space", lower=0.0, upper=1.0)
+    ambient: ValueField = quantity("T", "t space")
 
-    def inflow(self, scope: Scope, kelvin: float) -> Any:
-        outside, surface = scope(self.ambient) + kelvin, scope["T"] + kelvin
+    def inflow(self, scope: Scope, kelvin: float) -> XpArray:
+        outside = scope(self.ambient) + kelvin
+        surface = scope["T"] + kelvin
         # The sign keeps the law monotone, so that no iteration finds the root below absolute zero.
         emitted = surface**3 * scope.xp.abs(surface)
         return scope(self.emissivity) * STEFAN_BOLTZMANN * (outside**4 - emitted)

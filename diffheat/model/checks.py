@@ -5,23 +5,60 @@ Names are always checked. Numbers are checked only where they are not being trac
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.boundaries import Flux, Radiation
+from diffheat.model.bodies import Layer
+from diffheat.model.boundaries import Flux
+from diffheat.model.linearity import sources_of
 from diffheat.model.materials import Material
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, slots
-from diffheat.model.values.base import SPACE, VARIABLES, Scope, Varying, if_concrete
+from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Varying
 from diffheat.model.values.tables import Table
+from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.jax_tools import if_concrete
 
 MAX_NESTING = 10
+_MAX_EVALUATIONS = 1000  # of other parameters, for one
+# A value is tried at the middles of this many equal parts of the duration, and at this many
+# temperatures.
+_SAMPLED_TIMES = 64
+_SAMPLED_TEMPERATURES = 33
+# A solve may pass a limit by this fraction of its range of temperature without a warning. The other
+# two allow for rounding where that range is 0: in K, and relative to the temperature.
+_OVERSHOOT = 1e-3
+_ABSOLUTE_ROUNDING = 1e-6
+_RELATIVE_ROUNDING = 1e-9
+
+# Signs of a slip in units. All numbers are in SI units.
+# A room's temperature in °C, which few radiating bodies have in K:
+_ROOM_CELSIUS = (5, 60)
+# A layer this thick, of which heat reaches only this fraction, may be in mm. A dimensionless
+# problem, with ρc near 1, is exempt:
+_THICK_LAYER = 0.5
+_SHALLOW_FRACTION = 0.02
+_LEAST_CAPACITY = 100
+# No element reaches 25 g/cm³, and what is that light in kg/m³, a gas or a foam, conducts poorly:
+_DENSEST_IN_GRAMS = 25
+_GAS_CONDUCTIVITY = 0.25
+# No solid reaches 5 kJ/(kg K), and a specific heat is that low in J/(kg K) only in the cold:
+_LARGEST_SPECIFIC_HEAT_IN_KILOJOULES = 5
+_CRYOGENIC = 50
+# Either doubt needs the other property to look right, since a dimensionless problem has both at 1:
+_USUAL_DENSITY = 100
+_USUAL_SPECIFIC_HEAT = 100
+
+Times: TypeAlias = Float[AnyArray, "times"] | None
+"""None for a steady problem."""
 
 
-def check(problem: Problem, times: Any, sensors: Sequence[Sensor]) -> None:
-    """Raise `InputError` for the first fault. `times` is None for a steady problem."""
+def check(problem: Problem, times: Times, sensors: Sequence[Sensor]) -> None:
+    """Raise `InputError` for the first fault."""
     steady = times is None
     everything = slots((problem, tuple(sensors)))
     check_names(problem, everything, steady)
@@ -43,7 +80,7 @@ def check(problem: Problem, times: Any, sensors: Sequence[Sensor]) -> None:
                 f"The sensor {sensor.name!r} has {count} coordinate(s), but a position in this "
                 f"body is [{', '.join(problem.body.coordinates)}]."
             )
-    radiates = _radiates(problem)
+    radiates = problem.radiates
     # Constants come first, since the places where the others are tried depend on them.
     for slot in sorted(everything, key=lambda slot: isinstance(slot.value, Varying)):
         if slot.path not in problem.parameters or not isinstance(slot.value, Varying):
@@ -59,7 +96,9 @@ def check(problem: Problem, times: Any, sensors: Sequence[Sensor]) -> None:
 def check_names(problem: Problem, everything: list[Slot], steady: bool) -> None:
     """Every name must be a parameter, or a variable that its place and the body have."""
     scope = problem.scope(np)
-    known = {*problem.body.coordinates, "position", "T", *(() if steady else "t")}
+    known = {*problem.body.coordinates, "position", "T"}
+    if not steady:
+        known.add("t")
     varying = [slot for slot in everything if isinstance(slot.value, Varying)]
     for path, value, _ in varying:
         for name in sorted(value.names() - known - problem.parameters.keys()):
@@ -91,25 +130,20 @@ def _check_nesting(problem: Problem) -> None:
         ready = [name for name in uses if uses[name] <= cost.keys()]
         cost.update({name: 1 + sum(cost[other] for other in uses[name]) for name in ready})
     for name in uses:
-        if cost.get(name, np.inf) > 1000:
+        if cost.get(name, np.inf) > _MAX_EVALUATIONS:
             raise InputError(
                 f"The parameter {name!r} is defined through itself, or through too many others "
-                f"(over {MAX_NESTING} deep or 1,000 in all). Define it from numbers."
+                f"(over {MAX_NESTING} deep or {_MAX_EVALUATIONS:,} in all). Define it from numbers."
             )
 
 
 def _has_level(problem: Problem) -> bool:
+    """Whether some inflow or source depends on temperature, so that a steady state is unique."""
     scope = problem.scope(np)
     terms = [term for face in problem.boundaries.values() for term in face]
-    layers = problem.layers
     sinks = [term.value for term in terms if isinstance(term, Flux)]
-    sinks += [layer.source for layer in layers]
-    sinks += [plane.strength for layer in layers for plane in layer.plane_sources]
+    sinks += [source for layer in problem.layers for source in sources_of(layer)]
     return any(not isinstance(term, Flux) for term in terms) or "T" in scope.reads(*sinks)
-
-
-def _radiates(problem: Problem) -> bool:
-    return any(isinstance(term, Radiation) for face in problem.boundaries.values() for term in face)
 
 
 def typical_temperature(problem: Problem, region: str = "") -> float | None:
@@ -122,20 +156,32 @@ def typical_temperature(problem: Problem, region: str = "") -> float | None:
     return float(np.mean(scope(problem.initial_temperature)))
 
 
-def _sampled(problem: Problem, slot: Slot, times: Any, temperatures: Any) -> np.ndarray:
+def _region(slot: Slot) -> str:
+    """The face or layer that a slot belongs to, if any: the first word of its path."""
+    return slot.path.split(".")[0]
+
+
+def _sampled(
+    problem: Problem, slot: Slot, times: Times, temperatures: np.ndarray | float
+) -> np.ndarray:
     """A slot's values over its region, and over the times and temperatures that it reads."""
     scope = problem.scope(np)
     reads = scope.reads(slot.value)
     if reads & SPACE:
-        scope = problem.body.samples(scope, slot.path.split(".")[0])
+        scope = problem.body.samples(scope, _region(slot))
     if "t" in reads:
         first, last = np.asarray(times)[[0, -1]]
-        scope = scope.at(t=(first + (last - first) * (np.arange(64) + 0.5) / 64)[:, None])
+        elapsed = (last - first) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+        scope = scope.at(t=(first + elapsed)[:, None])
     return np.asarray(scope.at(T=np.reshape(temperatures, (-1, 1, 1)))(slot.value))
 
 
 def _check_range(
-    problem: Problem, slot: Slot, times: Any, radiates: bool, temperatures: Any = None
+    problem: Problem,
+    slot: Slot,
+    times: Times,
+    radiates: bool,
+    temperatures: np.ndarray | float | None = None,
 ) -> None:
     if type(slot.value) is float and max(slot.quantity.lower, 0) < slot.value < slot.quantity.upper:
         return  # by far the most common case
@@ -143,13 +189,15 @@ def _check_range(
         values = np.asarray(slot.value.value)
     elif isinstance(slot.value, Varying):
         if temperatures is None and "T" in problem.scope(np).reads(slot.value):
-            temperatures = typical_temperature(problem, slot.path.split(".")[0])
+            temperatures = typical_temperature(problem, _region(slot))
             if temperatures is None:
                 return
         values = _sampled(problem, slot, times, 0.0 if temperatures is None else temperatures)
     else:
         values = np.asarray(slot.value)
-    low, high, quantity = values.min(), values.max(), slot.quantity
+    low = values.min()
+    high = values.max()
+    quantity = slot.quantity
     start = f"{slot.path} {'reaches' if isinstance(slot.value, Varying) else 'is'}"
     if not -np.inf < low <= high < np.inf:
         raise InputError(f"{start} NaN or infinity. Give a finite value, or mend its formula.")
@@ -166,21 +214,24 @@ def _check_range(
         )
 
 
-def range_warnings(problem: Problem, times: Any, ranges: Mapping[str, Any]) -> list[str]:
+def range_warnings(problem: Problem, times: Times, ranges: Mapping[str, ArrayLike]) -> list[str]:
     """What goes wrong at the temperatures that a solve reached, given by region as (low, high)."""
     if not ranges:
         return []
-    ranges = {region: np.asarray(pair) for region, pair in ranges.items()}
-    whole = min(low for low, _ in ranges.values()), max(high for _, high in ranges.values())
+    reached = {region: np.asarray(pair) for region, pair in ranges.items()}
+    coldest = min(low for low, _ in reached.values())
+    hottest = max(high for _, high in reached.values())
     unit = "°C" if problem.temperature_unit == "C" else "K"
-    scope, found = problem.scope(np), []
-    if _radiates(problem) and whole[0] < -problem.kelvin - 1e-3 * (whole[1] - whole[0]) - 1e-6:
-        found.append(f"The body falls to {whole[0]:.4g} {unit}, below absolute zero.")
+    scope = problem.scope(np)
+    found = []
+    lowest_allowed = -problem.kelvin - _OVERSHOOT * (hottest - coldest) - _ABSOLUTE_ROUNDING
+    if problem.radiates and coldest < lowest_allowed:
+        found.append(f"The body falls to {coldest:.4g} {unit}, below absolute zero.")
     for slot in slots(problem):
-        low, high = ranges.get(slot.path.split(".")[0], whole)
+        low, high = reached.get(_region(slot), (coldest, hottest))
         if isinstance(slot.value, Table) and "T" in slot.value.variables:
             points = np.asarray(slot.value.points[slot.value.variables.index("T")])
-            slack = 1e-3 * (high - low) + 1e-9 * abs(high)
+            slack = _OVERSHOOT * (high - low) + _RELATIVE_ROUNDING * abs(high)
             if low < points[0] - slack or high > points[-1] + slack:
                 found.append(
                     f"The table of {slot.path} covers {points[0]:g} to {points[-1]:g} {unit}, but "
@@ -188,39 +239,53 @@ def range_warnings(problem: Problem, times: Any, ranges: Mapping[str, Any]) -> l
                 )
         elif "T" in scope.reads(slot.value):
             try:
-                _check_range(problem, slot, times, False, np.linspace(low, high, 33))
+                temperatures = np.linspace(low, high, _SAMPLED_TEMPERATURES)
+                _check_range(problem, slot, times, radiates=False, temperatures=temperatures)
             except InputError as error:
                 found.append(f"Between {low:.4g} and {high:.4g} {unit}, {error}")
     return found
 
 
-def unit_warnings(problem: Problem, times: Any) -> list[str]:
+def unit_warnings(problem: Problem, times: Times) -> list[str]:
     """Values that look as if they were not given in SI units."""
     found = []
-    if _radiates(problem) and problem.temperature_unit == "K":
+    if problem.radiates and problem.temperature_unit == "K":
+        cool, warm = _ROOM_CELSIUS
         for path, value, quantity in slots(problem):
-            if quantity.unit == "T" and isinstance(value, float) and 5 < value < 60:
+            if quantity.unit == "T" and isinstance(value, float) and cool < value < warm:
                 found.append(f'{path} is {value:g} K. If that is °C, set temperature_unit to "C".')
     if times is None or not problem.body.is_layered:
         return found
     duration = float(np.ptp(np.asarray(times)))
     for index, layer in enumerate(problem.layers):
-        path, material = f"layer{index + 1}", layer.material
-        scope = problem.scope(np).at(T=typical_temperature(problem))
-        if scope.reads(*material.values()) & SPACE:
-            scope = problem.body.samples(scope, path)
-        conductivity = np.mean(material.conductivity_at(scope))
-        capacity, thickness = np.mean(material.capacity_at(scope)), scope(layer.thickness)
-        depth = np.sqrt(conductivity / capacity * duration)
-        if thickness >= 0.5 and depth < 0.02 * thickness and capacity > 100:
-            found.append(
-                f"{path} is {thickness:g} m thick, but heat travels only about {depth:.2g} m in "
-                f"{duration:g} s. Check that lengths are in metres and times in seconds."
-            )
-        if isinstance(material, Material):
-            density, heat = np.mean(scope(material.density)), np.mean(scope(material.specific_heat))
-            if density < 25 and heat > 100 and conductivity > 0.25:
-                found.append(f"{path}.density is {density:g} kg/m³. Is that a value in g/cm³?")
-            if heat < 5 and density > 100 and scope["T"] + problem.kelvin > 50:
-                found.append(f"{path}.specific_heat is {heat:g} J/(kg K). Is that in kJ/(kg K)?")
+        found += _layer_unit_warnings(problem, layer, f"layer{index + 1}", duration)
+    return found
+
+
+def _layer_unit_warnings(problem: Problem, layer: Layer, path: str, duration: float) -> list[str]:
+    found = []
+    material = layer.material
+    scope = problem.scope(np).at(T=typical_temperature(problem))
+    if scope.reads(*material.values()) & SPACE:
+        scope = problem.body.samples(scope, path)
+    conductivity = np.mean(material.conductivity_at(scope))
+    capacity = np.mean(material.capacity_at(scope))
+    thickness = scope(layer.thickness)
+    depth = np.sqrt(conductivity / capacity * duration)
+    barely_entered = thickness >= _THICK_LAYER and depth < _SHALLOW_FRACTION * thickness
+    if barely_entered and capacity > _LEAST_CAPACITY:
+        found.append(
+            f"{path} is {thickness:g} m thick, but heat travels only about {depth:.2g} m in "
+            f"{duration:g} s. Check that lengths are in metres and times in seconds."
+        )
+    if not isinstance(material, Material):
+        return found
+    density = np.mean(scope(material.density))
+    heat = np.mean(scope(material.specific_heat))
+    only_density_low = density < _DENSEST_IN_GRAMS and heat > _USUAL_SPECIFIC_HEAT
+    if only_density_low and conductivity > _GAS_CONDUCTIVITY:
+        found.append(f"{path}.density is {density:g} kg/m³. Is that a value in g/cm³?")
+    only_heat_low = heat < _LARGEST_SPECIFIC_HEAT_IN_KILOJOULES and density > _USUAL_DENSITY
+    if only_heat_low and scope["T"] + problem.kelvin > _CRYOGENIC:
+        found.append(f"{path}.specific_heat is {heat:g} J/(kg K). Is that in kJ/(kg K)?")
     return found

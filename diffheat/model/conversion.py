@@ -1,7 +1,8 @@
 """Bare numbers from what only looks like them: durations, dates, quantities and masked arrays.
 
 NumPy turns each of these into floats without a word, and drops the unit, the zone or the mask.
-So every argument that takes numbers passes through `bare` first.
+So every argument that takes numbers passes through `bare` first. The other libraries' objects are
+known by their attributes alone, since none of those libraries is imported: hence `Any`.
 """
 
 import datetime
@@ -31,7 +32,7 @@ _SECOND = np.timedelta64(1, "s")
 
 
 def bare(
-    given: Any, what: str, unit: str | None = None, *, gaps: bool = False, switches: bool = False
+    given: object, what: str, unit: str | None = None, *, gaps: bool = False, switches: bool = False
 ) -> Any:
     """`given` with durations and quantities as numbers in `unit`, at any depth of lists.
 
@@ -106,11 +107,11 @@ def elapsed_seconds(given: Any, what: str) -> np.ndarray | None:
     return seconds if masked is None else np.where(masked[0], np.nan, seconds)
 
 
-def _is_date(given: Any) -> bool:
+def _is_date(given: object) -> bool:
     return isinstance(given, np.datetime64) or hasattr(given, "year")
 
 
-def _as_array(item: Any) -> np.ndarray | None:
+def _as_array(item: object) -> np.ndarray | None:
     """An item as NumPy holds it, with the dtype that tells its kind; None if it is no number."""
     if isinstance(item, datetime.timedelta):
         # A duration of pandas has nanoseconds, which the plain conversion drops.
@@ -141,7 +142,7 @@ def _remedy(unit: str | None) -> str:
     return "Give bare numbers in SI units, and temperatures in the problem's temperature_unit."
 
 
-def _seconds(durations: np.ndarray, what: str) -> Any:
+def _seconds(durations: np.ndarray, what: str) -> np.ndarray:
     step, _ = np.datetime_data(durations.dtype)
     if step in ("Y", "M", "generic"):
         raise InputError(f"{what} cannot be in months, years or no unit. Give seconds.")
@@ -156,7 +157,7 @@ def _mask_and_data(item: Any) -> tuple[np.ndarray, Any] | None:
     return None
 
 
-def _unit_of(item: Any) -> Any:
+def _unit_of(item: object) -> object:
     """A quantity's unit. Text under these names is something else, such as pandas' resolution."""
     for name in ("units", "unit"):
         unit = getattr(item, name, None)

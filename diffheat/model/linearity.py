@@ -5,7 +5,7 @@ import numpy as np
 from diffheat.model.bodies import Layer
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 
 
 def sources_of(layer: Layer) -> list[Value]:

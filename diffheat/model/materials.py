@@ -1,18 +1,24 @@
 """Materials, and mixtures of two."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from diffheat.errors import InputError, suggest
-from diffheat.model.node import Node
-from diffheat.model.values.base import Scope, Value, quantity
+from diffheat.model.slots import Node
+from diffheat.model.values.fields import OptionalValueField, ValueField, quantity
+from diffheat.model.values.scope import Scope, Value
 from diffheat.model.values.tables import Table
 from diffheat.numerics import safe_math
+from diffheat.numerics.arrays import ArrayModule, XpArray
+from diffheat.validation import require_choice
+
+# Between two temperatures that are relatively nearer than this, a mean is the value at the middle:
+# the quotient would be rounding over rounding.
+_SAME_TEMPERATURE = 1e-9
 
 
 class Material(Node):
@@ -21,9 +27,9 @@ class Material(Node):
     Each may vary with position and temperature. A steady problem needs only the conductivity.
     """
 
-    conductivity: Value = quantity("W/(m K)", "space T", positive=True)
-    density: Value = quantity("kg/m³", "space T", positive=True, default=None)
-    specific_heat: Value = quantity("J/(kg K)", "space T", positive=True, default=None)
+    conductivity: ValueField = quantity("W/(m K)", "space T", positive=True)
+    density: OptionalValueField = quantity("kg/m³", "space T", positive=True, default=None)
+    specific_heat: OptionalValueField = quantity("J/(kg K)", "space T", positive=True, default=None)
 
     def values(self) -> list[Value]:
         return [self.conductivity, self.density, self.specific_heat]
@@ -31,15 +37,20 @@ class Material(Node):
     def capacity_values(self) -> list[Value]:
         return [self.density, self.specific_heat]
 
-    def conductivity_at(self, scope: Scope) -> Any:
+    def conductivity_at(self, scope: Scope) -> XpArray:
         return scope(self.conductivity)
 
-    def capacity_at(self, scope: Scope) -> Any:
+    def density_at(self, scope: Scope) -> XpArray:
+        return scope(self.density)
+
+    def capacity_at(self, scope: Scope) -> XpArray:
         """ρc, in J/(m³ K)."""
         return scope(self.density) * scope(self.specific_heat)
 
-    def mean_capacity(self, scope: Scope, one: jax.Array, other: jax.Array) -> jax.Array:
-        """The mean of ρc between two temperatures, each of shape (n,).
+    def mean_capacity(
+        self, scope: Scope, one: Float[Array, "n"], other: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        """The mean of ρc between two temperatures: the change in enthalpy over that in temperature.
 
         Gauss's rule is applied between each two breakpoints, so that tables are averaged exactly.
         """
@@ -52,21 +63,21 @@ class Material(Node):
         spans = jnp.diff(edges, axis=0)
         temperatures = edges[:-1] + spans * (nodes[:, None, None] + 1) / 2
 
-        def capacity(temperature: jax.Array) -> jax.Array:
+        def capacity(temperature: Array) -> Array:
             return self.capacity_at(scope.at(T=temperature))
 
         means = jnp.tensordot(weights / 2, jax.vmap(jax.vmap(capacity))(temperatures), 1)
         if len(means) == 1:
             return means[0]
-        apart = jnp.abs(other - one) > 1e-9 * (1 + jnp.abs(one))
+        apart = jnp.abs(other - one) > _SAME_TEMPERATURE * (1 + jnp.abs(one))
         mean = jnp.sum(spans * means, axis=0) / jnp.where(apart, other - one, 1)
         return jnp.where(apart, mean, capacity((one + other) / 2))
 
 
 def cut_at_breakpoints(
-    scope: Scope, values: list[Value], one: jax.Array, other: jax.Array
-) -> jax.Array:
-    """Edges (pieces + 1, n) in temperature, from `one` to `other` by way of any breakpoints."""
+    scope: Scope, values: list[Value], one: Float[Array, "n"], other: Float[Array, "n"]
+) -> Float[Array, "edges n"]:
+    """Edges in temperature, from `one` to `other` by way of any breakpoints."""
     breakpoints = scope.breakpoints({"T"}, *values)
     if not breakpoints.size:
         return jnp.stack([one, other])
@@ -79,27 +90,39 @@ def cut_at_breakpoints(
     return jnp.concatenate([one[None], inner, other[None]])
 
 
-def _hatta_taya(xp: Any, first: Any, second: Any, share: Any) -> Any:
+def _linear(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
+    """The rule of mixtures: the phases conduct side by side."""
+    return first + fraction * (second - first)
+
+
+def _series(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
+    """The inverse rule of mixtures: the heat crosses one phase after the other."""
+    return 1 / ((1 - fraction) / first + fraction / second)
+
+
+def _hatta_taya(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
+    """Hatta and Taya's equivalent inclusions, for spheres of the second phase in the first."""
     step = second - first
-    return first + share * step / (1 + (1 - share) * step / (3 * first))
+    return first + fraction * step / (1 + (1 - fraction) * step / (3 * first))
 
 
-def _one_third(xp: Any, first: Any, second: Any, share: Any) -> Any:
-    side = safe_math.power(xp, share, 1 / 3)
-    above = (first * second - first**2) * (1 - side + share) + first**2
+def _one_third(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
+    side = safe_math.power(xp, fraction, 1 / 3)
+    above = (first * second - first**2) * (1 - side + fraction) + first**2
     return above / (second + (first - second) * side)
 
 
-RULES: dict[str, Callable[..., Any]] = {
-    "linear": lambda xp, first, second, share: first + share * (second - first),
-    "series": lambda xp, first, second, share: 1 / ((1 - share) / first + share / second),
+# Each gives the conductivity from (xp, first's, second's, volume fraction of the second).
+RULES: dict[str, Callable[..., XpArray]] = {
+    "linear": _linear,
+    "series": _series,
     "hatta_taya": _hatta_taya,
     "one_third_power": _one_third,
 }
 
 
 class Mixture(Node):
-    """Two materials, with `fraction` the share of the second by volume.
+    """Two materials, with `fraction` the volume fraction of the second.
 
     ρc mixes linearly. Conductivity follows `rule`: "linear", "series", "hatta_taya" (spheres of
     the second in the first) or "one_third_power".
@@ -107,12 +130,11 @@ class Mixture(Node):
 
     first: Material
     second: Material
-    fraction: Value = quantity("", "space", lower=0.0, upper=1.0)
+    fraction: ValueField = quantity("", "space", lower=0.0, upper=1.0)
     rule: str = eqx.field(static=True, default="linear")
 
     def __check_init__(self) -> None:
-        if self.rule not in list(RULES):
-            raise InputError(f"No mixing rule is {self.rule!r}. {suggest(str(self.rule), RULES)}")
+        require_choice("The mixing rule", self.rule, RULES)
 
     def values(self) -> list[Value]:
         return [*self.first.values(), *self.second.values(), self.fraction]
@@ -120,14 +142,22 @@ class Mixture(Node):
     def capacity_values(self) -> list[Value]:
         return [*self.first.capacity_values(), *self.second.capacity_values(), self.fraction]
 
-    def conductivity_at(self, scope: Scope) -> Any:
-        ends = (phase.conductivity_at(scope) for phase in (self.first, self.second))
-        return RULES[self.rule](scope.xp, *ends, scope(self.fraction))
+    def conductivity_at(self, scope: Scope) -> XpArray:
+        first, second = (phase.conductivity_at(scope) for phase in (self.first, self.second))
+        return RULES[self.rule](scope.xp, first, second, scope(self.fraction))
 
-    def capacity_at(self, scope: Scope) -> Any:
-        ends = (phase.capacity_at(scope) for phase in (self.first, self.second))
-        return RULES["linear"](scope.xp, *ends, scope(self.fraction))
+    def density_at(self, scope: Scope) -> XpArray:
+        first, second = (phase.density_at(scope) for phase in (self.first, self.second))
+        return _linear(scope.xp, first, second, scope(self.fraction))
 
-    def mean_capacity(self, scope: Scope, one: jax.Array, other: jax.Array) -> jax.Array:
-        ends = (phase.mean_capacity(scope, one, other) for phase in (self.first, self.second))
-        return RULES["linear"](jnp, *ends, scope(self.fraction))
+    def capacity_at(self, scope: Scope) -> XpArray:
+        first, second = (phase.capacity_at(scope) for phase in (self.first, self.second))
+        return _linear(scope.xp, first, second, scope(self.fraction))
+
+    def mean_capacity(
+        self, scope: Scope, one: Float[Array, "n"], other: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        first, second = (
+            phase.mean_capacity(scope, one, other) for phase in (self.first, self.second)
+        )
+        return _linear(jnp, first, second, scope(self.fraction))

@@ -1,30 +1,43 @@
 """A whole problem, and the sensors that watch it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.bodies import Body, Layer, Layered
-from diffheat.model.boundaries import Condition, Temperature
+from diffheat.model.boundaries import Condition, Radiation, Temperature
 from diffheat.model.conversion import bare
 from diffheat.model.laws import Fourier, Law
-from diffheat.model.node import Node
-from diffheat.model.values.base import VARIABLES, Scope, Value, as_value, quantity
+from diffheat.model.slots import Node
+from diffheat.model.values.fields import (
+    Converted,
+    OptionalValueField,
+    ValueLike,
+    as_value,
+    converted,
+    quantity,
+)
 from diffheat.model.values.formulas import CONSTANTS
+from diffheat.model.values.scope import VARIABLES, Scope, Value
+from diffheat.numerics.arrays import ArrayModule, XpArray
+from diffheat.validation import refuse
 
 KELVIN = {"K": 0.0, "C": 273.15}
 
 
-def _boundaries(given: Mapping[str, Any]) -> dict[str, tuple[Condition, ...]]:
+def _boundaries(
+    given: Mapping[str, Condition | Sequence[Condition]],
+) -> dict[str, tuple[Condition, ...]]:
     if not isinstance(given, Mapping):
         raise InputError('The boundaries are given by face, as {"front": Flux(1000)}.')
     faces = {}
-    for name, terms in given.items():
-        terms = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
-        if not all(isinstance(term, Condition) for term in terms):
+    for name, face in given.items():
+        listed = face if isinstance(face, list | tuple) else [face]
+        terms = tuple(term for term in listed if isinstance(term, Condition))
+        if len(terms) < len(listed):
             raise InputError(
                 f"The boundary {name!r} must be a Temperature, Flux, Convection or Radiation."
             )
@@ -38,7 +51,7 @@ def _boundaries(given: Mapping[str, Any]) -> dict[str, tuple[Condition, ...]]:
     return dict(sorted(faces.items()))
 
 
-def _parameters(given: Mapping[str, Any]) -> dict[str, Value]:
+def _parameters(given: Mapping[str, ValueLike]) -> dict[str, Value]:
     for name in given:
         if name in VARIABLES or name in CONSTANTS or not str(name).isidentifier():
             raise InputError(
@@ -56,11 +69,13 @@ class Problem(Node):
     """
 
     body: Body
-    boundaries: Mapping[str, Any] = eqx.field(converter=_boundaries, default_factory=dict)
-    initial_temperature: Value = quantity("T", "space", default=None)
+    boundaries: Converted[
+        Mapping[str, Condition | Sequence[Condition]], Mapping[str, tuple[Condition, ...]]
+    ] = converted(_boundaries, default_factory=dict)
+    initial_temperature: OptionalValueField = quantity("T", "space", default=None)
     law: Law = eqx.field(default_factory=Fourier, kw_only=True)
-    parameters: Mapping[str, Value] = quantity(
-        "", "t T space", converter=_parameters, default_factory=dict, kw_only=True
+    parameters: Converted[Mapping[str, ValueLike], Mapping[str, Value]] = quantity(
+        "", "t T space", convert=_parameters, default_factory=dict, kw_only=True
     )
     temperature_unit: str = eqx.field(static=True, default="K", kw_only=True)
 
@@ -70,7 +85,7 @@ class Problem(Node):
         if not isinstance(self.law, Law):
             raise InputError("The law must be Fourier(), Cattaneo, DualPhaseLag or Fractional.")
         if self.temperature_unit not in list(KELVIN):
-            raise InputError(f'temperature_unit is {self.temperature_unit!r}. Use "C" or "K".')
+            refuse("temperature_unit", '"C" or "K"', self.temperature_unit)
         for name in self.boundaries:
             if name not in self.body.faces:
                 hint = suggest(str(name), self.body.faces)
@@ -84,7 +99,7 @@ class Problem(Node):
     @property
     def layers(self) -> tuple[Layer, ...]:
         """The body's layers. A plate has none."""
-        return tuple(self.body.layers) if isinstance(self.body, Layered) else ()
+        return self.body.layers if isinstance(self.body, Layered) else ()
 
     @property
     def layered_body(self) -> Layered:
@@ -92,7 +107,11 @@ class Problem(Node):
         assert isinstance(self.body, Layered)
         return self.body
 
-    def scope(self, xp: Any) -> Scope:
+    @property
+    def radiates(self) -> bool:
+        return any(isinstance(one, Radiation) for face in self.boundaries.values() for one in face)
+
+    def scope(self, xp: ArrayModule) -> Scope:
         return Scope(self.parameters, xp)
 
     def fixed_temperature(self, face: str) -> Value:
@@ -100,17 +119,17 @@ class Problem(Node):
         terms = self.boundaries.get(face, ())
         return terms[0].value if terms and isinstance(terms[0], Temperature) else None
 
-    def inflow(self, face: str, scope: Scope) -> Any:
+    def inflow(self, face: str, scope: Scope) -> XpArray:
         """The heat flux (W/m²) into a face that has no prescribed temperature."""
         terms = self.boundaries.get(face, ())
         return sum((term.inflow(scope, self.kelvin) for term in terms), scope(0.0))
 
 
-def _position(given: Any) -> Value:
-    given = bare(given, "A sensor's position", "m")
-    if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1:
-        return tuple(as_value(component) for component in given)
-    return as_value(given)
+def _position(given: ValueLike | Sequence[ValueLike]) -> Value | tuple[Value, ...]:
+    position = bare(given, "A sensor's position", "m")
+    if isinstance(position, list | tuple) or getattr(position, "ndim", 0) == 1:
+        return tuple(as_value(component) for component in position)
+    return as_value(position)
 
 
 class Sensor(Node):
@@ -121,11 +140,11 @@ class Sensor(Node):
     """
 
     name: str = eqx.field(static=True)
-    position: Value = quantity("m", converter=_position)
+    position: Converted[ValueLike | Sequence[ValueLike], Value] = quantity("m", convert=_position)
     column: str | int | None = eqx.field(static=True, default=None, kw_only=True)
     fit: bool = eqx.field(static=True, default=True, kw_only=True)
-    time_constant: Value = quantity("s", lower=0.0, default=None, kw_only=True)
-    offset: Value = quantity("K", default=None, kw_only=True)
+    time_constant: OptionalValueField = quantity("s", lower=0.0, default=None, kw_only=True)
+    offset: OptionalValueField = quantity("K", default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -135,7 +154,6 @@ class Sensor(Node):
     def label(self) -> str:
         return self.name
 
-    def location(self, scope: Scope) -> Any:
-        """The position, with shape (dimensions,)."""
+    def location(self, scope: Scope) -> Float[XpArray, "dimensions"]:
         parts = self.position if isinstance(self.position, tuple) else (self.position,)
         return scope.xp.stack([scope(part) for part in parts]) if parts else np.zeros(0)

@@ -1,37 +1,42 @@
 """Values that a log supplies or that a fit finds."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.conversion import bare
-from diffheat.model.values.base import Scope, Varying
+from diffheat.model.values.scope import Scope, Varying
 from diffheat.model.values.tables import AXES, AXIS_UNITS
+from diffheat.numerics.arrays import XpArray
+from diffheat.validation import refuse, require_switch
 
 Bounds = tuple[float, float]
 
-
-def _number(name: str, given: Any, infinite: bool = False) -> float:
-    given = bare(given, f"The {name}")
-    if getattr(given, "shape", None) == ():
-        given = given.item()
-    if isinstance(given, int | float) and (abs(given) < 1e308 or infinite):
-        number = float(given) if abs(given) < 1e308 else np.inf if given > 0 else -np.inf
-        if given == given:
-            return number
-    raise InputError(f"The {name} must be a finite number, not {given!r}.")
+MAX_POINTS = 1000
+_LARGEST = 1e308  # a larger whole number may overflow as a float
 
 
-def _bounds(given: Any, guess: float | None) -> Bounds | None:
+def _number(name: str, given: object, infinite: bool = False) -> float:
+    number = bare(given, f"The {name}")
+    if getattr(number, "shape", None) == ():
+        number = number.item()
+    if isinstance(number, int | float):
+        if abs(number) < _LARGEST:
+            return float(number)
+        if infinite and abs(number) >= _LARGEST:  # NaN is neither
+            return np.inf if number > 0 else -np.inf
+    refuse(f"The {name}", "a finite number", number)
+
+
+def _bounds(given: object, guess: float | None) -> Bounds | None:
     if given is None:
         return None
-    given = bare(given, "The bounds")
-    if isinstance(given, str) or np.shape(given) != (2,):
+    pair = bare(given, "The bounds")
+    if isinstance(pair, str) or np.shape(pair) != (2,):
         raise InputError("The bounds must be two numbers, [lower, upper]; either may be infinite.")
-    lower, upper = (_number("bound", bound, infinite=True) for bound in given)
+    lower, upper = (_number("bound", bound, infinite=True) for bound in pair)
     if not lower < upper:
         raise InputError(f"The bounds [{lower:g}, {upper:g}] are empty. Put the lower one first.")
     if guess is not None and not lower <= guess <= upper:
@@ -46,7 +51,7 @@ class Column(Varying):
 
     name: str | int = eqx.field(static=True)
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         raise InputError(f"The column {self.name!r} needs a log. Give the data, or a table.")
 
 
@@ -60,7 +65,7 @@ class Unknown(Varying):
         self.guess = _number("guess", guess)
         self.bounds = _bounds(bounds, self.guess)
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         return scope(self.guess)
 
 
@@ -76,7 +81,7 @@ class Uncertain(Varying):
         if self.std < 0:
             raise InputError(f"The std is {self.std:g}. A standard deviation cannot be negative.")
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         return scope(self.value)
 
 
@@ -113,19 +118,18 @@ class UnknownFunction(Varying):
         self.of = tuple(axis for axis in AXES if axis in axes)
         if len(self.of) != 1 and self.of != ("time", "position"):
             raise InputError("An unknown function has one variable, or the two time and position.")
-        if not isinstance(sharp, bool):
-            raise InputError(f"sharp must be true or false, not {sharp!r}.")
+        require_switch("sharp", sharp)
         self.guess = None if guess is None else _number("guess", guess)
         self.bounds = _bounds(bounds, self.guess)
         self.sharp = sharp
-        self.points = _points(bare(points, "The points", AXIS_UNITS[self.of[-1]]))
+        self.points = _points(points, AXIS_UNITS[self.of[-1]])
         self.along = along
         if along is not None and (along not in ("x", "y", "r", "z") or "position" not in self.of):
             raise InputError('`along` is a coordinate, such as "z", for a function of position.')
         if points is not None and self.of == ("time",):
             raise InputError("An unknown history has a point at every sample. Remove `points`.")
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         return scope(np.nan if self.guess is None else self.guess)
 
     def names(self) -> frozenset[str]:
@@ -146,11 +150,14 @@ class UnknownHistory(UnknownFunction):
         super().__init__("time", guess=guess, bounds=bounds, sharp=sharp)
 
 
-def _points(given: Any) -> int | tuple[float, ...] | None:
-    if given is None or (isinstance(given, int) and 2 <= given <= 1000):
+def _points(count_or_points: object, unit: str) -> int | tuple[float, ...] | None:
+    given = bare(count_or_points, "The points", unit)
+    if given is None or (isinstance(given, int) and 2 <= given <= MAX_POINTS):
         return given
-    if np.ndim(given) == 1 and 2 <= len(given) <= 1000:
+    if np.ndim(given) == 1 and 2 <= len(given) <= MAX_POINTS:
         points = tuple(_number("point", point) for point in given)
         if np.all(np.diff(points) > 0):
             return points
-    raise InputError("`points` must be a count from 2 to 1000, or that many rising numbers.")
+    raise InputError(
+        f"`points` must be a count from 2 to {MAX_POINTS}, or that many rising numbers."
+    )

@@ -1,66 +1,92 @@
 """A plate of any outline, with holes, that conducts heat in its own plane."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError
-from diffheat.model.bodies import Body
+from diffheat.model.bodies import PLANE_GRID_POINTS, SAMPLE_FRACTIONS, Body
 from diffheat.model.conversion import bare
 from diffheat.model.plate.arcs import Arcs
 from diffheat.model.plate.checks import check_conductivity, check_positions, check_shape
 from diffheat.model.plate.shape import Shape
-from diffheat.model.values.base import Scope, Value, as_value, if_concrete, quantity
-from diffheat.numerics.fusion import stored
-from diffheat.numerics.remembering import remembered
+from diffheat.model.slots import Node
+from diffheat.model.values.fields import (
+    Converted,
+    OptionalValueField,
+    ValueField,
+    ValueLike,
+    as_value,
+    converted,
+    quantity,
+)
+from diffheat.model.values.scope import Scope, Value
+from diffheat.numerics.arrays import AnyArray, XpArray
+from diffheat.numerics.jax_tools import if_concrete, remembered, stored
 
 MAX_EDGES = 500
 
+PointLike: TypeAlias = Sequence[ValueLike] | AnyArray
+OutlineLike: TypeAlias = Sequence[PointLike] | AnyArray
+AnglesLike: TypeAlias = Sequence[ValueLike] | AnyArray
+EdgeNames: TypeAlias = str | Sequence[str]
+"""A name for each edge, or one for all."""
 
-def _is_list(given: Any) -> bool:
+
+def _is_list(given: object) -> bool:
     return isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
 
 
-def _point(given: Any) -> tuple[Value, Value]:
-    given = bare(given, "A point of a plate", "m")
-    if not _is_list(given) or len(given) != 2 or any(part is None for part in given):
-        raise InputError(f"A point of a plate is a pair [x, y], not {given!r}.")
-    return as_value(given[0]), as_value(given[1])
+def _point(given: PointLike) -> tuple[Value, Value]:
+    pair = bare(given, "A point of a plate", "m")
+    if not _is_list(pair) or len(pair) != 2 or any(part is None for part in pair):
+        raise InputError(f"A point of a plate is a pair [x, y], not {pair!r}.")
+    return as_value(pair[0]), as_value(pair[1])
 
 
-def _centre(given: Any) -> Any:
+def _centre(given: PointLike | None) -> tuple[Value, Value] | None:
     return None if given is None else _point(given)
 
 
-def _corners(given: Any) -> Any:
-    given = bare(given, "An outline", "m")
-    if given is not None and not _is_list(given):
+def _corners(given: OutlineLike | None) -> tuple[tuple[Value, Value], ...] | None:
+    if given is None:
+        return None
+    corners = bare(given, "An outline", "m")
+    if not _is_list(corners):
         raise InputError("An outline is a list of corners, as [[0, 0], [1, 0], [0, 1]].")
-    return None if given is None else tuple(_point(corner) for corner in given)
+    return tuple(_point(corner) for corner in corners)
 
 
-def _angles(given: Any) -> Any:
-    given = bare(given, "arc_degrees", "°")
-    if given is not None and (not _is_list(given) or any(angle is None for angle in given)):
+def _angles(given: AnglesLike | None) -> tuple[Value, ...] | None:
+    if given is None:
+        return None
+    angles = bare(given, "arc_degrees", "°")
+    if not _is_list(angles) or any(angle is None for angle in angles):
         raise InputError("arc_degrees is a list with an angle for each edge, 0 if it is straight.")
-    return None if given is None else tuple(as_value(angle) for angle in given)
+    return tuple(as_value(angle) for angle in angles)
 
 
-def _names(given: Any) -> Any:
-    return tuple(given) if _is_list(given) else given
+def _names(given: EdgeNames | None) -> EdgeNames | None:
+    return tuple(given) if given is not None and _is_list(given) else given
 
 
 class Loop(NamedTuple):
     """One closed curve. `angles` are in degrees, or None if every edge is straight."""
 
-    corners: Any
+    corners: Sequence[Value]
     names: tuple[str, ...]
-    angles: Any
+    angles: Sequence[Value] | None
 
 
-def _loop(what: str, corners: Any, edges: Any, angles: Any) -> Loop:
+def _loop(
+    what: str,
+    corners: Sequence[Value],
+    edges: str | tuple[str, ...],
+    angles: Sequence[Value] | None,
+) -> Loop:
     count = len(corners or ())
     if count < (3 if angles is None else 2):
         raise InputError(f"{what} has {count} corner(s). Give at least three, or two with arcs.")
@@ -79,7 +105,7 @@ def _loop(what: str, corners: Any, edges: Any, angles: Any) -> Loop:
     return Loop(corners, names, angles)
 
 
-class Hole(eqx.Module):
+class Hole(Node):
     """A hole in a plate: a circle of `centre` (x, y) and `radius` (m), or any `outline`.
 
     Boundary conditions go by its `name`. An outline has `arc_degrees` as a plate's does, and its
@@ -87,11 +113,19 @@ class Hole(eqx.Module):
     """
 
     name: str = eqx.field(static=True, default="hole")
-    centre: Value = quantity("m", converter=_centre, default=None, kw_only=True)
-    radius: Value = quantity("m", positive=True, default=None, kw_only=True)
-    outline: Value = quantity("m", converter=_corners, default=None, kw_only=True)
-    edges: Any = eqx.field(static=True, converter=_names, default=None, kw_only=True)
-    arc_degrees: Value = quantity("°", converter=_angles, default=None, kw_only=True)
+    centre: Converted[PointLike | None, Value] = quantity(
+        "m", convert=_centre, default=None, kw_only=True
+    )
+    radius: OptionalValueField = quantity("m", positive=True, default=None, kw_only=True)
+    outline: Converted[OutlineLike | None, Value] = quantity(
+        "m", convert=_corners, default=None, kw_only=True
+    )
+    edges: Converted[EdgeNames | None, str | tuple[str, ...] | None] = converted(
+        _names, static=True, default=None, kw_only=True
+    )
+    arc_degrees: Converted[AnglesLike | None, Value] = quantity(
+        "°", convert=_angles, default=None, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         circle = [part is not None for part in (self.centre, self.radius)]
@@ -111,9 +145,10 @@ class Hole(eqx.Module):
         return _loop("A hole", self.outline, edges, self.arc_degrees)
 
 
-def _holes(given: Any) -> tuple[Hole, ...]:
-    holes = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not all(isinstance(hole, Hole) for hole in holes):
+def _holes(given: Hole | Sequence[Hole]) -> tuple[Hole, ...]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    holes = tuple(hole for hole in listed if isinstance(hole, Hole))
+    if len(holes) < len(listed):
         raise InputError("The holes must be a list such as [Hole(centre=(0, 0), radius=0.1)].")
     return holes
 
@@ -130,11 +165,15 @@ class Plate(Body):
         holes: a list of `Hole`.
     """
 
-    outline: Value = quantity("m", converter=_corners)
-    edges: Any = eqx.field(static=True, converter=_names)  # type: ignore[misc]
-    conductivity: Value = quantity("W/(m K)", "space T", positive=True)
-    arc_degrees: Value = quantity("°", converter=_angles, default=None, kw_only=True)
-    holes: Sequence[Hole] = eqx.field(converter=_holes, default=(), kw_only=True)
+    outline: Converted[OutlineLike, Value] = quantity("m", convert=_corners)
+    edges: Converted[EdgeNames, str | tuple[str, ...]] = converted(_names, static=True)
+    conductivity: ValueField = quantity("W/(m K)", "space T", positive=True)
+    arc_degrees: Converted[AnglesLike | None, Value] = quantity(
+        "°", convert=_angles, default=None, kw_only=True
+    )
+    holes: Converted[Hole | Sequence[Hole], tuple[Hole, ...]] = converted(
+        _holes, default=(), kw_only=True
+    )
 
     def __check_init__(self) -> None:
         if sum(len(loop.names) for loop in self.loops()) > MAX_EDGES:
@@ -156,8 +195,9 @@ class Plate(Body):
         return [outline, *(hole.loop() for hole in self.holes)]
 
     def shape(self, scope: Scope) -> Shape:
-        xp, loops = scope.xp, self.loops()
-        points: list[Any] = []
+        xp = scope.xp
+        loops = self.loops()
+        points: list[XpArray] = []
         angles: list[Value] = []
         for loop, hole in zip(loops, (None, *self.holes), strict=True):
             if hole is not None and hole.outline is None:
@@ -168,7 +208,8 @@ class Plate(Body):
                 points += [scope(part) for corner in loop.corners for part in corner]
             angles += loop.angles or [0.0] * len(loop.names)
         flat = stored(xp.stack(points))
-        start, turn = flat[::2] + 1j * flat[1::2], np.zeros(len(angles))
+        start = flat[::2] + 1j * flat[1::2]
+        turn = np.zeros(len(angles))
         if any(loop.angles for loop in loops):
             turn = xp.stack([scope(angle) for angle in angles]) * (np.pi / 180)
         names = tuple(loop.names for loop in loops)
@@ -187,15 +228,15 @@ class Plate(Body):
         if region == "conductivity":
             _refuse_position(scope, self.conductivity)
         if region in self.faces:
-            sides = np.repeat(shape.sides_of(region), 33)
-            shares = np.resize((np.arange(33) + 0.5) / 33, len(sides))
-            return shape.along(scope, region, sides, shares)
+            sides = np.repeat(shape.sides_of(region), len(SAMPLE_FRACTIONS))
+            fractions = np.resize(SAMPLE_FRACTIONS, len(sides))
+            return shape.along(scope, region, sides, fractions)
         points = shape.coarse_lattice
         extent = {**shape.extent, "position": shape.extent["x"]}
         return scope.at(extent, x=points.real, y=points.imag, position=points.real)
 
-    def grid(self, scope: Scope) -> Any:
-        points = self.shape(scope).lattice(41)
+    def grid(self, scope: Scope) -> Float[XpArray, "points 2"]:
+        points = self.shape(scope).lattice(PLANE_GRID_POINTS)
         return scope.xp.stack([points.real, points.imag], axis=1)
 
 

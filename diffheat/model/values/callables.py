@@ -6,19 +6,24 @@ turns it into a `Snapshot` of what it computes then, and compiled code is keyed 
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from diffheat.errors import InputError
 from diffheat.model.conversion import bare
-from diffheat.model.slots import transform
-from diffheat.model.values.base import VARIABLES, Scope, Varying
+from diffheat.model.slots import Slot, transform
+from diffheat.model.values.scope import VARIABLES, Scope, Value, Varying
+from diffheat.numerics.arrays import AnyArray, XpArray
 from diffheat.numerics.programs import Program, fingerprint, record
+
+Tree = TypeVar("Tree")
+UserFunction = Callable[..., object]
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -30,8 +35,10 @@ _UNTRACEABLE = (
 class _Skeleton:
     """A callable without its numbers: the static part of a network, or all of a plain function."""
 
-    def __init__(self, structure: Any, rest: list[Any]) -> None:
-        self._structure, self._rest, self._key = structure, rest, (structure, fingerprint(rest))
+    def __init__(self, structure: PyTreeDef, rest: list[object]) -> None:
+        self._structure = structure
+        self._rest = rest
+        self._key = (structure, fingerprint(rest))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -39,37 +46,43 @@ class _Skeleton:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Skeleton) and self._key == other._key
 
-    def filled(self, numbers: Any) -> Callable[..., Any]:
+    def filled(self, numbers: Sequence[object]) -> UserFunction:
         free = iter(numbers)
         return self._structure.unflatten([next(free) if x is None else x for x in self._rest])
 
 
 @jax.tree_util.register_pytree_node_class
-class _Held:
+class _CallableTree:
     """Any callable as a pytree whose only leaves are its numbers.
 
     It is taken apart anew each time, since a list or a dict in it may have changed.
     """
 
-    def __init__(self, function: Any, parts: tuple[Any, _Skeleton] | None = None) -> None:
-        self._function, self._parts = function, parts
+    def __init__(
+        self, function: UserFunction | None, parts: tuple[Sequence[object], _Skeleton] | None = None
+    ) -> None:
+        self._function = function
+        self._parts = parts
 
     def __repr__(self) -> str:
         return repr(self.whole())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Held) and bool(eqx.tree_equal(self, other))
+        return isinstance(other, _CallableTree) and bool(eqx.tree_equal(self, other))
 
     def __hash__(self) -> int:
         return hash(self.tree_flatten()[1])
 
-    def __reduce__(self) -> Any:
-        return _Held, (self.whole(),)
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return _CallableTree, (self.whole(),)
 
-    def whole(self) -> Callable[..., Any]:
-        return self._function if self._parts is None else self._parts[1].filled(self._parts[0])
+    def whole(self) -> UserFunction:
+        if self._function is not None:
+            return self._function
+        numbers, skeleton = self.tree_flatten()
+        return skeleton.filled(numbers)
 
-    def tree_flatten(self) -> tuple[Any, _Skeleton]:
+    def tree_flatten(self) -> tuple[Sequence[object], _Skeleton]:
         if self._parts is not None:
             return self._parts
         leaves, structure = jax.tree.flatten(self._function)
@@ -78,7 +91,7 @@ class _Held:
         return numbers, _Skeleton(structure, rest)
 
     @classmethod
-    def tree_unflatten(cls, skeleton: _Skeleton, numbers: Any) -> Self:
+    def tree_unflatten(cls, skeleton: _Skeleton, numbers: Sequence[object]) -> Self:
         return cls(None, (numbers, skeleton))
 
 
@@ -89,17 +102,18 @@ class Function(Varying):
     tells a user's own `jit` that the callable has changed since it went into another problem.
     """
 
-    held: _Held
+    tree: _CallableTree
     arguments: tuple[str, ...] = eqx.field(static=True)
     edition: int | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.held, self.arguments = _Held(function), _arguments(function)
-        self.edition = _edition(self.held, self.arguments)
+    def __init__(self, function: UserFunction) -> None:
+        self.tree = _CallableTree(function)
+        self.arguments = _arguments(function)
+        self.edition = _edition(self.tree, self.arguments)
 
     @property
-    def function(self) -> Callable[..., Any]:
-        return self.held.whole()
+    def function(self) -> UserFunction:
+        return self.tree.whole()
 
     def snapshot(self) -> "Snapshot":
         function = self.function
@@ -108,7 +122,7 @@ class Function(Varying):
         source = _Source(None if any(traced) else function)
         return Snapshot(tuple(captured), traced, program, self.arguments, source)
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         if scope.xp is not np:
             return self.snapshot().evaluate(scope)
         with jax.ensure_compile_time_eval():
@@ -123,7 +137,7 @@ class Function(Varying):
 class _Source:
     """The callable that a snapshot was taken of. It plays no part in any key."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: UserFunction | None) -> None:
         self.function = function
 
     def __hash__(self) -> int:
@@ -136,19 +150,19 @@ class _Source:
 class Snapshot(Varying):
     """What a callable computed at one moment: its steps, and the numbers that it had `captured`."""
 
-    captured: tuple[Any, ...]
+    captured: tuple[AnyArray, ...]
     traced: tuple[bool, ...] = eqx.field(static=True, repr=False)
     program: Program = eqx.field(static=True)
     arguments: tuple[str, ...] = eqx.field(static=True)
     source: _Source = eqx.field(static=True, repr=False)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object]]:
         return Function, (self.source.function,)  # JAX cannot pickle a trace
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         inputs = [scope[name] for name in self.arguments]
         if scope.xp is np:
             return self.program.on_host(self.captured, *inputs)
@@ -161,10 +175,10 @@ class Snapshot(Varying):
         return frozenset(self.arguments)
 
 
-def as_of_now(node: Any) -> Any:
+def as_of_now(node: Tree) -> Tree:
     """A problem or sensor, or a tuple of them, with a snapshot in place of each callable."""
 
-    def change(slot: Any) -> Any:
+    def change(slot: Slot) -> Value:
         if not isinstance(slot.value, Function):
             return slot.value
         try:
@@ -175,18 +189,20 @@ def as_of_now(node: Any) -> Any:
     return transform(node, change)
 
 
-def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+def _arguments(function: UserFunction) -> tuple[str, ...]:
     if isinstance(function, eqx.Partial):  # its own signature is (*args, **kwargs)
         function = functools.partial(function.func, *function.args, **function.keywords)
     given = inspect.signature(function).parameters.values()
     return tuple(one.name for one in given if one.default is one.empty or one.name in VARIABLES)
 
 
-def _record(make: Callable[..., Any], arguments: tuple[str, ...], *parts: Any) -> Any:
+def _record(
+    make: Callable[..., UserFunction], arguments: tuple[str, ...], *parts: object
+) -> tuple[Program, list[AnyArray]]:
     """The program of make(*parts) at one point, and what it captured."""
     name = f"The function of ({', '.join(arguments)})"
 
-    def at_point(shape: tuple[int, ...], *given: Any) -> jax.Array:
+    def at_point(shape: tuple[int, ...], *given: jax.Array) -> jax.Array:
         point = [jnp.reshape(x, shape) for x in given[len(parts) :]]
         found = make(*given[: len(parts)])(**dict(zip(arguments, point, strict=True)))
         found = jnp.asarray(bare(found, f"{name}'s result", switches=True), float)
@@ -207,11 +223,11 @@ def _record(make: Callable[..., Any], arguments: tuple[str, ...], *parts: Any) -
         ) from error
 
 
-def _edition(held: _Held, arguments: tuple[str, ...]) -> int | None:
+def _edition(tree: _CallableTree, arguments: tuple[str, ...]) -> int | None:
     """A hash of all that a callable computes with, but for its leaves and any traced number."""
-    blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype), held)
+    blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype), tree)
     try:
-        program, captured = _record(_Held.whole, arguments, blank)
+        program, captured = _record(_CallableTree.whole, arguments, blank)
     except Exception:  # it need not work until it is solved, and any fault is raised then
         return None
     known = [one for one in captured if not isinstance(one, jax.core.Tracer)]

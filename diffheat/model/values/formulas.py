@@ -5,27 +5,30 @@ import functools
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.scipy.special
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.values.base import VARIABLES, Scope, Varying
+from diffheat.model.values.scope import VARIABLES, Scope, Varying
 from diffheat.numerics import safe_math
+from diffheat.numerics.arrays import ArrayModule, XpArray
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 CONSTANTS = {"pi": np.pi}
+# Up to this, a whole exponent is applied by multiplying, which needs no guard at a base of 0.
+_LARGEST_WHOLE_EXPONENT = 64
+_LONGEST_QUOTE = 80
 
 
-def _plain(name: str) -> Callable[..., Any]:
+def _plain(name: str) -> Callable[..., XpArray]:
     return lambda xp, *arguments: getattr(xp, name)(*arguments)
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def function(xp: Any, x: Any) -> Any:
+def _special(name: str) -> Callable[..., XpArray]:
+    def function(xp: ArrayModule, x: XpArray) -> XpArray:
         import scipy.special
 
         return getattr(scipy.special if xp is np else jax.scipy.special, name)(x)
@@ -35,7 +38,7 @@ def _special(name: str) -> Callable[..., Any]:
 
 _ELEMENTARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "abs"]
 # Each name's number of arguments and its function of (xp, *arguments).
-FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+FUNCTIONS: dict[str, tuple[int, Callable[..., XpArray]]] = {
     **{name: (1, _plain(name)) for name in [*_ELEMENTARY, "sign", "floor"]},
     "erf": (1, _special("erf")),
     "erfc": (1, _special("erfc")),
@@ -47,7 +50,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "atan2": (2, _plain("atan2")),
     "where": (3, lambda xp, condition, yes, no: xp.where(condition != 0, yes, no)),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., XpArray]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -71,7 +74,7 @@ class Formula(Varying):
     def __check_init__(self) -> None:
         _parse(self.text)
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         # Each name is evaluated once, however often the formula repeats it.
         inputs = {name: scope[name] for name in self.names()}
         return _evaluate(_parse(self.text), inputs, scope.xp)
@@ -88,14 +91,14 @@ class Formula(Varying):
         nodes = ast.walk(_parse(self.text))
         return [_number(node) for node in nodes if isinstance(node, ast.Constant)]
 
-    def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
+    def breakpoints(self, variable: str, scope: Scope) -> list[XpArray]:
         """Where the two sides of a comparison meet, if both are straight lines in `variable`."""
         found = []
         for node in _crossings(self.text):
             names = _names(node)
             others = {name: Formula(name) for name in names - {variable}}
             fixed = not scope.reads(*others.values()) & VARIABLES
-            if variable in names and fixed and _degree(node, variable, scope, False) == 1:
+            if variable in names and fixed and _degree(node, variable, scope, steady=False) == 1:
                 inputs = {name: scope[name] for name in others}
                 at = [{**inputs, variable: scope.xp.asarray(x)} for x in (0.0, 1.0)]
                 # The slope is found apart from the offset, which may be far larger.
@@ -104,7 +107,7 @@ class Formula(Varying):
         return found
 
     def is_affine(self, name: str, scope: Scope) -> bool:
-        return _degree(_parse(self.text), name, scope, True) <= 1
+        return _degree(_parse(self.text), name, scope, steady=True) <= 1
 
 
 @functools.lru_cache(maxsize=1024)
@@ -125,7 +128,7 @@ def _parse(text: str) -> ast.expr:
 
 
 def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 80 else text[:77] + "...")
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
 def _check(node: ast.expr, text: str, depth: int) -> None:
@@ -147,8 +150,9 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
         case ast.Call(ast.Name(name), children, []):
             if name not in FUNCTIONS:
                 raise InputError(f"{start} has no function {name!r}. {suggest(name, FUNCTIONS)}")
-            if len(children) != FUNCTIONS[name][0]:
-                raise InputError(f"{start} must give {name} {FUNCTIONS[name][0]} argument(s).")
+            count, _ = FUNCTIONS[name]
+            if len(children) != count:
+                raise InputError(f"{start} must give {name} {count} argument(s).")
         case _:
             raise InputError(
                 f"{start} holds something that is not arithmetic. Use numbers with a decimal "
@@ -182,19 +186,22 @@ def _crossings(text: str) -> list[ast.expr]:
     return found
 
 
-def _number(node: Any) -> float:
+def _number(node: ast.expr) -> float:
+    assert isinstance(node, ast.Constant) and isinstance(node.value, int | float)
     # Always a float, so that 9**9**9 overflows at once.
     return float(node.value) if abs(node.value) < 1e308 else np.inf
 
 
-def _evaluate(node: ast.expr, inputs: dict[str, Any], xp: Any) -> Any:
-    def value(child: ast.expr) -> Any:
+def _evaluate(node: ast.expr, inputs: dict[str, XpArray], xp: ArrayModule) -> XpArray:
+    def value(child: ast.expr) -> XpArray:
         return _evaluate(child, inputs, xp)
 
     match node:
         case ast.Name(name):
             return inputs[name] if name in inputs else xp.asarray(CONSTANTS[name])
-        case ast.BinOp(left, ast.Pow(), ast.Constant(int(exponent))) if exponent <= 64:
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int(exponent))) if (
+            exponent <= _LARGEST_WHOLE_EXPONENT
+        ):
             return value(left) ** exponent
         case ast.BinOp(left, ast.Pow(), right):
             return safe_math.power(xp, value(left), value(right))
@@ -207,11 +214,12 @@ def _evaluate(node: ast.expr, inputs: dict[str, Any], xp: Any) -> Any:
             truths = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops)]
             return xp.asarray(functools.reduce(operator.and_, truths), float)
         case ast.Call(ast.Name(name), arguments):
-            return FUNCTIONS[name][1](xp, *map(value, arguments))
+            _, function = FUNCTIONS[name]
+            return function(xp, *map(value, arguments))
     return xp.asarray(_number(node))
 
 
-def _slope(node: ast.expr, at: list[dict[str, Any]], xp: Any) -> Any:
+def _slope(node: ast.expr, at: list[dict[str, XpArray]], xp: ArrayModule) -> XpArray:
     """The rise of a straight line between two sets of inputs, term by term."""
     match node:
         case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):

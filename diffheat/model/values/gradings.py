@@ -3,20 +3,24 @@
 Below, x is the position, x0 and x1 are the layer's ends, and s = (x - x0) / (x1 - x0).
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.bodies import MAX_LAYERS, Layer, Layered
+from diffheat.model.bodies import MAX_LAYERS, Layer
 from diffheat.model.materials import Material
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
-from diffheat.model.values.base import SPACE, Scope, Value, Varying, if_concrete, quantity
+from diffheat.model.values.fields import OptionalValueField, ValueField, quantity
+from diffheat.model.values.scope import SPACE, Scope, Value, Varying
 from diffheat.numerics import safe_math
+from diffheat.numerics.arrays import ArrayModule, XpArray
+from diffheat.numerics.jax_tools import if_concrete
+from diffheat.validation import refuse
 
 __all__ = [
     "Exponential",
@@ -42,23 +46,24 @@ class Grading(Varying):
     def names(self) -> frozenset[str]:
         return frozenset({self.along or "position"})
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         name = self.along or "position"
         if name not in scope.extent:
             raise InputError(f"This {self.kind} grading needs a direction. Give it `along`.")
         low, high = scope.extent[name]
         return self.profile(scope, safe_math.clip(scope.xp, scope[name], low, high), low, high)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
+        """The value at x, which lies between the layer's ends."""
         raise NotImplementedError
 
-    def _require_one(self, slope: str) -> None:
-        if (getattr(self, slope) is None) == (getattr(self, "end") is None):  # noqa: B009
-            raise InputError(f"The {self.kind} grading needs either its `end` or its `{slope}`.")
+    def _require_one(self, end: Value, name: str, slope: Value) -> None:
+        if (slope is None) == (end is None):
+            raise InputError(f"The {self.kind} grading needs either its `end` or its `{name}`.")
 
 
-def _blend(scope: Scope, start: Value, end: Value, share: Any) -> Any:
-    return scope(start) + (scope(end) - scope(start)) * share
+def _blend(scope: Scope, start: Value, end: Value, fraction: XpArray) -> XpArray:
+    return scope(start) + (scope(end) - scope(start)) * fraction
 
 
 class Power(Grading):
@@ -68,19 +73,19 @@ class Power(Grading):
     """
 
     kind: ClassVar[str] = "power"
-    start: Value = quantity(None, "t T")
-    end: Value = quantity(None, "t T", default=None)
-    exponent: Value = quantity("", default=None, kw_only=True)
+    start: ValueField = quantity(None, "t T")
+    end: OptionalValueField = quantity(None, "t T", default=None)
+    exponent: OptionalValueField = quantity("", default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.end is None:
-            self._require_one("exponent")
+            self._require_one(self.end, "exponent", self.exponent)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
         xp = scope.xp
         if self.end is not None and self.exponent is not None:
-            share = safe_math.power(xp, (x - low) / (high - low), scope(self.exponent))
-            return _blend(scope, self.start, self.end, share)
+            fraction = safe_math.power(xp, (x - low) / (high - low), scope(self.exponent))
+            return _blend(scope, self.start, self.end, fraction)
         if xp is np and low <= 0:
             raise InputError(
                 "A power of the position is zero or infinite in a layer that starts at 0. Give "
@@ -96,15 +101,16 @@ class Exponential(Grading):
     """start * exp(rate (x - x0)), given the `rate` in 1/m or the `end` value."""
 
     kind: ClassVar[str] = "exponential"
-    start: Value = quantity(None, "t T")
-    end: Value = quantity(None, "t T", default=None)
-    rate: Value = quantity("1/m", default=None, kw_only=True)
+    start: ValueField = quantity(None, "t T")
+    end: OptionalValueField = quantity(None, "t T", default=None)
+    rate: OptionalValueField = quantity("1/m", default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        self._require_one("rate")
+        self._require_one(self.end, "rate", self.rate)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
-        xp, start = scope.xp, scope(self.start)
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
+        xp = scope.xp
+        start = scope(self.start)
         if self.end is None:
             return start * xp.exp(scope(self.rate) * (x - low))
         return start * xp.exp(xp.log(scope(self.end) / start) * (x - low) / (high - low))
@@ -114,15 +120,16 @@ class Quadratic(Grading):
     """start * (1 + rate (x - x0))², given the `rate` in 1/m or the `end` value."""
 
     kind: ClassVar[str] = "quadratic"
-    start: Value = quantity(None, "t T")
-    end: Value = quantity(None, "t T", default=None)
-    rate: Value = quantity("1/m", default=None, kw_only=True)
+    start: ValueField = quantity(None, "t T")
+    end: OptionalValueField = quantity(None, "t T", default=None)
+    rate: OptionalValueField = quantity("1/m", default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        self._require_one("rate")
+        self._require_one(self.end, "rate", self.rate)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
-        xp, start = scope.xp, scope(self.start)
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
+        xp = scope.xp
+        start = scope(self.start)
         if self.end is None:
             rate = scope(self.rate)
         else:
@@ -136,29 +143,30 @@ class PowerFraction(Grading):
     """The volume fraction s^exponent, scaled to run from `start` to `end`."""
 
     kind: ClassVar[str] = "power_fraction"
-    exponent: Value = quantity("", lower=0.0)
-    start: Value = quantity(None, default=0.0, kw_only=True)
-    end: Value = quantity(None, default=1.0, kw_only=True)
+    exponent: ValueField = quantity("", lower=0.0)
+    start: ValueField = quantity(None, default=0.0, kw_only=True)
+    end: ValueField = quantity(None, default=1.0, kw_only=True)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
-        share = safe_math.power(scope.xp, (x - low) / (high - low), scope(self.exponent))
-        return _blend(scope, self.start, self.end, share)
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
+        fraction = safe_math.power(scope.xp, (x - low) / (high - low), scope(self.exponent))
+        return _blend(scope, self.start, self.end, fraction)
 
 
 class SigmoidFraction(Grading):
     """The volume fraction (2s)^exponent / 2, mirrored about the middle, from `start` to `end`."""
 
     kind: ClassVar[str] = "sigmoid_fraction"
-    exponent: Value = quantity("", lower=0.0)
-    start: Value = quantity(None, default=0.0, kw_only=True)
-    end: Value = quantity(None, default=1.0, kw_only=True)
+    exponent: ValueField = quantity("", lower=0.0)
+    start: ValueField = quantity(None, default=0.0, kw_only=True)
+    end: ValueField = quantity(None, default=1.0, kw_only=True)
 
-    def profile(self, scope: Scope, x: Any, low: Any, high: Any) -> Any:
-        xp, s = scope.xp, (x - low) / (high - low)
+    def profile(self, scope: Scope, x: XpArray, low: XpArray, high: XpArray) -> XpArray:
+        xp = scope.xp
+        s = (x - low) / (high - low)
         half = safe_math.power(xp, 2 * xp.where(s < 0.5, s, 1 - s), scope(self.exponent)) / 2
         return _blend(scope, self.start, self.end, xp.where(s < 0.5, half, 1 - half))
 
-    def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
+    def breakpoints(self, variable: str, scope: Scope) -> list[XpArray]:
         if variable not in self.names() or variable not in scope.extent:
             return []
         return [sum(scope.extent[variable]) / 2]
@@ -172,18 +180,18 @@ def cut_into_layers(problem: Problem, count: int) -> Problem:
 
     Each piece has the properties of its middle, so the error falls as 1 / count².
     """
-    body = getattr(problem, "body", None)
-    if not isinstance(body, Layered):
+    if not isinstance(problem, Problem) or not problem.body.is_layered:
         raise InputError("cut_into_layers needs a Problem whose body is made of layers.")
     if type(count) is not int or count < 1:
-        raise InputError(f"The count of layers must be a whole number from 1, not {count!r}.")
+        refuse("The count of layers", "a whole number from 1", count)
+    body = problem.layered_body
     for path, value, _ in slots(problem):
         if isinstance(value, Unknown | UnknownFunction | Column) and path.startswith("layer"):
             raise InputError(f"{path} is not a known value, so its layer cannot be cut.")
 
-    def cut(xp: Any) -> list[Layer]:
+    def cut(xp: ArrayModule) -> list[Layer]:
         indices = range(len(body.layers))
-        return [piece for i in indices for piece in _pieces(problem, body, i, count, xp)]
+        return [piece for i in indices for piece in _pieces(problem, i, count, xp)]
 
     layers = if_concrete(lambda: cut(np)) or cut(jnp)
     if len(layers) > MAX_LAYERS:
@@ -191,21 +199,24 @@ def cut_into_layers(problem: Problem, count: int) -> Problem:
     return replace(problem, body=replace(body, layers=tuple(layers)))
 
 
-def _pieces(problem: Problem, body: Layered, index: int, count: int, xp: Any) -> list[Layer]:
-    layer, scope = body.layers[index], problem.scope(xp)
+def _pieces(problem: Problem, index: int, count: int, xp: ArrayModule) -> list[Layer]:
+    body = problem.layered_body
+    layer = body.layers[index]
+    scope = problem.scope(xp)
     values = layer.material.values()
     if not scope.reads(*values) & {body.axis, "position"}:
         return [layer]
-    _require_plain(problem, body, index)
+    _require_plain(problem, index)
     extent = body.extent(scope, index)
     low, high = extent[body.axis]
-    width, pieces = (high - low) / count, []
+    width = (high - low) / count
+    pieces = []
     for number in range(count):
         middle = low + (number + 0.5) * width
         at = scope.at(extent, position=middle, **{body.axis: middle})
         density = specific_heat = None
         if all(value is not None for value in values):
-            density = _density(layer, at)
+            density = layer.material.density_at(at)
             specific_heat = layer.material.capacity_at(at) / density
         material = Material(layer.material.conductivity_at(at), density, specific_heat)
         planes = [
@@ -226,16 +237,11 @@ def _pieces(problem: Problem, body: Layered, index: int, count: int, xp: Any) ->
     return pieces
 
 
-def _density(layer: Layer, scope: Scope) -> Any:
-    material = layer.material
-    if isinstance(material, Material):
-        return scope(material.density)
-    return _blend(scope, material.first.density, material.second.density, scope(material.fraction))
-
-
-def _require_plain(problem: Problem, body: Layered, index: int) -> None:
+def _require_plain(problem: Problem, index: int) -> None:
     """Refuse a layer whose pieces would not be homogeneous, or would mean something else."""
-    layer, scope = body.layers[index], problem.scope(np)
+    body = problem.layered_body
+    layer = body.layers[index]
+    scope = problem.scope(np)
     others = scope.reads(*layer.material.values()) & ({"T"} | SPACE) - {body.axis, "position"}
     if others:
         raise InputError(

@@ -1,20 +1,29 @@
 """Piecewise-linear tables."""
 
-from typing import Any
+import datetime
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError
 from diffheat.model.conversion import bare
 from diffheat.model.slots import replace
-from diffheat.model.values.base import Scope, Varying
+from diffheat.model.values.scope import Scope, Varying
+from diffheat.numerics.arrays import AnyArray, XpArray
 
 AXES = {"time": "t", "temperature": "T", "position": "position"}
 """The variable that each axis of a table stands for."""
 AXIS_UNITS = {"time": "s", "temperature": "T", "position": "m"}
+# A table this short is searched by comparison, which compiles to no loop.
+_SHORT_TABLE = 32
+
+Numbers: TypeAlias = ArrayLike | Sequence[datetime.timedelta]
 
 
 class Table(Varying):
@@ -26,11 +35,16 @@ class Table(Varying):
     """
 
     variables: tuple[str, ...] = eqx.field(static=True)
-    points: tuple[Any, ...]
-    value: Any
+    points: tuple[Float[XpArray, "_"], ...]
+    value: Float[XpArray, "*points"]
 
     def __init__(
-        self, *, value: Any, time: Any = None, temperature: Any = None, position: Any = None
+        self,
+        *,
+        value: Numbers,
+        time: Numbers | None = None,
+        temperature: Numbers | None = None,
+        position: Numbers | None = None,
     ) -> None:
         given = dict(zip(AXES, (time, temperature, position), strict=True))
         axes = {axis: _numbers(axis, at) for axis, at in given.items() if at is not None}
@@ -54,35 +68,40 @@ class Table(Varying):
                     f"point {place + 1}. List the points in rising order."
                 )
 
-    def evaluate(self, scope: Scope) -> Any:
+    def evaluate(self, scope: Scope) -> XpArray:
         value = scope.xp.asarray(self.value)
         low, high, weight = self._locate(0, scope)
         if len(self.points) == 1:
             return value[low] + weight * (value[high] - value[low])
-        left, right, share = self._locate(1, scope)
+        left, right, across = self._locate(1, scope)
         first, second = (
-            value[row, left] + share * (value[row, right] - value[row, left]) for row in (low, high)
+            value[row, left] + across * (value[row, right] - value[row, left])
+            for row in (low, high)
         )
         return first + weight * (second - first)
 
-    def _locate(self, axis: int, scope: Scope) -> tuple[Any, Any, Any]:
+    def _locate(self, axis: int, scope: Scope) -> tuple[XpArray, XpArray, XpArray]:
+        """The indices of the points on either side, and the fraction of the way between them."""
         xp = scope.xp
-        name, points = self.variables[axis], xp.asarray(self.points[axis])
-        points, x = (scope.elapsed(points), scope.time) if name == "t" else (points, scope[name])
-        # A short table is searched by comparison, which compiles to no loop.
-        after = (
-            xp.sum(xp.expand_dims(x, -1) > xp.expand_dims(points, tuple(range(x.ndim))), axis=-1)
-            if points.size <= 32
-            else xp.searchsorted(points, x)
-        )
-        low, high = xp.maximum(after - 1, 0), xp.minimum(after, points.size - 1)
+        name = self.variables[axis]
+        points = xp.asarray(self.points[axis])
+        if name == "t":
+            points = scope.elapsed(points)
+        x = scope.time if name == "t" else scope[name]
+        if points.size <= _SHORT_TABLE:
+            passed = xp.expand_dims(x, -1) > xp.expand_dims(points, tuple(range(x.ndim)))
+            after = xp.sum(passed, axis=-1)
+        else:
+            after = xp.searchsorted(points, x)
+        low = xp.maximum(after - 1, 0)
+        high = xp.minimum(after, points.size - 1)
         width = points[high] - points[low]
         return low, high, xp.where(width > 0, x - points[low], 0) / xp.where(width > 0, width, 1)
 
     def names(self) -> frozenset[str]:
         return frozenset(self.variables)
 
-    def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
+    def breakpoints(self, variable: str, scope: Scope) -> list[XpArray]:
         if variable not in self.variables:
             return []
         points = self.points[self.variables.index(variable)]
@@ -92,7 +111,7 @@ class Table(Varying):
 class SampledTable(Table):
     """A table whose times are the very times of the solve, so that they need no steps added."""
 
-    def breakpoints(self, variable: str, scope: Scope) -> list[Any]:
+    def breakpoints(self, variable: str, scope: Scope) -> list[XpArray]:
         return [] if variable == "t" else super().breakpoints(variable, scope)
 
     def at_any_time(self) -> Table:
@@ -100,8 +119,8 @@ class SampledTable(Table):
         return replace(plain, variables=self.variables, points=self.points, value=self.value)
 
 
-def _numbers(name: str, given: Any) -> Any:
-    given = bare(given, f"The table's {name}", AXIS_UNITS.get(name), switches=name == "value")
+def _numbers(name: str, numbers: Numbers) -> AnyArray:
+    given = bare(numbers, f"The table's {name}", AXIS_UNITS.get(name), switches=name == "value")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given, float)
     try:
