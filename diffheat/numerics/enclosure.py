@@ -61,7 +61,9 @@ def enclose(function: Function, low: jax.Array, high: jax.Array) -> Enclosure:
     except (TypeError, ValueError, NotImplementedError):  # a callback has no forward derivative
         value, bend = bounds_of(function)[0], jnp.array(jnp.inf)
     spread = value.high - value.low
-    return Enclosure(*value, jnp.where(value.may_jump, spread, jnp.fmin(bend, spread)))
+    may_jump = jnp.broadcast_to(value.may_jump, spread.shape)
+    deviation = jnp.where(may_jump, spread, jnp.fmin(bend, spread))
+    return Enclosure(value.low, value.high, may_jump, deviation)
 
 
 def _as_bounds(operand: Operand) -> Bounds:
@@ -169,6 +171,12 @@ def _quotient(operation: Operation, above: Bounds, below: Bounds) -> Bounds:
 
 def _turning_at_zero(operation: Operation, x: Bounds) -> Bounds:
     return _hull(operation(x.low), operation(x.high), operation(jnp.clip(0, x.low, x.high)))
+
+
+def _power(operation: Operation, base: Bounds, exponent: Bounds) -> Bounds:
+    """An even power turns where its base is zero."""
+    zero = _as_bounds(jnp.clip(0, base.low, base.high))
+    return _hull(*_corners(operation, base, exponent)[:2], *_corners(operation, zero, exponent)[:2])
 
 
 def _stepping(operation: Operation, x: Bounds) -> Bounds:
@@ -309,12 +317,13 @@ _CALLS = {
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
 }
 _RULES: dict[str, Callable[..., Bounds]] = {
-    **dict.fromkeys(["sub", "pow", "atan2", "lt", "le", "gt", "ge", "xor"], _corners),
+    **dict.fromkeys(["sub", "atan2", "lt", "le", "gt", "ge", "xor"], _corners),
     **dict.fromkeys(["abs", "square", "integer_pow", "cosh"], _turning_at_zero),
     **dict.fromkeys(["floor", "ceil", "round", "sign"], _stepping),
     **dict.fromkeys(["gather", "dynamic_slice"], _lookup),
     "eq": _equality,
     "ne": _equality,
+    "pow": _power,
     "mul": _product,
     "div": _quotient,
     "rem": _remainder,

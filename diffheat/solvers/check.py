@@ -10,6 +10,7 @@ from diffheat.model.slots import replace
 from diffheat.numerics.arrays import AnyArray
 from diffheat.solvers.balance.energy import balance_warnings, heat_balance, may_hide_heat
 from diffheat.solvers.base import Method
+from diffheat.solvers.inputs.breakpoints import moves_a_jump
 from diffheat.solvers.inputs.profiles import narrow_feature_warnings
 from diffheat.solvers.request import Request, run_compiled
 from diffheat.solvers.solution import Solution
@@ -21,6 +22,7 @@ __all__ = [
     "distance",
     "heat_balance",
     "may_hide_heat",
+    "moves_a_jump",
     "require_ok",
     "temperature_span",
     "warnings_about",

@@ -11,6 +11,7 @@ from diffheat.numerics.enclosure import enclose
 WEIGHTS = np.random.default_rng(0).normal(size=(2, 5))
 SMOOTH = {
     "bell": lambda x: jnp.exp(-(((x - 0.3) / 0.05) ** 2)),
+    "bell by a float power": lambda x: jnp.exp(-(((x - 0.3) / 0.05) ** 2.0)),
     "waves": lambda x: jnp.sin(9 * x) * jnp.cos(4 * x) ** 3 - jnp.tan(x / 3),
     "rational": lambda x: (x**3 - x) / (1.5 + x - x**2 / 9 + x**4) + 1 / jnp.cosh(5 * x),
     "powers": lambda x: safe_math.power(jnp, x + 4, 0.3) + 2**x + jax.scipy.special.erf(x),

@@ -72,6 +72,39 @@ def test_a_train_of_traced_numbers_is_followed_or_fails():
 
 
 @pytest.mark.slow
+def test_pulses_that_act_only_when_the_body_is_warm_are_found():
+    # From 800 s on, 28 pulses of 1e4 J/m² add to the steady 9 K.
+    problem = wall("100 + 1e5 * (T > 22) * ((t - 3) % 100 < 0.1)")
+    solution = dh.solve(problem, [3600.0], [0.005], check=True)
+    assert solution.temperature[0, 0] == pytest.approx(29 + 28 * 0.25, abs=0.01)
+    assert solution.warnings == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "rise"),
+    [
+        ("1e7 / 2e-5 * exp(-x / 2e-5) * (t < 0.01)", 2.5),
+        ("1e6 / 1e-5 * exp(-x / 1e-5) * ((t - 3) % 100 < 0.05)", 12.5),
+    ],
+)
+def test_a_laser_that_is_both_shallow_and_brief_keeps_its_energy(source, rise):
+    problem = dh.Problem(dh.Slab([dh.Layer(0.01, STEEL, source=source)]), {}, 20.0)
+    assert dh.solve(problem, [1000.0], [0.0]).temperature[0, 0] == pytest.approx(
+        20 + rise, abs=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_thin_and_brief_source_inside_is_warned_of():
+    def source(x, t):
+        return 1e9 * (jnp.abs(x - 0.0043) < 1.5e-4) * ((t - 3) % 10 < 0.05)
+
+    problem = dh.Problem(dh.Slab([dh.Layer(0.01, STEEL, source=source)]), {}, 20.0)
+    assert "narrow peak or a jump" in dh.solve(problem, [1000.0], [0.0]).warnings[0]
+
+
+@pytest.mark.slow
 def test_traced_waves_and_tables_are_followed():
     times, body = (
         np.arange(1, 11) * 10.0,

@@ -159,6 +159,7 @@ class _Balance:
         if self.clock is None:
             moved += _ROUNDING * hottest * self._conductance()
             return float(rates[0].sum() / moved), float(doubt / moved)
+        doubt += self.clock.quadrature_error(rates[0].sum(axis=0))
         came_in = np.cumsum(rates[0].sum(axis=0) * weights)
         came_in = came_in[np.searchsorted(self.clock.points, self.checkpoints) - 1]
         # The samples shorten a stepper's steps, so the heat stored comes from a solve without them.

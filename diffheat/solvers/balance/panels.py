@@ -41,6 +41,13 @@ class Panels(NamedTuple):
         inner = self.edges[:-1, None] + np.diff(self.edges)[:, None] * _NODES[:-1]
         return np.append(inner, self.edges[-1])
 
+    def quadrature_error(self, values: np.ndarray) -> float:
+        """About three deviations of the integral, from jumps that fall at random within cells."""
+        cells = values.reshape(-1, len(_GAUSS_NODES))
+        weights = self.weights.reshape(cells.shape)
+        gaps = np.sum(weights * (cells - cells[:, 1:2]), axis=1)  # Gauss's less the midpoint rule
+        return float(3 * np.linalg.norm(gaps))
+
     def interpolate(self, samples: np.ndarray, x: np.ndarray, axis: int, rough: bool) -> np.ndarray:
         """From samples at the `nodes` along an axis to `x`; if `rough`, at half the degree."""
         panel = np.clip(np.searchsorted(self.edges, x) - 1, 0, len(self.edges) - 2)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError
+from diffheat.model.clock import from_start
 from diffheat.model.problem import Problem
 from diffheat.model.slots import Slot
 from diffheat.model.values.base import SPACE, Scope, Value, if_concrete
@@ -30,6 +31,8 @@ _TRACED_UNSEEN_SHARE = 0.01
 _JUMP_ERROR = 0.1
 # An input that varies in space is watched at so many places.
 _PLACES = 24
+# So many more find one that fills a hundredth of its region for a thousandth of the time.
+_RANDOM_PLACES, _RANDOM_MOMENTS = 256, 2048
 # Times this close, as a share of the record, are one.
 _COINCIDENT = 1e-10
 # About how many knots of an outline lie between a trough and the next crest.
@@ -60,24 +63,45 @@ def _curved_slots(problem: Problem) -> list[Slot]:
     return [slot for slot in timed_slots(problem) if not _is_piecewise_linear(slot.value, scope)]
 
 
-def _in_time(problem: Problem, slot: Slot, xp: ArrayModule) -> Curve:
+def _in_time(problem: Problem, slot: Slot, duration: Scalar, xp: ArrayModule) -> Curve:
     """A slot's value against time, at a few places in its region."""
     scope, start = problem.scope(xp), problem.initial_temperature
     reads = scope.reads(slot.value)
     if SPACE & (reads | scope.reads(start if "T" in reads else None)):
-        scope = _few_places(problem.body.samples(scope, slot.path.split(".")[0]), slot.value)
+        scope = problem.body.samples(scope, slot.path.split(".")[0])
     if "T" in reads:
         # Away from the initial temperature, where a term such as h(t) (T0 - T) would vanish.
         scope = scope.at(T=1.01 * xp.mean(scope(start)) + 0.1)
+    if reads & SPACE:
+        few = _few_places(scope, slot.value)
+        if xp is np and may_hide(scope, SPACE, slot.value):
+            strongest = _strongest_place(scope, slot.value, duration)
+            few = {name: np.append(at, strongest[name]) for name, at in few.items()}
+        scope = scope.at(**few)
     return Curve.of(slot.value, scope, "t")
 
 
-def _few_places(scope: Scope, value: Value) -> Scope:
+def _strongest_place(scope: Scope, value: Value, duration: Scalar) -> dict[str, float]:
+    """Where a value is greatest at any time, by chance: for one that is both narrow and brief."""
+    generator = np.random.default_rng(0)
+    pairs = generator.integers(np.size(scope["position"]), size=(2, _RANDOM_PLACES))
+    share = generator.random(_RANDOM_PLACES)
+    places = {
+        name: share * at[pairs[0]] + (1 - share) * at[pairs[1]]
+        for name, at in scope.variables.items()
+        if name in SPACE
+    }
+    moments = duration * generator.random((_RANDOM_MOMENTS, 1))
+    best = np.nan_to_num(np.abs(scope.at(t=moments, **places)(value))).max(axis=0).argmax()
+    return {name: float(at[best]) for name, at in places.items()}
+
+
+def _few_places(scope: Scope, value: Value) -> dict[str, AnyArray]:
     """Some of a region's samples, and more on both sides of each of the value's breakpoints."""
     xp, count = scope.xp, np.size(scope["position"])
     # The golden ratio scatters them over both axes of a grid.
     picked = (np.arange(_PLACES) * 0.618034 % 1 * count).astype(int)
-    places = {name: at[picked] for name, at in scope.variables.items()}
+    places = {name: at[picked] for name, at in scope.variables.items() if name in SPACE}
     names = [name for name in places if name != "position"]
     # In one dimension the coordinate and the position are the same.
     for moved in [[*names, "position"]] if len(names) == 1 else [[name] for name in places]:
@@ -89,7 +113,7 @@ def _few_places(scope: Scope, value: Value) -> Scope:
             name: xp.append(at, beside if name in moved else at[np.arange(len(beside)) % _PLACES])
             for name, at in places.items()
         }
-    return scope.at(**places)
+    return places
 
 
 def _given_knots(
@@ -115,7 +139,7 @@ def _outline(curve: Curve, given: np.ndarray) -> Outline | None:
 def _outlines(problem: Problem, given: np.ndarray) -> list[tuple[Curve, Outline]]:
     found = []
     for slot in _curved_slots(problem):
-        curve = _in_time(problem, slot, np)
+        curve = _in_time(problem, slot, given[-1], np)
         if (outline := _outline(curve, given)) is None:
             raise InputError(
                 f"{slot.path} changes too fast or too often to be followed for "
@@ -137,6 +161,46 @@ def outline_inputs(problem: Problem, times: Float[AnyArray, "times"]) -> Outline
         return Outline(np.setdiff1d(np.concatenate(knots), given), np.vstack(jumps))
 
     return if_concrete(lambda: outline(*primal((problem, times))))
+
+
+def strongest_moments(problem: Problem, times: Float[AnyArray, "times"]) -> dict[str, float]:
+    """When each input that varies in both time and space is greatest, by its path.
+
+    A mesh must suit it then, however brief that is. Empty if that depends on traced numbers.
+    """
+
+    def in_space(problem: Problem) -> list[Slot]:
+        return [one for one in _curved_slots(problem) if SPACE & problem.scope(np).reads(one.value)]
+
+    def find(problem: Problem, times: Float[AnyArray, "times"]) -> dict[str, float]:
+        given, found = np.unique(_given_knots(problem, times, np)), {}
+        for slot in in_space(problem):
+            seen = _in_time(problem, slot, given[-1], np).survey(given)
+            found[slot.path] = float(seen.points[np.argmax(np.abs(seen.values))])
+        return found
+
+    if not in_space(problem):
+        return {}
+    return if_concrete(lambda: find(*primal((problem, times)))) or {}
+
+
+def moves_a_jump(one: Problem, other: Problem, times: Float[AnyArray, "times"]) -> bool:
+    """Whether two problems differ in the time of a jump that no breakpoint marks.
+
+    The solvers find such a jump, but have no derivative by its time.
+    """
+    found = []
+    for problem in (one, other):
+        problem, elapsed = from_start(problem, times)
+        outline = outline_inputs(problem, elapsed)
+        jumps = np.zeros(0) if outline is None else np.sort(outline.jumps[:, 0])
+        # A formula reads the user's clock, whose rounding puts a jump just past its breakpoint.
+        close = _COINCIDENT * elapsed[-1] + 2e-15 * abs(times[0])
+        marked = np.sort(np.append(time_breakpoints(problem, problem.scope(np)), [0, np.inf]))
+        found.append(jumps[marked[np.searchsorted(marked, jumps - close)] > jumps + close])
+    if len(found[0]) != len(found[1]):
+        return True
+    return bool(np.any(np.abs(found[0] - found[1]) > close))
 
 
 def plan_breakpoints(
@@ -178,7 +242,10 @@ def _follow_traced(
     breakpoints, suffice = given.max() * shares, jnp.array(True)
     for slot in _curved_slots(problem):
         if may_hide(problem.scope(np), {"t"}, slot.value):
-            curve, knots = _in_time(problem, slot, jnp), jnp.concatenate([given, breakpoints])
+            curve, knots = (
+                _in_time(problem, slot, given.max(), jnp),
+                jnp.concatenate([given, breakpoints]),
+            )
 
             def at(t: jax.Array, curve: Curve = curve) -> jax.Array:
                 return jax.lax.stop_gradient(curve.at(t))

@@ -14,7 +14,7 @@ from diffheat.model.values.base import SPACE, Scope
 from diffheat.model.values.curves import Curve, may_hide
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.survey import bisect, survey
-from diffheat.solvers.inputs.breakpoints import OUTLINE_TOLERANCE, outline_inputs
+from diffheat.solvers.inputs.breakpoints import OUTLINE_TOLERANCE, outline_inputs, strongest_moments
 from diffheat.solvers.time_grid import time_breakpoints
 
 _MOMENTS = 24
@@ -52,7 +52,8 @@ def telling_moments(problem: Problem, times: np.ndarray | None) -> np.ndarray:
     events = [np.linspace(0, times[-1], 9), time_breakpoints(problem, problem.scope(np))]
     events += [] if outline is None else [outline.knots]
     knots = np.unique(np.clip(np.concatenate(events), 0, times[-1]))
-    return spread(0.618 * knots[1:] + 0.382 * knots[:-1], _MOMENTS)
+    strongest = list(strongest_moments(problem, times).values())
+    return np.append(spread(0.618 * knots[1:] + 0.382 * knots[:-1], _MOMENTS), strongest)
 
 
 def profiles(problem: Problem, index: int, coordinate: str, moments: np.ndarray) -> list[Profile]:

@@ -15,13 +15,13 @@ from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.materials import cut_at_breakpoints
 from diffheat.model.values.base import Scope, Value
 from diffheat.model.values.curves import may_hide
-from diffheat.numerics.enclosure import enclose
+from diffheat.numerics.enclosure import Function, enclose
 from diffheat.solvers.mesh.quadrature import Points
 from diffheat.solvers.spectral.weak_form import System
 
 # Bounds overstate as the square of an interval, so in four parts smooth laws cost no more steps.
 _PARTS = 4
-# A share of the temperature: what keeps a part off the breakpoint at its end.
+# A share of the temperature, or of the step: what keeps a part off the breakpoint at its end.
 _MARGIN = 1e-10
 # At a jump the bound is near the true error, which every node adds to as it crosses.
 _JUMP_WEIGHT = 16.0
@@ -56,6 +56,10 @@ def hidden_heat(
         if may_hide(system.scope, {"T"}, *values):
             greatest = _deviations(law, scope, edges)[0].max(axis=0)
             found.append(width * (points.weights * greatest) @ points.basis)
+        # The breakpoints in time were found at one temperature, and the load may differ at this.
+        if any("T" in scope.reads(one) and may_hide(scope, {"t"}, one) for one in values):
+            mean = _deviation_in_time(law, scope.at(T=points.basis @ new), t, width)
+            found.append(width * (points.weights * mean) @ points.basis)
     return jax.lax.stop_gradient(jnp.sum(jnp.stack(found), axis=0)) if found else None
 
 
@@ -79,13 +83,19 @@ def _deviations(law: Law, scope: Scope, edges: jax.Array) -> tuple[jax.Array, ja
     low = jnp.repeat(edges[:-1], _PARTS, axis=0)
     low += spans * np.tile(np.arange(_PARTS), len(edges) - 1)[:, None]
     margin = _MARGIN * (1 + jnp.abs(low))
-
-    def deviation(low: jax.Array, high: jax.Array) -> jax.Array:
-        bounds = enclose(lambda T: law(scope.at(T=T)) + 0 * T, low, high)
-        return bounds.deviation * jnp.where(bounds.may_jump, _JUMP_WEIGHT, 1.0)
-
-    found = jax.vmap(deviation)(low + margin, low + spans - margin)
+    found = _enclosed(lambda T: law(scope.at(T=T)) + 0 * T, low + margin, low + spans - margin)
     return jnp.where(spans > 2 * margin, found, 0.0), spans
+
+
+def _deviation_in_time(law: Law, scope: Scope, middle: jax.Array, width: jax.Array) -> jax.Array:
+    """How far a law can be from its chords, on average over the parts of a step."""
+    edges = middle + width * (1 - _MARGIN) * np.linspace(-0.5, 0.5, _PARTS + 1)
+    return _enclosed(lambda t: law(scope.at(t=t)) + 0 * scope["T"], edges[:-1], edges[1:]).mean(0)
+
+
+def _enclosed(function: Function, lows: jax.Array, highs: jax.Array) -> jax.Array:
+    bounds = jax.vmap(functools.partial(enclose, function))(lows, highs)
+    return bounds.deviation * jnp.where(bounds.may_jump, _JUMP_WEIGHT, 1.0)
 
 
 def _overshoot(law: Law, scope: Scope, edges: jax.Array) -> jax.Array:
