@@ -33,7 +33,7 @@ from diffheat.solvers.balance.grid import (
 )
 from diffheat.solvers.balance.panels import Panels, gauss_rule
 from diffheat.solvers.base import Probes, Solver
-from diffheat.solvers.inputs.profiles import spread, typical_scope
+from diffheat.solvers.inputs.profiles import region_scope, spread
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 
 ACCEPTED_IMBALANCE = 1e-3
@@ -315,7 +315,7 @@ class _Balance:
         if "T" not in scope.reads(*values) or not np.isfinite(fields).all():
             return capacity * (fields - start), float(capacity @ place.volumes)
         ends = np.array([min(fields.min(), start.min()), max(fields.max(), start.max()) + 1e-9])
-        typical = typical_scope(self.problem, f"layer{place.region.number + 1}")
+        typical = region_scope(self.problem, f"layer{place.region.number + 1}")
         outlines = [features(Curve.of(value, typical, "T"), ends) for value in values]
         edges = np.unique(np.concatenate([np.linspace(ends[0], ends[1], 65), *outlines]))
         if scope.reads(*values) & SPACE and len(edges) * len(start) > _MAX_SAMPLES:
@@ -338,7 +338,7 @@ class _Balance:
         """Roughly the heat that one kelvin drives across the body, in the units of the flows."""
         total = 0.0
         for region in self.regions:
-            scope = typical_scope(self.problem, f"layer{region.number + 1}")
+            scope = region_scope(self.problem, f"layer{region.number + 1}")
             length = min(np.ptp(panels.edges) for panels in region.axes.values())
             conductivity = np.mean(region.layer.material.conductivity_at(scope))
             total += conductivity * self._place(region).volumes.sum() / length**2

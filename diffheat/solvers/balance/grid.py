@@ -12,7 +12,7 @@ from diffheat.model.values.curves import Curve, may_hide
 from diffheat.numerics.survey import bisect
 from diffheat.solvers.balance.panels import Panels
 from diffheat.solvers.inputs.breakpoints import outline_inputs, plan_breakpoints, shortest_interval
-from diffheat.solvers.inputs.profiles import profiles, telling_moments, typical_scope
+from diffheat.solvers.inputs.profiles import profiles, region_scope, telling_moments
 from diffheat.solvers.time_grid import time_breakpoints, timed_slots
 
 # Lines this close to a value, as a share of its range, leave Gauss's rule no error that counts.
@@ -93,7 +93,7 @@ def _random_cells(problem: Problem) -> int:
 def diffusivity(problem: Problem, index: int) -> float:
     material, scope = (
         problem.layers[index].material,
-        typical_scope(problem, f"layer{index + 1}"),
+        region_scope(problem, f"layer{index + 1}"),
     )
     return float(np.mean(material.conductivity_at(scope) / material.capacity_at(scope)))
 

@@ -170,7 +170,8 @@ def strongest_moments(problem: Problem, times: Float[AnyArray, "times"]) -> dict
     """
 
     def in_space(problem: Problem) -> list[Slot]:
-        return [one for one in _curved_slots(problem) if SPACE & problem.scope(np).reads(one.value)]
+        scope, slots = problem.scope(np), timed_slots(problem)
+        return [s for s in slots if not isinstance(s.value, Table) and SPACE & scope.reads(s.value)]
 
     def find(problem: Problem, times: Float[AnyArray, "times"]) -> dict[str, float]:
         given, found = np.unique(_given_knots(problem, times, np)), {}

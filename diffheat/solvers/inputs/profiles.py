@@ -37,7 +37,7 @@ def spread(items: np.ndarray, count: int) -> np.ndarray:
     return items[np.linspace(0, len(items) - 1, count).round().astype(int)]
 
 
-def typical_scope(problem: Problem, region: str) -> Scope:
+def region_scope(problem: Problem, region: str) -> Scope:
     """Points all over a layer or a face, at its initial temperature."""
     start = typical_temperature(problem, region)
     scope = problem.body.samples(problem.scope(np), region)
@@ -64,7 +64,7 @@ def profiles(problem: Problem, index: int, coordinate: str, moments: np.ndarray)
         region = layer if path == "initial_temperature" else path.split(".")[0]
         variables = {coordinate, *["position"] * (region in along or coordinate == body.axis)}
         if region in {layer, *along} and problem.scope(np).reads(value) & variables:
-            scope = typical_scope(problem, region)
+            scope = region_scope(problem, region)
             few = {
                 key: spread(at, len(moments)) for key, at in scope.variables.items() if key != "T"
             }

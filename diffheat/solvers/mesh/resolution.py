@@ -17,6 +17,7 @@ from diffheat.model.slots import replace
 from diffheat.model.values.base import SPACE, Scope, if_concrete
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+from diffheat.solvers.inputs.breakpoints import strongest_moments
 from diffheat.solvers.mesh.axis import Division, plan_segments
 from diffheat.solvers.mesh.elements import place, reference
 from diffheat.solvers.mesh.stretches import (
@@ -63,12 +64,14 @@ def _at_middle_time(
 def scope_across(
     problem: Problem, index: int, times: AnyArray | None, x: AnyArray, xp: ArrayModule
 ) -> Scope:
-    """Positions across a one-dimensional layer, at the middle time and the initial temperature."""
+    """Positions across a 1D layer, at the initial temperature, while its source is strongest."""
     body = problem.layered_body
     extent = body.extent(problem.scope(xp), index)
     scope = problem.scope(xp).at(extent, position=x, **{body.axis: x})
     start = problem.initial_temperature
-    return _at_middle_time(problem, scope, times, None if start is None else scope(start))
+    scope = _at_middle_time(problem, scope, times, None if start is None else scope(start))
+    strongest = {} if times is None else strongest_moments(problem, times)
+    return scope.at(t=strongest.get(f"layer{index + 1}.source", scope.time))
 
 
 def typical_scope(
@@ -206,7 +209,8 @@ def _field_profiles(
     variables["position"] = variables[body.axis if field.face is None else coordinate]
     if "t" in reads:
         first, last = np.asarray(times)[[0, -1]]
-        variables["t"] = first + (last - first) * _MOMENTS[:, None, None]
+        strongest = list(strongest_moments(problem, np.asarray(times)).values())
+        variables["t"] = np.append(first + (last - first) * _MOMENTS, strongest)[:, None, None]
     scope = typical_scope(problem, None, extent, np).at(None, **variables)
     # Away from the initial temperature, where a term such as h(z) (T0 - T) would vanish.
     values = np.asarray(scope.at(T=1.01 * scope["T"] + 0.1)(field.value)) + 0 * x
