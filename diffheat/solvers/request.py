@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from diffheat.errors import InputError
 from diffheat.model import checks
 from diffheat.model.conversion import bare
+from diffheat.model.limits import MAX_TIMES
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
@@ -23,7 +24,6 @@ from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.solution import Solution
 
-MAX_TIMES = 10_000_000
 MAX_OUTPUTS = 200_000_000
 
 Time: TypeAlias = Scalar | datetime.timedelta | np.timedelta64
