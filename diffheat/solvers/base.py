@@ -1,35 +1,87 @@
 """What every forward method provides.
 
 A `Method` is the user's choice. On the host it prepares a `Solver`, which has fixed every array
-size and is a pure function of the problem.
+size and is a pure function of the problem. The inverse methods know a solver only by this file.
 """
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from diffheat.model.clock import from_start
 from diffheat.model.node import Node
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.numerics.arrays import Scalar
+from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.numerics.state_space import StateSpace
+from diffheat.solvers.sensors import Places, Probes, calibration_of, probes_of
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.time_grid import TimeBreakpoints
+from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 from diffheat.validation import require_count
 
+Times: TypeAlias = Float[AnyArray, "times"] | None
+"""The output times in s, or None for a steady problem."""
 
-class Probes(NamedTuple):
-    """Where to read: positions (p, dimensions), and the sensors' time constants (p,) or None."""
 
-    positions: Any
-    time_constants: Any = None
+class Reading(NamedTuple):
+    """What a solver reports at one time, or at several on a first axis: by probe, and by face."""
+
+    temperature: Float[Array, "*times sensors"]
+    heat_flux: Float[Array, "..."]  # as the temperature, with a last axis in two dimensions
+    surface_temperature: dict[str, Array]
+    net_flux: dict[str, Array]
+
+
+class Histories(NamedTuple):
+    """The inputs of a state space, each straight from one output time to the next.
+
+    Attributes:
+        values: what they are now, in their own units.
+        between: from two times and a row of values at each, the problem whose histories run
+            straight through those. It counts time from the start.
+        time_invariant: whether the temperatures are a fixed linear response to them.
+    """
+
+    values: Float[Array, "times inputs"]
+    between: Callable[[Float[Array, "2"], Float[Array, "2 inputs"]], Problem]
+    time_invariant: bool
+
+    def constant(self, knots: Float[Array, "knots"], row: Float[Array, "inputs"]) -> Problem:
+        """The problem whose histories keep one row of values from the first knot to the last."""
+        return self.between(jnp.stack([knots[0], knots[-1]]), jnp.stack([row, row]))
+
+
+class SteppedState(Protocol):
+    """A pytree of floats that holds all that a `TimeStepper` knows of the past."""
+
+    @property
+    def span(self) -> Array:
+        """The largest change of temperature so far, in K."""
+
+
+StateT = TypeVar("StateT", bound=SteppedState)
+
+
+class TimeStepper(Protocol[StateT]):
+    """A solver's single steps, for a method that chooses the inputs as it goes."""
+
+    def initial(self) -> StateT: ...
+
+    def step(self, old: StateT, start: Array, width: Array) -> tuple[StateT, Array]:
+        """The state after `width` s, and its error over the allowed one: see `adaptive_steps`."""
+
+    def observe(self, state: StateT) -> Reading: ...
+
+    def with_inputs(self, problem: Problem) -> Self:
+        """The same body and mesh under another problem's boundary values and sources."""
 
 
 class Solver(Node):
-    """A pytree whose static fields fix the resolution."""
+    """A pytree whose static fields fix the resolution. Its times count from the start."""
 
     affords_balance: ClassVar[bool] = True
     """Whether a few hundred more outputs cost little, as an energy balance needs."""
@@ -37,12 +89,38 @@ class Solver(Node):
         default=TimeBreakpoints(np.zeros(0)), kw_only=True
     )
 
-    def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
+    def __call__(
+        self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
+    ) -> Solution:
         """Solve from `times[0]`, which is 0; times may repeat, and are None for a steady problem.
 
         It fills in the temperatures, the fluxes and `ok`. `simulate` does the rest.
         """
         raise NotImplementedError
+
+    def has_states(self, problem: Problem) -> bool:
+        """Whether a few states carry the problem on, as `state_space` and `time_stepper` need."""
+        return False
+
+    def state_space(
+        self, problem: Problem, times: Float[Array, "times"], probes: Probes, histories: Histories
+    ) -> StateSpace:
+        """How the probes answer a small change of the histories, from one output to the next.
+
+        It is NaN if the solution that it follows has failed.
+        """
+        raise NotImplementedError
+
+    def time_stepper(
+        self, problem: Problem, knots: Float[Array, "knots"], probes: Probes
+    ) -> TimeStepper[Any]:
+        """Steps from the first knot to the last. The type of their state is the solver's own."""
+        raise NotImplementedError
+
+    def breakpoints(self, problem: Problem) -> Float[np.ndarray, "breakpoints"]:
+        """The rising times at which a step must end, beside the outputs. On the host."""
+        own = time_breakpoints(problem, problem.scope(np))
+        return np.unique(np.concatenate([own, self.added_breakpoints.times]))
 
     def with_gradient_lag(self, lag: Scalar) -> "Solver | None":
         """This solver with a further lag of the temperature gradient, in s; None if it has none.
@@ -59,17 +137,17 @@ class Method(Node):
     refinement: int = eqx.field(static=True, default=0, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_count("refinement", self.refinement, 0, 6)
+        require_count("refinement", self.refinement, 0, 6, optional=False)
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         """Why it cannot solve this problem, to follow "because"; None if it can."""
         raise NotImplementedError
 
-    def prepare(self, problem: Problem, times: Any) -> Solver:
+    def prepare(self, problem: Problem, times: Times) -> Solver:
         """Fix the resolution from the numbers that are concrete, safely for those being traced."""
         return self._prepare(*from_start(problem, times))
 
-    def _prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Times) -> Solver:
         """As `prepare`, with the times counted from the start."""
         raise NotImplementedError
 
@@ -86,42 +164,19 @@ class Method(Node):
         return replace(self, refinement=self.refinement + 1)
 
 
-def probes_of(problem: Problem, sensors: Any) -> Probes:
-    """`sensors` is a tuple of `Sensor`, an array of positions, or None for the whole field."""
-    scope = problem.scope(jnp)
-    if not isinstance(sensors, tuple):
-        positions = problem.body.grid(scope) if sensors is None else sensors
-        return Probes(jnp.reshape(positions, (-1, problem.body.dimensions)))
-    positions = jnp.stack([sensor.location(scope) for sensor in sensors])
-    return Probes(positions, sensor_values(problem, sensors, "time_constant"))
-
-
-def sensor_values(problem: Problem, sensors: Sequence[Sensor], name: str) -> Any:
-    """One optional number of every sensor, 0 where absent; None if no sensor has it."""
-    given = [getattr(sensor, name) for sensor in sensors]
-    if all(value is None for value in given):
-        return None
-    return jnp.stack([problem.scope(jnp)(0.0 if value is None else value) for value in given])
-
-
-def simulate(solver: Solver, problem: Problem, times: Any, sensors: Any) -> Solution:
+def simulate(solver: Solver, problem: Problem, times: Times, sensors: Places) -> Solution:
     """The pure core of `solve` and of every fit. It checks nothing."""
     probes = probes_of(problem, sensors)
-    solution = solver(*from_start(problem, times), probes)
-    temperature, flux, names = solution.temperature, solution.heat_flux, ()
+    from_zero, elapsed = from_start(problem, times)
+    solution = solver(from_zero, None if elapsed is None else jnp.asarray(elapsed), probes)
     ok = solution.ok & solver.added_breakpoints.suffice
-    coordinates = problem.body.coordinates
-    if isinstance(sensors, tuple):
-        names = tuple(sensor.name for sensor in sensors)
-        offsets = sensor_values(problem, sensors, "offset")
-        if offsets is not None:
-            temperature = temperature + jnp.broadcast_to(offsets, temperature.shape)
+    readings = calibration_of(problem, sensors).reading(solution.temperature)
     return replace(
         solution,
-        temperature=jnp.where(ok, temperature, jnp.nan),
-        heat_flux=jnp.where(ok, flux, jnp.nan),
-        ok=ok & jnp.all(jnp.isfinite(temperature)),
+        temperature=jnp.where(ok, readings, jnp.nan),
+        heat_flux=jnp.where(ok, solution.heat_flux, jnp.nan),
+        ok=ok & jnp.all(jnp.isfinite(readings)),
         times=times,
-        positions=probes.positions[:, 0] if len(coordinates) == 1 else probes.positions,
-        names=names,
+        positions=probes.positions[:, 0] if problem.body.dimensions == 1 else probes.positions,
+        names=tuple(sensor.name for sensor in sensors) if isinstance(sensors, tuple) else (),
     )

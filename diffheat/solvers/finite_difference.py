@@ -1,7 +1,7 @@
 """The implicit finite-difference scheme of Azimi and Gholami (2014), for every law.
 
-Central differences in space, in conservation form. The three-level backward formula gives dT/dt,
-and the derivative of order 1 + α is the direct sum
+Central differences in space, in conservation form. The three-level backward formula (BDF2) gives
+dT/dt, and the derivative of order 1 + α is the direct sum
 
     Σ (j^(1-α) - (j - 1)^(1-α)) (j-th last second difference) / (Γ(2 - α) Δt^(1+α)).
 
@@ -10,45 +10,54 @@ It is of first order in time under a law with lag, and of second order under Fou
 
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from diffheat.errors import InputError
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.base import if_concrete
 from diffheat.numerics import safe_math
+from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.newton import chord
-from diffheat.solvers.base import Method, Probes, Solver
+from diffheat.solvers.base import Method, Reading, Solver, Times
 from diffheat.solvers.inputs.breakpoints import plan_breakpoints
-from diffheat.solvers.mesh.axis import plan_division
-from diffheat.solvers.mesh.line import MAX_NODES, LineMesh, marks
+from diffheat.solvers.mesh.axis import plan_segments
+from diffheat.solvers.mesh.line import MAX_NODES, LineMesh
 from diffheat.solvers.mesh.quadrature import Space
+from diffheat.solvers.mesh.stretches import layer_landmarks
+from diffheat.solvers.sensors import Probes
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.spectral.steady import Steady
-from diffheat.solvers.spectral.weak_form import Reading, System
+from diffheat.solvers.spectral.weak_form import FourierTerms, Nodal, System
 from diffheat.solvers.time_grid import TimeGrid, time_breakpoints
 from diffheat.validation import require_count
 
+# Nodes times steps: the floats that a fractional law's history may take, which is 512 MB.
 _MAX_HISTORY = 1 << 26
+# A level is solved to this fraction of the change so far; but no closer than rounding allows, as a
+# fraction of the temperature and in K.
+_TOLERANCE = 1e-10
+_ROUNDING = 1e-12
 
 
-class Grid(LineMesh):
+class EvenGrid(LineMesh):
     """Even intervals, each half of which counts at its own node: the three-point stencil."""
 
     def build(self, problem: Problem) -> Space:
-        space, layers = super().build(problem), []
+        space = super().build(problem)
+        layers = []
         for index, division in enumerate(self.divisions):
-            edges = division.edges(jnp, *marks(problem, index, jnp))
+            edges = division.edges(jnp, *layer_landmarks(problem, index, jnp))
             halves = jnp.diff(edges)[:, None] * np.full((1, 2), 0.5)
             middles = edges[:-1, None] + halves * np.array([[0.5, 1.5]])
             points = space.locate(middles.reshape(-1, 1))[index][0]
-            nearest = (points.basis > 0.5).astype(float)
+            nearest = jnp.greater(points.basis, 0.5).astype(float)
             layers.append(points._replace(basis=nearest, weights=points.weights * halves.ravel()))
         return space._replace(layers=layers)
 
@@ -56,112 +65,120 @@ class Grid(LineMesh):
 class Level(NamedTuple):
     """One level of time.
 
-    `rate` is the heat gained over the last step, per second. `fourier` and `lagged` are the
-    conduction at the nodes followed by the reported fluxes, without and with the law's lag.
-    `readings` are the lagging sensors' at this level and the one before.
+    `rate` is the enthalpy gained over the last step, per second. `fourier` and `lagged` are
+    without and with the law's lag. `readings` are the sensors' at this level and the one before.
+    `inverse` is that of the Jacobian which was last used.
     """
 
-    temperature: jax.Array
-    rate: jax.Array
-    fourier: jax.Array
-    lagged: jax.Array
-    readings: jax.Array
-    inverse: jax.Array
+    temperature: Nodal
+    rate: Nodal
+    fourier: FourierTerms
+    lagged: FourierTerms
+    readings: Float[Array, "2 sensors"]
+    inverse: Float[Array, "nodes nodes"]
 
 
-class Scheme:
-    def __init__(self, system: System, times: jax.Array, steps: int) -> None:
-        self.system, self.time_grid, self.steps = system, TimeGrid(times, None), steps
-        self.step = self.time_grid.duration / steps
-        tau, delta, self.order = system.problem.law.lags(system.scope)
-        gamma = jnp.exp(jax.lax.lgamma(2 - self.order))
-        self.inertia, self.lead = (
-            safe_math.power(jnp, tau / self.step, self.order) / gamma,
-            delta / self.step,
-        )
-        self.start = system.initial()
-        self._unravel = ravel_pytree(system.gradient_fluxes(self.start))[1]
+class BackwardDifferences:
+    """The levels of one system, numbered from 0 at the start."""
 
-    def weights(self, back: jax.Array) -> jax.Array:
+    def __init__(self, system: System, times: Float[Array, "times"], steps: int) -> None:
+        self._system = system
+        self._time_grid = TimeGrid.of_outputs(times)
+        self._steps = steps
+        self.step = self._time_grid.duration / steps
+        tau, delta, self._alpha = system.problem.law.lags(system.scope)
+        gamma = jnp.exp(jax.lax.lgamma(2 - self._alpha))
+        self._inertia = safe_math.power(jnp, tau / self.step, self._alpha) / gamma
+        self._lead = delta / self.step
+        self._start = system.initial()
+
+    def _weights(self, back: Array) -> Array:
         """Of the difference that is `back` steps before the newest; 0 unless `back` is positive."""
-        j, power = jnp.maximum(back, 1.0), 1 - self.order
+        j = jnp.maximum(back, 1.0)
+        power = 1 - self._alpha
         return jnp.where(back > 0, (j + 1) ** power - j**power, 0.0)
 
-    def _fourier(self, u: jax.Array) -> jax.Array:
-        reported = ravel_pytree(self.system.gradient_fluxes(u))[0]
-        return jnp.concatenate([self.system.conduction(u), reported])
+    def _initial(self) -> Level:
+        u = self._start
+        at_rest = jnp.zeros_like(self._system.fourier_terms(u))
+        readings = jnp.stack([self._system.probe_basis @ u] * 2)
+        return Level(u, 0 * u, at_rest, at_rest, readings, jnp.zeros((len(u), len(u))))
 
-    def initial(self) -> Level:
-        u, rest = self.start, jnp.zeros_like(self._fourier(self.start))
-        readings = jnp.stack([self.system.probe_basis @ u] * 2)
-        return Level(u, 0 * u, rest, rest, readings, jnp.zeros((len(u), len(u))))
+    def _time(self, number: int | Array) -> Array:
+        return self._time_grid.inside(self._time_grid.knots[0] + number * self.step)
 
-    def time(self, number: Any) -> jax.Array:
-        return self.time_grid.inside(self.time_grid.knots[0] + number * self.step)
-
-    def advance(self, old: Level, number: jax.Array, memory: Any) -> tuple[Level, jax.Array]:
+    def _advance(self, old: Level, number: Array, memory: FourierTerms) -> tuple[Level, Array]:
         """Level `number`, and whether it was found. `memory` is the sum over the earlier ones."""
-        system, size, t = self.system, len(self.start), self.time(number)
-        # The first step has only two levels.
-        extra = jnp.where(number > 1, 0.5, 0.0)
-        known = self.lead * old.fourier - self.inertia * (old.lagged - memory)
-        prescribed = system.prescribed(t)
+        system = self._system
+        size = system.space.size
+        t = self._time(number)
+        # BDF2 adds half the second difference to backward Euler. The first step has none.
+        second = jnp.where(number > 1, 0.5, 0.0)
+        known = self._lead * old.fourier - self._inertia * (old.lagged - memory)
+        prescribed = system.dirichlet_values(t)
 
-        def residual(u: jax.Array) -> jax.Array:
-            rate = system.content(u, old.temperature) / self.step
-            balance = (1 + self.inertia) * (rate - system.loads(u, t)) + extra * (rate - old.rate)
-            balance += (1 + self.lead) * system.conduction(u) - known[:size]
-            return jnp.where(system.is_fixed, u - prescribed, balance)
+        def residual(u: Nodal) -> Nodal:
+            rate = system.enthalpy_gain(u, old.temperature) / self.step
+            balance = (1 + self._inertia) * (rate - system.loads(u, t)) + second * (rate - old.rate)
+            balance += (1 + self._lead) * system.conduction(u) - known[:size]
+            return jnp.where(system.is_dirichlet, u - prescribed, balance)
 
-        guess = jax.lax.stop_gradient(jnp.where(system.is_fixed, prescribed, old.temperature))
-        close = 1e-10 * jnp.max(jnp.abs(guess - jax.lax.stop_gradient(self.start)))
-        close += 1e-12 * jnp.max(jnp.abs(guess)) + 1e-12
-        u, inverse, ok = chord(residual, guess, old.inverse, number <= 2, close)
-        rate, fourier = system.content(u, old.temperature) / self.step, self._fourier(u)
-        reported = ((1 + self.lead) * fourier - known)[size:] / (1 + self.inertia)
-        lagged = jnp.concatenate([system.loads(u, t) - rate, reported])
-        return Level(u, rate, fourier, lagged, self._sense(old, u, extra), inverse), ok
+        guess = jax.lax.stop_gradient(jnp.where(system.is_dirichlet, prescribed, old.temperature))
+        tolerance = _TOLERANCE * jnp.max(jnp.abs(guess - jax.lax.stop_gradient(self._start)))
+        tolerance += _ROUNDING * jnp.max(jnp.abs(guess)) + _ROUNDING
+        u, inverse, ok = chord(residual, guess, old.inverse, number <= 2, tolerance)
+        rate = system.enthalpy_gain(u, old.temperature) / self.step
+        fourier = system.fourier_terms(u)
+        fluxes = ((1 + self._lead) * fourier - known)[size:] / (1 + self._inertia)
+        lagged = jnp.concatenate([system.loads(u, t) - rate, fluxes])
+        return Level(u, rate, fourier, lagged, self._readings(old, u, second), inverse), ok
 
-    def _sense(self, old: Level, u: jax.Array, extra: jax.Array) -> jax.Array:
-        lags, (last, before) = self.system.probes.time_constants, old.readings
-        ratio = 0.0 if lags is None else lags / self.step
-        new = self.system.probe_basis @ u + ratio * (last + extra * (2 * last - before))
-        return jnp.stack([new / (1 + ratio * (1 + extra)), last])
+    def _readings(self, old: Level, u: Nodal, second: Array) -> Float[Array, "2 sensors"]:
+        last, before = old.readings
+        new = self._system.probe_basis @ u
+        if (lag := self._system.probes.lag) is not None:
+            known = (last + second * (2 * last - before)) / (1 + second)
+            new = lag.implicit_step(known, new, self.step / (1 + second))
+        return jnp.stack([new, last])
 
-    def observe(self, level: Level, number: Any) -> Reading:
-        fluxes = self._unravel(level.lagged[len(self.start) :])
-        reading = self.system.observe(level.temperature, self.time(number), fluxes)
+    def _observe(self, level: Level, number: int | Array) -> Reading:
+        reading = self._system.observe(level.temperature, self._time(number), level.lagged)
         return reading._replace(temperature=level.readings[0])
 
-    def march(self) -> tuple[Reading, jax.Array, jax.Array]:
+    def march(self) -> tuple[Reading, Array, tuple[Nodal, Nodal]]:
         """The readings at every level, whether all were found, and each node's extremes.
 
-        The steps go in blocks, so that a derivative need not keep the history at every step.
+        The steps go in blocks, so that a derivative need not keep the history at every step. The
+        history is the differences of `lagged`: `recent` ones in this block, and earlier ones.
         """
-        length = math.isqrt(self.steps - 1) + 1
-        blocks, first = -(-self.steps // length), self.initial()
-        kept = length * self.system.problem.law.is_fractional
+        length = math.isqrt(self._steps - 1) + 1
+        blocks = -(-self._steps // length)
+        first = self._initial()
+        kept = length if self._system.problem.law.is_fractional else 0
 
-        def block(carry: Any, index: jax.Array) -> Any:
+        def block(
+            carry: tuple[Level, Float[Array, "levels terms"]], index: Array
+        ) -> tuple[tuple[Level, Array], tuple[Reading, Array, Nodal, Nodal]]:
             level, history = carry
             counts = index * length + jnp.arange(length)
-            earlier = self.weights(counts[:, None] - jnp.arange(len(history))[None]) @ history
+            earlier = self._weights(counts[:, None] - jnp.arange(len(history))[None]) @ history
 
-            def step(carry: Any, row: Any) -> Any:
-                (old, recent), (at, past) = carry, row
-                number = jnp.minimum(index * length + at + 1, self.steps)
-                new, ok = self.advance(
-                    old, number, past + self.weights(at - np.arange(kept)) @ recent
-                )
+            def step(
+                carry: tuple[Level, Float[Array, "kept terms"]], row: tuple[Array, FourierTerms]
+            ) -> tuple[tuple[Level, Array], tuple[Reading, Array, Nodal]]:
+                old, recent = carry
+                at, past = row
+                number = jnp.minimum(index * length + at + 1, self._steps)
+                memory = past + self._weights(at - np.arange(kept)) @ recent
+                new, ok = self._advance(old, number, memory)
                 recent = recent.at[at].set(new.lagged - old.lagged) if kept else recent
-                spare = index * length + at >= self.steps
-                u = jax.lax.stop_gradient(jnp.where(spare, self.start, new.temperature))
-                return (new, recent), (self.observe(new, number), ok | spare, u)
+                is_padding = index * length + at >= self._steps
+                u = jax.lax.stop_gradient(jnp.where(is_padding, self._start, new.temperature))
+                return (new, recent), (self._observe(new, number), ok | is_padding, u)
 
+            begun = level, 0 * history[:kept]
             rows = jnp.arange(length), earlier
-            (level, recent), (readings, ok, u) = jax.lax.scan(
-                step, (level, 0 * history[:kept]), rows
-            )
+            (level, recent), (readings, ok, u) = jax.lax.scan(step, begun, rows)
             history = jax.lax.dynamic_update_slice_in_dim(history, recent, index * kept, 0)
             return (level, history), (readings, ok, u.min(axis=0), u.max(axis=0))
 
@@ -169,29 +186,32 @@ class Scheme:
         readings, ok, low, high = jax.lax.scan(jax.checkpoint(block), carry, jnp.arange(blocks))[1]
         readings = jax.tree.map(
             lambda head, rest: jnp.concatenate([head[None], rest.reshape(-1, *head.shape)]),
-            self.observe(first, 0),
+            self._observe(first, 0),
             readings,
         )
-        return readings, jnp.all(ok), jnp.stack([low.min(axis=0), high.max(axis=0)])
+        return readings, jnp.all(ok), (low.min(axis=0), high.max(axis=0))
 
 
-class Differences(Solver):
-    grid: Grid
+class FiniteDifferenceSolver(Solver):
+    grid: EvenGrid
     steps: int = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
+    def __call__(
+        self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
+    ) -> Solution:
+        assert times is not None
         system = System(self.grid.build(problem), problem, probes)
-        scheme = Scheme(system, times, self.steps)
+        scheme = BackwardDifferences(system, times, self.steps)
         readings, ok, limits = scheme.march()
         level = (times - times[0]) / scheme.step
         below = jnp.clip(level.astype(int), 0, self.steps - 1)
 
-        def between(x: jax.Array) -> jax.Array:
-            share = (level - below).reshape(-1, *[1] * (x.ndim - 1))
-            return x[below] + share * (x[below + 1] - x[below])
+        def at_outputs(x: Float[Array, "levels ..."]) -> Float[Array, "times ..."]:
+            fraction = (level - below).reshape(-1, *[1] * (x.ndim - 1))
+            return x[below] + fraction * (x[below + 1] - x[below])
 
-        solution = system.solution(jax.tree.map(between, readings), times, ok, limits)
+        solution = system.solution(jax.tree.map(at_outputs, readings), times, ok, limits)
         return replace(solution, warnings=self.warnings)
 
 
@@ -208,8 +228,8 @@ class FiniteDifference(Method):
     steps: int = eqx.field(static=True, default=1000, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_count("intervals", self.intervals or 0, 1, MAX_NODES)
-        require_count("steps", self.steps or 0, 1, 10_000_000)
+        require_count("intervals", self.intervals, 1, MAX_NODES, optional=False)
+        require_count("steps", self.steps, 1, 10_000_000, optional=False)
 
     @property
     def is_automatic(self) -> bool:
@@ -219,26 +239,28 @@ class FiniteDifference(Method):
         plain = problem.body.is_layered and problem.body.dimensions == 1
         return None if plain else "the body is not one-dimensional"
 
-    def _prepare(self, problem: Problem, times: Any) -> Solver:
+    def _prepare(self, problem: Problem, times: Times) -> Solver:
         divisions = []
         for index in range(len(problem.layers)):
-            describe = functools.partial(marks, problem, index)
-            stretches = plan_division(describe, np.ones(3), (False, False), 1)
-            divisions.append(replace(stretches, split=self.intervals << self.refinement))
-        nodes, steps = sum(one.elements for one in divisions), self.steps << self.refinement
-        history = nodes * steps * problem.law.is_fractional
+            describe = functools.partial(layer_landmarks, problem, index)
+            segments = plan_segments(describe)
+            divisions.append(replace(segments, split=self.intervals << self.refinement))
+        nodes = sum(one.elements for one in divisions)
+        steps = self.steps << self.refinement
+        history = nodes * steps if problem.law.is_fractional else 0
         if nodes > MAX_NODES or history > _MAX_HISTORY:
             raise InputError(
                 f"{nodes:,} intervals and {steps:,} steps are too many for the finite differences. "
                 "Set fewer `intervals` or `steps`, or use the default solver."
             )
-        grid = Grid(tuple(divisions), 1)
+        grid = EvenGrid(tuple(divisions), 1)
         if times is None:
             return Steady(grid)
-        return Differences(grid, steps, if_concrete(lambda: _missed(problem, times, steps)) or ())
+        warnings = if_concrete(lambda: _missed(problem, times, steps))
+        return FiniteDifferenceSolver(grid, steps, warnings or ())
 
 
-def _missed(problem: Problem, times: Any, steps: int) -> tuple[str, ...]:
+def _missed(problem: Problem, times: Float[AnyArray, "times"], steps: int) -> tuple[str, ...]:
     """A warning if an input does something between two levels, where the scheme cannot see it."""
     ends = np.asarray(times)[[0, -1]]
     events = [
@@ -247,6 +269,7 @@ def _missed(problem: Problem, times: Any, steps: int) -> tuple[str, ...]:
     ]
     at = (np.unique(np.concatenate(events)) - ends[0]) / np.ptp(ends) * steps
     gaps = np.diff(at[(at >= 0) & (at <= steps)])
+    # Two events are missed if they are distinct, and less than a step apart beyond rounding.
     if not np.any((gaps > 1e-9) & (gaps < 0.99)):
         return ()
     return (

@@ -1,38 +1,49 @@
 """Explicit time steps: Wray's scheme, its stable step, and long loops that run backward."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
+from jaxtyping import Array, Float
 
-# A step is stable while its length times the fastest rate of decay is below this.
 STABILITY_LIMIT = 2.51
-# The weights of the new and of the previous slope, and the time that the stage reaches.
-_STAGES = ((8 / 15, 0.0, 8 / 15), (5 / 12, -17 / 60, 2 / 3), (3 / 4, -5 / 12, 1.0))
+"""A step is stable while its length times the fastest rate of decay is below this."""
+# For each stage: the weights of the new and of the previous slope, and the time that it reaches.
+_WRAY = ((8 / 15, 0.0, 8 / 15), (5 / 12, -17 / 60, 2 / 3), (3 / 4, -5 / 12, 1.0))
 
-InTime = Callable[[jax.Array, Any], jax.Array]
+InTime = Callable[[Float[Array, "n"], Array], Float[Array, "n"]]
+Carry = TypeVar("Carry")
 
 
-def wray_step(rate: InTime, impose: InTime, u: jax.Array, t: Any, width: Any) -> jax.Array:
-    """One step of order 3 of u' = rate(u, t). `impose(u, t)` sets the prescribed values."""
+def wray_step(
+    rate: InTime, impose: InTime, u: Float[Array, "n"], t: Array, width: Array
+) -> Float[Array, "n"]:
+    """One step of u' = rate(u, t). `impose(u, t)` sets the Dirichlet values.
 
-    def stage(carry: Any, weights: jax.Array) -> tuple[Any, None]:
+    Wray's low-storage Runge-Kutta scheme of order 3, as in P. R. Spalart, R. D. Moser and
+    M. M. Rogers, Journal of Computational Physics 96 (1991), 297-324.
+    """
+
+    def stage(
+        carry: tuple[Array, Array, Array], weights: Float[Array, "3"]
+    ) -> tuple[tuple[Array, Array, Array], None]:
         u, previous, now = carry
-        slope, then = rate(u, now), t + weights[2] * width
+        slope = rate(u, now)
+        then = t + weights[2] * width
         u = impose(u + width * (weights[0] * slope + weights[1] * previous), then)
         return (u, slope, then), None
 
-    return jax.lax.scan(stage, (u, jnp.zeros_like(u), t), jnp.array(_STAGES))[0][0]
+    return jax.lax.scan(stage, (u, jnp.zeros_like(u), t), jnp.array(_WRAY))[0][0]
 
 
 def spectral_radius(
-    linear: Callable[[jax.Array], jax.Array], vector: jax.Array, iterations: int
-) -> tuple[jax.Array, jax.Array]:
+    linear: Callable[[Array], Array], vector: Float[Array, "n"], iterations: int
+) -> tuple[Float[Array, ""], Float[Array, "n"]]:
     """The largest eigenvalue's size by the power method, and the vector that it has reached."""
 
-    def iterate(_: int, carry: Any) -> Any:
+    def iterate(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image = linear(carry[1] / jnp.linalg.norm(carry[1]))
         return jnp.linalg.norm(image), image
 
@@ -41,23 +52,23 @@ def spectral_radius(
 
 
 def bounded_loop(
-    proceed: Callable[[Any], jax.Array],
-    body: Callable[[Any], Any],
-    state: Any,
+    proceed: Callable[[Carry], Array],
+    body: Callable[[Carry], Carry],
+    state: Carry,
     levels: tuple[int, ...],
-) -> Any:
+) -> Carry:
     """A while loop of at most the product of `levels` turns, differentiable in both modes.
 
     A gradient keeps only as many states as the sum of `levels`, and computes the others again.
     """
 
-    def inner(state: Any) -> Any:
+    def inner(state: Carry) -> Carry:
         return bounded_loop(proceed, body, state, levels[1:]) if levels[1:] else body(state)
 
-    def turn(state: Any, _: None) -> tuple[Any, None]:
+    def turn(state: Carry, _: None) -> tuple[Carry, None]:
         active = proceed(state)
 
-        def take(state: Any) -> Any:
+        def take(state: Carry) -> Carry:
             return jax.tree.map(lambda new, old: jnp.where(active, new, old), inner(state), state)
 
         # Asking for the whole batch keeps the unused turns free under vmap too.

@@ -5,181 +5,250 @@ taken as W z, and the tangent of the heat equation along the present solution is
 
     d/dt (M z + N θ) = -A z + B θ,    θ the change of the histories.
 
-W spans the fields that each history drives and that each sensor sees, at rates from the slowest
-to the fastest in the record. Only the steps and bands of a fit use this; its residuals do not.
+This is a Galerkin projection on a rational Krylov space (A. C. Antoulas, Approximation of
+Large-Scale Dynamical Systems, SIAM, 2005). Its snapshots are the fields that each history drives
+and that each sensor sees, at rates from the slowest to the fastest in the record, and at several
+moments of it. W is their leading singular vectors. Only the steps and bands of a fit use this; its
+residuals do not.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from diffheat.numerics import linalg
 from diffheat.numerics.adaptive_steps import march
+from diffheat.numerics.arrays import Scalar
 from diffheat.numerics.krylov import conjugate_residuals
 from diffheat.numerics.state_space import Steps
-from diffheat.solvers.spectral.matrix_free import IterativeScheme, Preconditioner, separate
-from diffheat.solvers.spectral.method import Spectral
-from diffheat.solvers.spectral.weak_form import System
+from diffheat.solvers.base import Histories
+from diffheat.solvers.spectral.fast_diagonalisation import Separation
+from diffheat.solvers.spectral.matrix_free import IterativeSdirk, Preconditioner
+from diffheat.solvers.spectral.sdirk import DEFAULT_TOLERANCE
+from diffheat.solvers.spectral.weak_form import Nodal
 from diffheat.solvers.time_grid import TimeGrid
 
+# A tangent needs a far less exact solution than a residual does.
+_MARCH_TOLERANCE = 30 * DEFAULT_TOLERANCE
+# Snapshots are taken at so many rates, evenly in the logarithm, at these fractions of the record.
 _RATES = 6
 _MOMENTS = np.array([0.03, 0.12, 0.35, 0.8])
+# A snapshot need only point the right way: the relative residual, and the most iterations.
+_SNAPSHOT_TOLERANCE = 1e-4
+_SNAPSHOT_ITERATIONS = 100
+# Bounds the cost of a filter.
 _MAX_STATES = 160
-# Each interval takes this many steps of the L-stable scheme of order 2 with this diagonal.
-_SUBSTEPS, _GAMMA = 3, 1 - np.sqrt(0.5)
+# Each interval takes this many steps of Alexander's two-stage SDIRK scheme, which is L-stable and
+# of order 2, and has this diagonal.
+_SUBSTEPS = 3
+_GAMMA = 1 - np.sqrt(0.5)
 
-Between = Callable[[jax.Array, jax.Array], System]
+
+def basis_size(ports: int) -> int:
+    """The columns of W, for so many histories and sensors together.
+
+    A body that does not change needs a column for each port at each rate: that space matches its
+    transfer function and its slope at those rates. Each further moment adds a column at each
+    rate, for the main direction in which the fields have drifted since. The singular values
+    cannot choose the size, since it is a shape of the compiled program.
+    """
+    return min(_RATES * (ports + len(_MOMENTS) - 1), _MAX_STATES)
 
 
-class Tangent:
-    """The heat equation about a solution, which is known at every knot of the timeline."""
+class Balance(NamedTuple):
+    """The terms of d enthalpy/dt = `heating`, and the temperature at the sensors; or changes."""
 
-    def __init__(self, solver: Any, system: System, time_grid: TimeGrid, between: Between) -> None:
-        self.system, self.time_grid, self._between = system, time_grid, between
-        self.separation = separate(solver.mesh, system, time_grid)
-        # A tangent needs a far less exact solution than a residual does.
-        scheme = IterativeScheme(self.separation, time_grid, 30 * Spectral().tolerance)
-        knots = time_grid.knots
-        start, every = scheme.initial(), jnp.arange(len(knots))
-        self.fields, self.ok = march(
-            scheme.step, lambda now: now.temperature, start, knots, every, 1
+    enthalpy: Array
+    heating: Array
+    at_sensors: Array
+
+
+class TangentEquation:
+    """The heat equation about a solution, which is known at every knot of the time grid.
+
+    A `row` is the histories' values at the knot with that `index`.
+    """
+
+    def __init__(self, separation: Separation, time_grid: TimeGrid, histories: Histories) -> None:
+        self._separation = separation
+        self._system = separation.system
+        self._time_grid = time_grid
+        self._histories = histories
+        scheme = IterativeSdirk(separation, time_grid, _MARCH_TOLERANCE)
+        start = scheme.initial()
+        every = jnp.arange(len(time_grid.knots))
+        self._fields, self.ok = march(
+            scheme.step, lambda now: now.temperature, start, time_grid.knots, every, 1
         )
 
-    def at(self, index: Any, level: jax.Array) -> Callable[[jax.Array, jax.Array], Any]:
-        """The linear map at a knot from changes of the free nodes and of the histories to those
-        of the heat content, of the heat gained, and of the temperature at the sensors."""
-        knots, fixed, old = self.time_grid.knots, self.system.is_fixed, self.fields[index]
-        t = self.time_grid.inside(knots[index])
+    def _at(self, index: Array, row: Float[Array, "inputs"]) -> Callable[[Nodal, Array], Balance]:
+        """The linear map from changes of the free nodes and of the histories."""
+        knots = self._time_grid.knots
+        old = self._fields[index]
+        t = self._time_grid.inside(knots[index])
 
-        def balance(change: jax.Array, level: jax.Array) -> tuple[jax.Array, ...]:
-            system = self._between(knots[np.array([0, -1])], jnp.stack([level, level]))
-            held = system.prescribed(t)
-            u = old + jnp.where(fixed, held - jax.lax.stop_gradient(held), change)
-            gained = system.loads(u, t) - system.conduction(u)
-            return system.content(u, old), gained, system.probe_basis @ u
+        def balance(change: Nodal, row: Float[Array, "inputs"]) -> Balance:
+            system = self._system.with_inputs(self._histories.constant(knots, row))
+            prescribed = system.dirichlet_values(t)
+            moved = prescribed - jax.lax.stop_gradient(prescribed)
+            u = old + jnp.where(system.is_dirichlet, moved, change)
+            heating = system.loads(u, t) - system.conduction(u)
+            return Balance(system.enthalpy_gain(u, old), heating, system.probe_basis @ u)
 
-        return jax.linearize(balance, jnp.zeros_like(old), level)[1]
+        return jax.linearize(balance, jnp.zeros_like(old), row)[1]
 
-    def snapshots(self, index: Any, level: jax.Array, rate: jax.Array) -> jax.Array:
-        """Rows of the fields that the histories drive, and that the sensors see, at one rate."""
-        linear, fixed = self.at(index, level), self.system.is_fixed
-        rest = jnp.zeros(len(fixed))
-        inverse = Preconditioner(self.separation.shapes, 1 / (rate + self.separation.rates))
+    def _snapshots(
+        self, index: Array, row: Float[Array, "inputs"], rate: Array
+    ) -> Float[Array, "ports nodes"]:
+        """(rate M + A)⁻¹ on what each history drives, and its transpose on each sensor."""
+        linear = self._at(index, row)
+        is_dirichlet = self._system.is_dirichlet
+        no_change = jnp.zeros(len(is_dirichlet))
+        inverse = Preconditioner(self._separation.shapes, 1 / (rate + self._separation.rates))
 
-        def imbalance(change: jax.Array, histories: jax.Array) -> jax.Array:
-            content, gained, _ = linear(change, histories)
-            return jnp.where(fixed, 0.0, rate * content - gained)
+        def imbalance(change: Nodal, inputs: Float[Array, "inputs"]) -> Nodal:
+            balance = linear(change, inputs)
+            return jnp.where(is_dirichlet, 0.0, rate * balance.enthalpy - balance.heating)
 
-        def solve(apply: Any, rights: jax.Array) -> jax.Array:
-            def one(right: jax.Array) -> jax.Array:
-                return conjugate_residuals(apply, inverse.__matmul__, right, 1e-4, 0.0, 100)[0]
+        def solve(apply: Callable[[Nodal], Nodal], rights: Float[Array, "rows nodes"]) -> Array:
+            def one(right: Nodal) -> Nodal:
+                return conjugate_residuals(
+                    apply, inverse.__matmul__, right, _SNAPSHOT_TOLERANCE, 0.0, _SNAPSHOT_ITERATIONS
+                )[0]
 
             return jax.vmap(one)(rights)
 
-        def forward(change: jax.Array) -> jax.Array:
-            return imbalance(change, jnp.zeros_like(level))
+        def forward(change: Nodal) -> Nodal:
+            return imbalance(change, jnp.zeros_like(row))
 
-        backward = jax.linear_transpose(forward, rest)
-        driven = solve(forward, jax.vmap(imbalance, (None, 0))(rest, jnp.eye(len(level))))
-        return jnp.concatenate([driven, solve(lambda y: backward(y)[0], self.system.probe_basis)])
+        adjoint = jax.linear_transpose(forward, no_change)
+        driven = solve(forward, jax.vmap(imbalance, (None, 0))(no_change, jnp.eye(len(row))))
+        seen = solve(lambda y: adjoint(y)[0], self._system.probe_basis)
+        return jnp.concatenate([driven, seen])
 
-    def basis(self, levels: jax.Array, shortest: jax.Array) -> jax.Array:
-        """W, with orthonormal columns that are zero at the fixed nodes."""
-        slowest, free = 0.5 / self.time_grid.duration, np.flatnonzero(~self.system.is_fixed)
-        rates = slowest * (4 / shortest / slowest) ** np.linspace(0, 1, _RATES)
-        indices = np.ceil(_MOMENTS * (len(self.time_grid.outputs) - 1)).astype(int)
-        indices = jnp.repeat(jnp.asarray(self.time_grid.outputs)[indices], _RATES)
-        cases = indices, levels[indices], jnp.tile(rates, len(_MOMENTS))
-        rows = jax.lax.map(lambda case: self.snapshots(*case), cases)
-        count = min(12 + 7 * rows.shape[1], len(free), _MAX_STATES)
-        rows = rows.reshape(-1, rows.shape[2])[:, free]
-        rows /= jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        columns = jnp.linalg.svd(rows.T, full_matrices=False)[0][:, :count]
-        return jnp.zeros((len(self.system.is_fixed), count)).at[free].set(columns)
+    def basis(self, rows: Float[Array, "knots inputs"], step: Array) -> Float[Array, "nodes basis"]:
+        """W, orthonormal and zero at the Dirichlet nodes, for samples about `step` s apart."""
+        outputs = self._time_grid.outputs
+        free = np.flatnonzero(~self._system.is_dirichlet)
+        # From somewhat slower than the record to somewhat faster than the samples.
+        slowest = 0.5 / self._time_grid.duration
+        fastest = 4 / step
+        rates = slowest * (fastest / slowest) ** np.linspace(0, 1, _RATES)
+        samples = np.ceil(_MOMENTS * (len(outputs) - 1)).astype(int)
+        indices = jnp.repeat(jnp.asarray(outputs)[samples], _RATES)
+        cases = indices, rows[indices], jnp.tile(rates, len(_MOMENTS))
+        snapshots = jax.lax.map(lambda case: self._snapshots(*case), cases)
+        _, ports, nodes = snapshots.shape
+        size = min(basis_size(ports), len(free))
+        snapshots = snapshots.reshape(-1, nodes)[:, free]
+        snapshots /= jnp.linalg.norm(snapshots, axis=1, keepdims=True) + 1e-300
+        columns = jnp.linalg.svd(snapshots.T, full_matrices=False)[0][:, :size]
+        return jnp.zeros((nodes, size)).at[free].set(columns)
 
-    def projected(self, basis: jax.Array, index: Any, level: jax.Array) -> tuple[jax.Array, Any]:
-        """[M N] and [-A B], stacked, and the sensors' rows; lagging sensors are further states."""
-        linear, count, lags = (
-            self.at(index, level),
-            basis.shape[1],
-            self.system.probes.time_constants,
-        )
-        changes = jnp.pad(basis, ((0, 0), (0, len(level))))
-        histories = jnp.eye(len(level), count + len(level), count)
-        content, gained, seen = jax.vmap(linear, 1, 1)(changes, histories)
-        both = jnp.stack([basis.T @ content, basis.T @ gained])
-        if lags is None:
-            return both, seen
-        own = jnp.eye(len(lags), len(lags) + seen.shape[1])
-        widened = jnp.pad(seen, ((0, 0), (len(lags), 0)))
-        sensors = jnp.stack(
-            [(lags[:, None] + 1e-12 * self.time_grid.duration) * own, widened - own]
-        )
-        return jnp.concatenate([sensors, jnp.pad(both, ((0, 0), (0, 0), (len(lags), 0)))], 1), own
+    def projected(
+        self, basis: Float[Array, "nodes basis"], index: Array, row: Float[Array, "inputs"]
+    ) -> tuple[Float[Array, "2 states states+inputs"], Float[Array, "sensors states+inputs"]]:
+        """[M N] and [-A B], stacked, and the sensors' rows. Lagging sensors lead the states."""
+        linear = self._at(index, row)
+        size = basis.shape[1]
+        changes = jnp.pad(basis, ((0, 0), (0, len(row))))
+        inputs = jnp.eye(len(row), size + len(row), size)
+        balance = jax.vmap(linear, 1, 1)(changes, inputs)
+        body = jnp.stack([basis.T @ balance.enthalpy, basis.T @ balance.heating])
+        if (lag := self._system.probes.lag) is None:
+            return body, balance.at_sensors
+        lagging = lag.descriptor_rows(balance.at_sensors, self._time_grid.duration)
+        _, sensors, columns = lagging.shape
+        body = jnp.pad(body, ((0, 0), (0, 0), (sensors, 0)))
+        return jnp.concatenate([lagging, body], axis=1), jnp.eye(sensors, columns)
 
 
-def _cross(effect: jax.Array, ends: jax.Array, shares: jax.Array, width: Any, begun: Any) -> Any:
-    """Carry dz / d(z, θ) at the last sample and θ at the next over one interval.
+class KnotInterval(NamedTuple):
+    """From one knot to the next, which are `width` s apart. The rest is given at both ends.
 
-    `ends` are the projected matrices at its two ends, and `shares` how far those are from the one
-    sample to the next. `begun` says of each end whether a fixed node has left its initial value.
+    Attributes:
+        matrices: from `TangentEquation.projected`.
+        fractions: how far an end is from the last sample to the next.
+        begun: 1 after the start, and 0 at it, when a Dirichlet node has its initial value.
     """
-    count = len(effect)
-    inputs = ends.shape[-1] - count
 
-    def histories(part: Any) -> jax.Array:
-        share, unit = shares[0] + part * (shares[1] - shares[0]), jnp.eye(inputs)
-        return jnp.hstack([jnp.zeros((inputs, count)), (1 - share) * unit, share * unit])
-
-    def stage(known: jax.Array, part: Any) -> tuple[jax.Array, jax.Array]:
-        content, gained = ends[0] + part * (ends[1] - ends[0])
-        matrix = content - _GAMMA * width / _SUBSTEPS * gained
-        right = known - begun[1] * matrix[:, count:] @ histories(part)
-        z = linalg.inverse(matrix[:, :count]) @ right
-        return z, content @ jnp.vstack([z, begun[1] * histories(part)])
-
-    def substep(number: jax.Array, carry: Any) -> Any:
-        heat = carry[1]
-        early = stage(heat, (number + _GAMMA) / _SUBSTEPS)[1]
-        return stage(heat + (1 / _GAMMA - 1) * (early - heat), (number + 1) / _SUBSTEPS)
-
-    heat = ends[0, 0] @ jnp.vstack([effect, begun[0] * histories(0.0)])
-    return jax.lax.fori_loop(0, _SUBSTEPS, substep, (effect, heat))[0]
+    width: Array
+    matrices: Float[Array, "2 2 states states+inputs"]
+    fractions: Float[Array, "2"]
+    begun: Float[Array, "2"]
 
 
-def reduced_steps(
-    solver: Any, system: System, time_grid: TimeGrid, between: Between, values: Any, widths: Any
-) -> tuple[jax.Array, Steps]:
-    """The sensors' rows and the steps, for histories with `values` (samples, w).
+def _cross(
+    effect: Float[Array, "states states+2*inputs"], interval: KnotInterval
+) -> Float[Array, "states states+2*inputs"]:
+    """Carry the derivative of z, by z and θ at the last sample and θ at the next, over an interval.
 
-    The steps are NaN if the march that they follow has failed.
+    A `part` is a fraction of the interval.
     """
-    tangent, (knots, outputs) = Tangent(solver, system, time_grid, between), time_grid
-    times, every = knots[outputs], jnp.arange(len(knots))
-    levels = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(values)
-    basis = tangent.basis(levels, jnp.median(widths[1:]))
-    count, inputs = basis.shape[1], values.shape[1]
-    count += 0 if system.probes.time_constants is None else len(system.probe_basis)
-    fresh = jnp.eye(count, count + 2 * inputs)
+    width, matrices, fractions, begun = interval
+    states = len(effect)
+    inputs = matrices.shape[-1] - states
 
-    def advance(carry: Any, index: jax.Array) -> tuple[Any, Any]:
+    def histories(part: Scalar) -> Array:
+        fraction = fractions[0] + part * (fractions[1] - fractions[0])
+        unit = jnp.eye(inputs)
+        return jnp.hstack([jnp.zeros((inputs, states)), (1 - fraction) * unit, fraction * unit])
+
+    def stage(known: Array, part: Scalar) -> tuple[Array, Array]:
+        """z and the enthalpy M z + N θ, from the part of the enthalpy that is `known`."""
+        mass, heating = matrices[0] + part * (matrices[1] - matrices[0])
+        matrix = mass - _GAMMA * width / _SUBSTEPS * heating
+        right = known - begun[1] * matrix[:, states:] @ histories(part)
+        z = linalg.inverse(matrix[:, :states]) @ right
+        return z, mass @ jnp.vstack([z, begun[1] * histories(part)])
+
+    def substep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, enthalpy = carry
+        _, early = stage(enthalpy, (number + _GAMMA) / _SUBSTEPS)
+        return stage(enthalpy + (1 / _GAMMA - 1) * (early - enthalpy), (number + 1) / _SUBSTEPS)
+
+    enthalpy = matrices[0, 0] @ jnp.vstack([effect, begun[0] * histories(0.0)])
+    return jax.lax.fori_loop(0, _SUBSTEPS, substep, (effect, enthalpy))[0]
+
+
+def reduced_state_space(
+    separation: Separation, time_grid: TimeGrid, histories: Histories, widths: Float[Array, "times"]
+) -> tuple[Steps, Float[Array, "sensors states"]]:
+    """The steps and the output matrix. The steps are NaN if the march that they follow fails."""
+    tangent = TangentEquation(separation, time_grid, histories)
+    knots, outputs = time_grid
+    times = knots[outputs]
+    rows = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(histories.values)
+    basis = tangent.basis(rows, jnp.median(widths[1:]))
+    probes = separation.system.probes
+    states = basis.shape[1] + (0 if probes.lag is None else len(probes.positions))
+    inputs = rows.shape[1]
+    identity = jnp.eye(states, states + 2 * inputs)
+
+    def advance(
+        carry: tuple[Array, Array], index: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         effect, before = carry
-        after, seen = tangent.projected(basis, index, levels[index])
+        after, seen = tangent.projected(basis, index, rows[index])
         sample = jnp.minimum(jnp.searchsorted(outputs, index), len(times) - 1)
         ends = jnp.stack([knots[jnp.maximum(index - 1, 0)], knots[index]])
-        shares = 1 - (times[sample] - ends) / jnp.where(widths[sample] > 0, widths[sample], 1.0)
-        matrices = jnp.stack([jnp.where(index > 0, before, after), after])
-        effect = _cross(effect, matrices, shares, ends[1] - ends[0], 1.0 * (ends > knots[0]))
-        return (jnp.where(jnp.asarray(outputs)[sample] == index, fresh, effect), after), (
-            effect,
-            seen,
+        interval = KnotInterval(
+            width=ends[1] - ends[0],
+            matrices=jnp.stack([jnp.where(index > 0, before, after), after]),
+            fractions=1 - (times[sample] - ends) / jnp.where(widths[sample] > 0, widths[sample], 1),
+            begun=(ends > knots[0]).astype(float),
         )
+        effect = _cross(effect, interval)
+        is_sample = jnp.asarray(outputs)[sample] == index
+        return (jnp.where(is_sample, identity, effect), after), (effect, seen)
 
-    start = fresh, jnp.zeros((2, count, count + inputs))
-    effects, seen = (part[outputs] for part in jax.lax.scan(advance, start, every)[1])
-    effects = jnp.where(tangent.ok, effects, jnp.nan)
-    own, before, after = jnp.split(effects, [count, count + inputs], axis=2)
-    return seen[0, :, :count], Steps(widths, own, before, after, seen[:, :, count:])
+    start = identity, jnp.zeros((2, states, states + inputs))
+    effects, seen = jax.lax.scan(advance, start, jnp.arange(len(knots)))[1]
+    effects = jnp.where(tangent.ok, effects[outputs], jnp.nan)
+    seen = seen[outputs]
+    transition, before, after = jnp.split(effects, [states, states + inputs], axis=2)
+    return Steps(widths, transition, before, after, seen[:, :, states:]), seen[0, :, :states]

@@ -1,197 +1,295 @@
-"""Any transient problem, by Alexander's three-stage implicit Runge-Kutta scheme.
+"""Any transient problem, by a singly diagonally implicit Runge-Kutta (SDIRK) scheme.
 
-The scheme is L-stable and of order 3, and its embedded scheme of order 2 chooses the step. It is
-applied to the heat content and not to the temperature, so it conserves energy when ρc varies.
-
-Under a law with memory the lagged conduction p follows Fourier's c by a' = c - p, with
-a = τ^α I^(1-α) p - δ c. The fractional integral I is a sum of exponentials y' = p - x y.
+Each stage solves Y_i = Y_0 + Δt Σ_j a_ij Y'_j, whose a_ii are all γ. Y holds the enthalpy and not
+the temperature, so the scheme conserves energy when ρc varies. Lagging sensors and a law's memory
+are further parts of Y. An embedded scheme of lower order chooses the step.
 """
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
 
 from diffheat.model.problem import Problem
-from diffheat.numerics import safe_math
-from diffheat.numerics.adaptive_steps import march
+from diffheat.numerics import adaptive_steps
+from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.newton import chord
-from diffheat.solvers.base import Probes, Solver
-from diffheat.solvers.mesh.quadrature import Mesh
-from diffheat.solvers.solution import Solution
-from diffheat.solvers.spectral.fractional_kernel import fractional_integral
+from diffheat.numerics.state_space import Steps
+from diffheat.solvers.base import Histories, Reading
 from diffheat.solvers.spectral.hidden_heat import hidden_heat
-from diffheat.solvers.spectral.weak_form import Reading, System
-from diffheat.solvers.time_grid import TimeGrid, build_time_grid
+from diffheat.solvers.spectral.memory import LawMemory, MemoryState
+from diffheat.solvers.spectral.weak_form import FourierTerms, Nodal, System
+from diffheat.solvers.time_grid import TimeGrid
 
-_GAMMA = 0.435866521508459
-_NODES = np.array([_GAMMA, (1 + _GAMMA) / 2, 1.0])
-_LAST = np.array([-6 * _GAMMA**2 + 16 * _GAMMA - 1, 6 * _GAMMA**2 - 20 * _GAMMA + 5, 0]) / 4
-_EARLIER = np.array([[0, 0, 0], [(1 - _GAMMA) / 2, 0, 0], _LAST])
-_ERROR = _LAST + np.array([-_GAMMA / (1 - _GAMMA), (2 * _GAMMA - 1) / (1 - _GAMMA), _GAMMA])
-# The error is a share of the change so far, but never of less than this many kelvin.
+
+class ButcherTableau(NamedTuple):
+    """A stiffly accurate SDIRK scheme: its weights b are the last row of `a`."""
+
+    c: Float[np.ndarray, "stages"]
+    a: Float[np.ndarray, "stages stages"]
+    b_embedded: Float[np.ndarray, "stages"]
+
+    @property
+    def gamma(self) -> float:
+        return float(self.a[0, 0])
+
+    @property
+    def b_error(self) -> Float[np.ndarray, "stages"]:
+        return self.a[-1] - self.b_embedded
+
+
+# The root of 6γ³ - 18γ² + 9γ - 1 that makes the scheme A-stable.
+_G = 0.435866521508459
+ALEXANDER_3 = ButcherTableau(
+    c=np.array([_G, (1 + _G) / 2, 1.0]),
+    a=np.array(
+        [
+            [_G, 0, 0],
+            [(1 - _G) / 2, _G, 0],
+            [(-6 * _G**2 + 16 * _G - 1) / 4, (6 * _G**2 - 20 * _G + 5) / 4, _G],
+        ]
+    ),
+    b_embedded=np.array([_G / (1 - _G), (1 - 2 * _G) / (1 - _G), 0]),
+)
+"""L-stable and of order 3, with weights of order 2 on its first two stages.
+
+R. Alexander, "Diagonally implicit Runge-Kutta methods for stiff O.D.E.'s", SIAM Journal on
+Numerical Analysis 14 (1977), 1006-1021.
+"""
+
+DEFAULT_TOLERANCE = 2e-5
+"""The error of a step, as a fraction of the change in temperature so far."""
+# That change counts as no less than this many kelvin, since it starts from 0.
 _LEAST_SPAN = 1e-3
+# A stage is solved to this fraction of the step's allowed error, so as not to blur its estimate;
+# but no closer than rounding allows, as a fraction of the temperature.
+_STAGE_TOLERANCE = 1e-3
+_ROUNDING = 1e-13
+# As a fraction of the record: keeps a step of no length from dividing 0 by 0.
+_LEAST_STEP = 1e-30
 
 
-class State(NamedTuple):
-    """The nodal temperatures; lagging sensors' readings; (a, y) and p; the time; the change."""
+class InverseJacobian(Protocol):
+    """The inverse of a stage's Jacobian, or something near it. It turns heat into kelvin."""
 
-    temperature: jax.Array
-    readings: jax.Array | None
-    memory: Any
-    lagged: jax.Array | None
-    time: jax.Array
-    span: jax.Array
+    def __matmul__(self, heat: Nodal, /) -> Nodal: ...
 
 
-class Scheme:
-    """One step of a system."""
+class SdirkState(NamedTuple):
+    """`readings` is None unless a sensor lags, and `memory` and `lagged` unless the law does.
 
-    def __init__(self, system: System, time_grid: TimeGrid, tolerance: Any, terms: int = 0) -> None:
-        self.system, self.time_grid, self.tolerance = system, time_grid, tolerance
+    `span` is the largest change of temperature so far.
+    """
+
+    temperature: Nodal
+    readings: Float[Array, "sensors"] | None
+    memory: MemoryState | None
+    lagged: FourierTerms | None
+    time: Float[Array, ""]
+    span: Float[Array, ""]
+
+
+class Integrated(NamedTuple):
+    """Y, with the enthalpy counted from the start of the step."""
+
+    enthalpy: Array
+    readings: Array | None
+    memory: MemoryState | None
+
+
+class Stage(NamedTuple):
+    """The equation Y = `known` + `h` Y'(`time`), and where its iteration starts."""
+
+    known: Integrated
+    time: Array
+    h: Array
+    guess: Nodal
+    inverse: InverseJacobian
+    is_first: Array
+
+
+class StageRoot(NamedTuple):
+    temperature: Nodal
+    inverse: InverseJacobian
+    converged: Array
+
+
+class Sdirk:
+    """The steps of one system: a `TimeStepper`. `exponentials` carry a fractional memory."""
+
+    def __init__(
+        self, system: System, time_grid: TimeGrid, tolerance: Scalar, exponentials: int = 0
+    ) -> None:
+        self.system = system
+        self.time_grid = time_grid
+        self.tolerance = tolerance
         self.start = system.initial()
-        self.has_memory = system.problem.law.has_lag
-        if self.has_memory:
-            tau, self._delta, alpha = system.problem.law.lags(system.scope)
-            self._scale = safe_math.power(jnp, tau, alpha)
-            duration = jax.lax.stop_gradient(time_grid.duration)
-            plain = jnp.ones(()), jnp.zeros(0), jnp.zeros(0)
-            self._kernel = fractional_integral(1 - alpha, duration, terms) if terms else plain
-            self._unravel = ravel_pytree(system.gradient_fluxes(self.start))[1]
+        has_lag = system.problem.law.has_lag
+        self._law = LawMemory(system, time_grid.duration, exponentials) if has_lag else None
 
-    def _fourier(self, u: jax.Array) -> jax.Array:
-        """c: the conduction at the nodes, followed by the fluxes that are reported."""
-        reported = ravel_pytree(self.system.gradient_fluxes(u))[0]
-        return jnp.concatenate([self.system.conduction(u), reported])
+    def with_inputs(self, problem: Problem) -> Self:
+        other = copy.copy(self)
+        other.system = self.system.with_inputs(problem)
+        return other
 
-    def initial(self) -> State:
-        lagging = self.system.probes.time_constants is not None
-        readings = self.system.probe_basis @ self.start if lagging else None
+    def initial(self) -> SdirkState:
+        system = self.system
+        readings = None if system.probes.lag is None else system.probe_basis @ self.start
         memory = lagged = None
-        if self.has_memory:
-            lagged = jnp.zeros_like(self._fourier(self.start))
-            memory = lagged, jnp.zeros((len(self._kernel[1]), len(lagged)))
-        return State(self.start, readings, memory, lagged, self.time_grid.knots[0], jnp.zeros(()))
+        if self._law is not None:
+            lagged = jnp.zeros_like(system.fourier_terms(self.start))
+            memory = self._law.at_rest(len(lagged))
+        start = self.time_grid.knots[0]
+        return SdirkState(self.start, readings, memory, lagged, start, jnp.zeros(()))
 
-    def observe(self, state: State) -> Reading:
-        u = state.temperature
-        fluxes = None if state.lagged is None else self._unravel(state.lagged[len(u) :])
-        reading = self.system.observe(u, self.time_grid.inside(state.time), fluxes)
+    def observe(self, state: SdirkState) -> Reading:
+        t = self.time_grid.inside(state.time)
+        reading = self.system.observe(state.temperature, t, state.lagged)
         return reading if state.readings is None else reading._replace(temperature=state.readings)
 
-    def _lag(self, memory: Any, h: jax.Array) -> tuple[Any, Any]:
-        """(gain, offset) in p = gain c + offset, after an implicit Euler step of length h."""
-        at_once, weights, rates = self._kernel
-        weights = weights / (1 + h * rates)
-        inertia = h + self._scale * (at_once + h * jnp.sum(weights))
-        return (h + self._delta) / inertia, (
-            memory[0] - self._scale * weights @ memory[1]
-        ) / inertia
-
-    def _stage(self, old: State, known: Any, t: Any, h: Any, guess: Any) -> tuple[State, Any, Any]:
-        """Solve Y = known + h Y' for Y = (heat content, readings, memory)."""
-        system, (content, readings, memory) = self.system, known
-        size = len(content)
-        gain, offset = self._lag(memory, h) if self.has_memory else (1.0, jnp.zeros(size))
-        prescribed = system.prescribed(t)
-
-        def residual(u: jax.Array) -> jax.Array:
-            rate = system.loads(u, t) - gain * system.conduction(u) - offset[:size]
-            balance = system.content(u, old.temperature) - content - h * rate
-            return jnp.where(system.is_fixed, u - prescribed, balance) if system.held else balance
-
-        close = 1e-3 * self._allowed(old.span, guess[0]) + 1e-13 * jnp.max(jnp.abs(guess[0]))
-        u, inverse, ok = self._root(residual, guess, jax.lax.stop_gradient(close), h * gain)
-        lagged = None
-        if readings is not None:
-            tau = system.probes.time_constants
-            readings = (tau * readings + h * system.probe_basis @ u) / (tau + h)
-        if self.has_memory:
-            fourier = self._fourier(u)
-            lagged = gain * fourier + offset
-            terms = (memory[1] + h * lagged[None]) / (1 + h * self._kernel[2][:, None])
-            memory = memory[0] + h * (fourier - lagged), terms
-        return (
-            old._replace(temperature=u, readings=readings, memory=memory, lagged=lagged),
-            inverse,
-            ok,
-        )
-
-    def _root(self, residual: Any, guess: Any, close: Any, weight: Any) -> tuple[Any, Any, Any]:
-        """Solve a stage. `weight` multiplies the conduction in the residual."""
-        return chord(residual, guess[0], guess[1], guess[2], close)
-
-    def _no_inverse(self) -> Any:
-        return jnp.zeros((len(self.start),) * 2)
-
-    def _span(self, span: jax.Array, u: jax.Array) -> jax.Array:
-        return jax.lax.stop_gradient(jnp.maximum(span, jnp.max(jnp.abs(u - self.start))))
-
-    def _allowed(self, span: jax.Array, u: jax.Array) -> jax.Array:
-        return self.tolerance * (self._span(span, u) + _LEAST_SPAN)
-
-    def step(self, old: State, start: jax.Array, width: jax.Array) -> tuple[State, jax.Array]:
+    def step(self, old: SdirkState, start: Array, width: Array) -> tuple[SdirkState, Array]:
         """The state after `width` seconds, and the estimated error over the allowed one."""
-        size = len(old.temperature)
-        first = (jnp.zeros(size), old.readings, old.memory)
-        h = _GAMMA * width + 1e-30 * self.time_grid.duration
+        tableau = ALEXANDER_3
+        stages = len(tableau.c)
+        first = Integrated(jnp.zeros(len(old.temperature)), old.readings, old.memory)
+        h = tableau.gamma * width + _LEAST_STEP * self.time_grid.duration
 
-        def stage(carry: Any, index: jax.Array) -> tuple[Any, jax.Array]:
+        # `slopes` holds Δt Y' of each stage so far, on a first axis.
+        def take_stage(
+            carry: tuple[SdirkState, InverseJacobian, Integrated], index: Array
+        ) -> tuple[tuple[SdirkState, InverseJacobian, Integrated], Array]:
             state, inverse, slopes = carry
-            earlier = jnp.asarray(_EARLIER)[index]
+            earlier = jnp.asarray(np.tril(tableau.a, -1))[index]
             known = jax.tree.map(lambda y, k: y + jnp.tensordot(earlier, k, 1), first, slopes)
-            t = self.time_grid.inside(start + jnp.asarray(_NODES)[index] * width)
-            guess = jax.lax.stop_gradient(state.temperature), inverse, index == 0
-            state, inverse, ok = self._stage(old, known, t, h, guess)
-            content = self.system.content(state.temperature, old.temperature)
+            t = self.time_grid.inside(start + jnp.asarray(tableau.c)[index] * width)
+            guess = jax.lax.stop_gradient(state.temperature)
+            state, root = self._solve(old, Stage(known, t, h, guess, inverse, index == 0))
+            enthalpy = self.system.enthalpy_gain(state.temperature, old.temperature)
             slopes = jax.tree.map(
-                lambda k, y, base: k.at[index].set((y - base) / _GAMMA),
+                lambda k, y, base: k.at[index].set((y - base) / tableau.gamma),
                 slopes,
-                (content, state.readings, state.memory),
+                Integrated(enthalpy, state.readings, state.memory),
                 known,
             )
-            return (state, inverse, slopes), ok
+            return (state, root.inverse, slopes), root.converged
 
-        empty = jax.tree.map(lambda y: jnp.zeros((3, *y.shape)), first)
-        carry = (old, self._no_inverse(), empty)
-        (new, inverse, slopes), ok = jax.lax.scan(stage, carry, jnp.arange(3))
+        no_slopes = jax.tree.map(lambda y: jnp.zeros((stages, *y.shape)), first)
+        carry = (old, self._blank_inverse(), no_slopes)
+        (new, inverse, slopes), converged = jax.lax.scan(take_stage, carry, jnp.arange(stages))
+
         # The stage's own matrix damps the stiff part of the estimate, and turns heat into kelvin.
-        error = inverse @ jnp.where(self.system.is_fixed, 0.0, _ERROR @ slopes[0])
+        is_dirichlet = self.system.is_dirichlet
+        error = inverse @ jnp.where(is_dirichlet, 0.0, tableau.b_error @ slopes.enthalpy)
         middle = self.time_grid.inside(start + width / 2)
         hidden = hidden_heat(self.system, old.temperature, new.temperature, middle, width)
         if hidden is not None:
-            unseen = inverse @ jnp.where(self.system.is_fixed, 0.0, hidden)
+            unseen = inverse @ jnp.where(is_dirichlet, 0.0, hidden)
             error = jnp.maximum(jnp.abs(error), jnp.abs(unseen))
-        if old.readings is not None:
-            tau = self.system.probes.time_constants
-            error = jnp.concatenate([error, _ERROR @ slopes[1] * tau / (tau + h)])
+        if (lag := self.system.probes.lag) is not None:
+            error = jnp.concatenate([error, lag.damped(tableau.b_error @ slopes.readings, h)])
         ratio = jnp.max(jnp.abs(error)) / self._allowed(old.span, new.temperature)
         new = new._replace(time=start + width, span=self._span(old.span, new.temperature))
-        return new, jax.lax.stop_gradient(jnp.where(jnp.all(ok), ratio, jnp.inf))
+        return new, jax.lax.stop_gradient(jnp.where(jnp.all(converged), ratio, jnp.inf))
+
+    def _solve(self, old: SdirkState, stage: Stage) -> tuple[SdirkState, StageRoot]:
+        """Only the temperatures need an iteration. The other parts of Y are linear in them."""
+        system = self.system
+        known = stage.known
+        size = system.space.size
+        gain: Scalar = 1.0
+        offset = jnp.zeros(size)
+        if self._law is not None and known.memory is not None:
+            gain, offset = self._law.response(known.memory, stage.h)
+        prescribed = system.dirichlet_values(stage.time)
+
+        def residual(u: Nodal) -> Nodal:
+            rate = system.loads(u, stage.time) - gain * system.conduction(u) - offset[:size]
+            balance = system.enthalpy_gain(u, old.temperature) - known.enthalpy - stage.h * rate
+            if not system.dirichlet_faces:
+                return balance
+            return jnp.where(system.is_dirichlet, u - prescribed, balance)
+
+        tolerance = _STAGE_TOLERANCE * self._allowed(old.span, stage.guess)
+        tolerance += _ROUNDING * jnp.max(jnp.abs(stage.guess))
+        root = self._root(residual, stage, jax.lax.stop_gradient(tolerance), stage.h * gain)
+        new = old._replace(temperature=root.temperature)
+        if system.probes.lag is not None and known.readings is not None:
+            at_probes = system.probe_basis @ root.temperature
+            readings = system.probes.lag.implicit_step(known.readings, at_probes, stage.h)
+            new = new._replace(readings=readings)
+        if self._law is not None and known.memory is not None:
+            fourier = system.fourier_terms(root.temperature)
+            lagged = gain * fourier + offset
+            memory = self._law.stepped(known.memory, stage.h, fourier, lagged)
+            new = new._replace(memory=memory, lagged=lagged)
+        return new, root
+
+    def _root(
+        self, residual: Callable[[Nodal], Nodal], stage: Stage, tolerance: Array, weight: Array
+    ) -> StageRoot:
+        """By the chord method. `weight` is what multiplies the conduction in the residual."""
+        assert isinstance(stage.inverse, jax.Array)
+        return StageRoot(*chord(residual, stage.guess, stage.inverse, stage.is_first, tolerance))
+
+    def _blank_inverse(self) -> InverseJacobian:
+        """Something of the shape of what `_root` returns, for the first stage to replace."""
+        return jnp.zeros((len(self.start),) * 2)
+
+    def _span(self, span: Array, u: Nodal) -> Array:
+        return jax.lax.stop_gradient(jnp.maximum(span, jnp.max(jnp.abs(u - self.start))))
+
+    def _allowed(self, span: Array, u: Nodal) -> Array:
+        return (self._span(span, u) + _LEAST_SPAN) * self.tolerance
 
 
-class Stepper(Solver):
-    """`terms` exponentials carry a fractional memory. A derivative has `room` for so many steps."""
+def stepped_state_space(
+    scheme: Sdirk, histories: Histories, widths: Float[Array, "times"]
+) -> tuple[Steps, Float[Array, "sensors states"]]:
+    """The steps and the output matrix, from the Jacobians of the march between two outputs.
 
-    mesh: Mesh
-    tolerance: float
-    terms: int = eqx.field(static=True, default=0)
-    room: int = eqx.field(static=True, default=4000)
+    The states are the nodal temperatures, and then the readings if sensors lag.
+    """
+    knots, outputs = scheme.time_grid
+    first = scheme.initial()
+    nodes = len(first.temperature)
+    lagging = first.readings is not None
 
-    def scheme(self, system: System, time_grid: TimeGrid) -> Scheme:
-        return Scheme(system, time_grid, self.tolerance, self.terms)
+    def as_vector(state: SdirkState) -> Float[Array, "states"]:
+        if state.readings is None:
+            return state.temperature
+        return jnp.concatenate([state.temperature, state.readings])
 
-    def __call__(self, problem: Problem, times: Any, probes: Probes) -> Solution:
-        system = System(self.mesh.build(problem), problem, probes)
-        time_grid = build_time_grid(problem, times, self.added_breakpoints)
-        scheme = self.scheme(system, time_grid)
+    def interval(
+        progress: adaptive_steps.Progress, ends: tuple[Int[Array, "2"], Float[Array, "2 inputs"]]
+    ) -> tuple[adaptive_steps.Progress, tuple[Array, Array, Array]]:
+        indices, values = ends
 
-        def observe(state: State) -> tuple[Reading, jax.Array]:
-            return scheme.observe(state), jax.lax.stop_gradient(state.temperature)
+        def cross(vector: Array, values: Array) -> tuple[Array, adaptive_steps.Progress]:
+            local = scheme.with_inputs(histories.between(knots[indices], values))
+            readings = vector[nodes:] if lagging else None
+            state = progress.state._replace(temperature=vector[:nodes], readings=readings)
+            begun = progress._replace(state=state)
+            reached = adaptive_steps.advance(local.step, knots, begun, indices[1])
+            return as_vector(reached.state), reached
 
-        room = self.room + 2 * len(time_grid.knots)
-        (readings, fields), ok = march(scheme.step, observe, scheme.initial(), *time_grid, room)
-        return system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
+        jacobians = jax.jacfwd(cross, (0, 1), has_aux=True)
+        (transition, by_values), reached = jacobians(as_vector(progress.state), values)
+        # Once a march has failed it stands still, which would pass for having no response.
+        by_values = jnp.where(reached.failed, jnp.nan, by_values)
+        return reached, (transition, by_values[:, 0], by_values[:, 1])
+
+    ends = _with_previous(outputs), _with_previous(histories.values)
+    transition, before, after = jax.lax.scan(interval, adaptive_steps.begin(first, knots), ends)[1]
+    sensors = len(scheme.system.probes.positions)
+    output = jnp.eye(sensors, nodes + sensors, nodes) if lagging else scheme.system.probe_basis
+    direct = jnp.zeros((1, sensors, histories.values.shape[1]))
+    return Steps(widths, transition, before, after, direct), output
+
+
+def _with_previous(series: AnyArray) -> Array:
+    """Each row after the one before it, on a second axis. The first row is paired with itself."""
+    return jnp.stack([jnp.concatenate([series[:1], series[:-1]]), series], axis=1)

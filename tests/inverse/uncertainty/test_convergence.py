@@ -142,6 +142,7 @@ def test_conjugate_gradients_that_stall_far_above_the_noise_say_so():
 @pytest.mark.slow
 def test_a_tangent_whose_march_fails_is_an_error(monkeypatch):
     from diffheat.inverse.objective import state_space
+    from diffheat.solvers.spectral import sdirk
 
     class Failing:
         begin, Progress = staticmethod(adaptive_steps.begin), adaptive_steps.Progress
@@ -150,7 +151,7 @@ def test_a_tangent_whose_march_fails_is_an_error(monkeypatch):
         def advance(step, knots, progress, goal):
             return adaptive_steps.advance(step, knots, progress._replace(failed=goal > 40), goal)
 
-    monkeypatch.setattr(state_space, "marching", Failing)
+    monkeypatch.setattr(sdirk, "adaptive_steps", Failing)
     fresh = jax.jit(lambda *given: original(*given), static_argnums=3)
     original = state_space.linearise.__wrapped__
     monkeypatch.setattr(state_space, "linearise", fresh)

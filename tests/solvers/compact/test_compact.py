@@ -62,7 +62,7 @@ def test_gradients_follow_the_stable_step():
 
 def test_a_jump_between_nodes_is_warned_of():
     problem = dh.Problem(dh.Cylinder([UNIT], height=1), {"outer": dh.Flux("z > 0.41")}, 0.0)
-    assert "outer.flux has a jump" in Compact().prepare(problem, np.array([0, 0.1])).doubts[0]
+    assert "outer.flux has a jump" in Compact().prepare(problem, np.array([0, 0.1])).warnings[0]
 
 
 @pytest.mark.parametrize(

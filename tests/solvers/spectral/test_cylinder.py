@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from scipy.special import j0, jn_zeros
 
 import diffheat as dh
-from diffheat.solvers.spectral.matrix_free import IterativeStepper, SeparatedModal
 from diffheat.solvers.spectral.method import Spectral
-from diffheat.solvers.spectral.modal import Modal
+from diffheat.solvers.spectral.transient import IterativeStepper, Modal, SeparatedModal
 from experiments.cylinder_series import finite_cylinder
 
 UNIT = dh.Layer(1, dh.Material(1, 1, 1))

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import CASES
 
 import diffheat as dh
-from diffheat.solvers.base import Probes
+from diffheat.solvers.sensors import Probes
 from diffheat.solvers.spectral.weak_form import System
 from diffheat.solvers.time_grid import TimeGrid
 
@@ -34,7 +34,7 @@ def test_the_scheme_is_of_third_order():
     @jax.jit
     def end(count):
         system = System(solver.mesh.build(problem), problem, Probes(jax.numpy.zeros((1, 1))))
-        scheme = solver.scheme(system, TimeGrid(jax.numpy.array([0, 0.2]), None))
+        scheme = solver.scheme(system, TimeGrid.of_outputs(jax.numpy.array([0, 0.2])))
         step = 0.2 / count
         state = jax.lax.fori_loop(
             0, count, lambda i, s: scheme.step(s, i * step, step)[0], scheme.initial()

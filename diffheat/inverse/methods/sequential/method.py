@@ -1,28 +1,32 @@
-"""Beck's sequential function specification, Stolz's method, and the combined method."""
+"""Beck's sequential function specification, Stolz's method, and the combined method.
+
+window.py states the method. whole_log.py applies it to a finished log, and online.py to a running
+test, with the algebra of linear.py or nonlinear.py.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
-from diffheat.errors import InputError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
 from diffheat.inverse.methods.parameter_choice import least_risk, widest, widths_up_to
-from diffheat.inverse.methods.sequential.linear import Window
-from diffheat.inverse.methods.sequential.nonlinear import Plan
+from diffheat.inverse.methods.sequential.online import RunningFit
 from diffheat.inverse.methods.sequential.whole_log import Sweeps
+from diffheat.inverse.methods.sequential.window import FutureWindow, Specification
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.uncertainty import bands
 from diffheat.model.problem import Problem, Sensor
-from diffheat.validation import is_number, require_choice, require_count
-
-if TYPE_CHECKING:
-    from diffheat.inverse.methods.sequential.online import RunningFit
+from diffheat.validation import is_number, refuse, require_choice, require_count, require_switch
 
 SHAPES = ("constant", "linear", "parabolic")
 _LONGEST = 2000
+# The sum of N squares of noise may exceed N σ² by √N σ²; and by this many times more if σ was
+# found from the readings' roughness, which may be some way too low.
+_FOUND_NOISE_SLACK = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,12 +57,9 @@ class Sequential(InverseMethod):
         given = self.penalties
         listed = isinstance(given, tuple) and len(given) == 3
         if not (listed and all(is_number(a) and 0 <= a < 1e308 for a in given)):
-            raise InputError(
-                f"penalties must be three numbers, 0 or more, for orders 0, 1 and 2; not {given!r}."
-            )
+            refuse("penalties", "three numbers, 0 or more, for orders 0, 1 and 2", given)
         object.__setattr__(self, "penalties", tuple(map(float, given)))
-        if not isinstance(self.centred, bool):
-            raise InputError(f"centred must be true or false, not {self.centred!r}.")
+        require_switch("centred", self.centred)
 
     def refusal(self, misfit: Misfit) -> str | None:
         for block in misfit.blocks:
@@ -70,7 +71,8 @@ class Sequential(InverseMethod):
                 return "every log needs an unknown history"
             if not state_space.has_states(misfit, run):
                 return "it needs Fourier's law and the spectral solver"
-            inputs, sensors = sum(b.size // b.shape[0] for b in blocks), record.fitted.any(0).sum()
+            inputs = sum(block.width for block in blocks)
+            sensors = record.fitted.any(0).sum()
             if inputs > sensors and not any(self.penalties):
                 return (
                     f"without penalties its {inputs} histories need as many sensors, not {sensors}"
@@ -79,20 +81,18 @@ class Sequential(InverseMethod):
 
     def start(
         self, problem: Problem, sensors: Sequence[Sensor], *, noise: float | None = None
-    ) -> "RunningFit":
+    ) -> RunningFit:
         """A fit that is fed one sample at a time, for a running test."""
-        from diffheat.inverse.methods.sequential.online import RunningFit
-
         return RunningFit(self, problem, sensors, noise)
 
-    def plan(self, misfit: Misfit, run: int, length: int) -> Plan:
+    def specification(self, misfit: Misfit, run: int, length: int) -> Specification:
         blocks = state_space.histories_of(misfit, run)
-        limits = np.repeat(
-            [b.scale.bounds for b in blocks], [b.size // b.shape[0] for b in blocks], 0
-        )
-        return Plan(Window(length, np.array(self.penalties), *limits.T), SHAPES.index(self.shape))
+        counts = [block.width for block in blocks]
+        lower, upper = np.repeat([block.scale.bounds for block in blocks], counts, 0).T
+        window = FutureWindow(length, np.array(self.penalties), lower, upper)
+        return Specification(window, SHAPES.index(self.shape))
 
-    def usual_length(self, misfit: Misfit, x: np.ndarray) -> int:
+    def usual_length(self, misfit: Misfit, x: Float[np.ndarray, "unknowns"]) -> int:
         """A window that is stable whatever the noise: twice the sensors' delay, and some more."""
         by_block = misfit.derivatives(x, bands.unit_rises(misfit))[0]
         samples = [
@@ -104,11 +104,11 @@ class Sequential(InverseMethod):
     def run(self, task: Task) -> Outcome:
         noise = task.noise.from_roughness()
         runs = [
-            Sweeps(task, run, self.plan(task.misfit, run, 1), noise)
+            Sweeps(task, run, self.specification(task.misfit, run, 1), noise)
             for run in range(len(task.misfit.records))
         ]
         length = self.future_steps
-        if not all(run.linear for run in runs):
+        if not all(run.is_linear for run in runs):
             first = length or self.usual_length(task.misfit, task.start)
             for run in runs:
                 run.follow(first)
@@ -120,19 +120,25 @@ class Sequential(InverseMethod):
         return self.run(task)
 
     def _outcome(self, task: Task, runs: list[Sweeps], length: int, noise: float) -> Outcome:
-        misfit, used, responses = task.misfit, 0.0, dict[str, np.ndarray]()
-        x, variance = np.zeros((2, misfit.size))
-        shifts = np.zeros((misfit.size, len(misfit.nuisances)))
-        for run in runs:
-            values, spread, moves, own = run.estimate(length, self.centred)
-            used, responses = used + own, responses | run.responses()
+        misfit = task.misfit
+        estimates = [run.estimate(length, self.centred) for run in runs]
+        x = np.zeros(misfit.size)
+        variance = np.zeros(misfit.size)
+        by_nuisance = np.zeros((misfit.size, len(misfit.nuisances)))
+        responses: dict[str, np.ndarray] = {}
+        for run, estimate in zip(runs, estimates, strict=True):
+            responses |= run.step_responses()
             for block, columns in zip(run.blocks, run.columns, strict=True):
-                parts = values[:, columns].ravel(), noise**2 * spread[:, columns].ravel()
-                placed = bands.place(block, *parts, moves[:, columns].reshape(block.size, -1))
-                x[block.span], variance[block.span], shifts[block.span] = placed
+                x[block.span], variance[block.span], by_nuisance[block.span] = bands.place(
+                    block,
+                    estimate.values[:, columns].ravel(),
+                    noise**2 * estimate.variance[:, columns].ravel(),
+                    estimate.nuisance_sensitivities[:, columns].reshape(block.size, -1),
+                )
+        degrees_of_freedom = sum(estimate.degrees_of_freedom for estimate in estimates)
         unseen = max(run.times[-1] - run.times[-min(length, len(run.times))] for run in runs)
         warnings = [bands.NOISE_ONLY, *bands.sharpness_warnings(misfit)]
-        if any(run.unstable for run in runs):
+        if any(estimate.is_mostly_noise for estimate in estimates):
             warnings.append(
                 f"With future_steps = {length} the estimate is unstable, or little but noise. "
                 "Give more future_steps, or leave it out."
@@ -153,10 +159,10 @@ class Sequential(InverseMethod):
             converged=not unsettled,
             iterations=1,
             noise=noise,
-            degrees_of_freedom=float(np.clip(used, 0, task.count)),
+            degrees_of_freedom=float(np.clip(degrees_of_freedom, 0, task.count)),
             variance=variance + bands.end_variance(misfit, x, responses, unseen),
             covariance=np.zeros((0, 0)),
-            nuisance_sensitivities=shifts,
+            nuisance_sensitivities=by_nuisance,
             sensitivities=np.zeros((len(misfit.fitted), 0)),
             step_responses=responses,
             settings={"future_steps": length, "shape": self.shape},
@@ -165,10 +171,10 @@ class Sequential(InverseMethod):
 
 
 def _chosen_length(task: Task, runs: list[Sweeps], noise: float) -> int:
+    """The window of least estimated error, from that of the discrepancy principle upward."""
     task.progress("Choosing the window", None)
     lengths = widths_up_to(min(min(len(run.times) for run in runs) // 2, _LONGEST))
-    # A noise that was found from the readings' roughness may be some way too low.
-    slack = np.sqrt(task.count) * (1 if task.noise.given else 6)
+    slack = np.sqrt(task.count) * (1 if task.noise.given else _FOUND_NOISE_SLACK)
     allowed = (task.count + slack) * max(noise, task.noise.solver_error) ** 2
     pilot = widest(lengths, lambda length: sum(run.squares(length) for run in runs) / allowed)
     return min(least_risk(lengths, pilot, noise, run.answers) for run in runs)

@@ -1,35 +1,70 @@
-"""Sequential function specification on the full model, relinearised in every window."""
+"""Sequential function specification on the full model, by Gauss-Newton steps in every window."""
 
-import copy
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from diffheat.errors import SolverError
-from diffheat.inverse.methods.sequential.linear import Window, extrapolation, roughness
+from diffheat.inverse.methods.sequential.window import (
+    Specification,
+    extrapolation,
+    hold_weights,
+    least_hold,
+    roughness,
+)
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.state_space import histories_of, is_time_invariant
+from diffheat.inverse.objective.state_space import (
+    histories_of,
+    is_time_invariant,
+    straight_histories,
+)
 from diffheat.model.clock import counted_from
+from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.numerics import adaptive_steps
-from diffheat.solvers.base import probes_of, sensor_values
-from diffheat.solvers.spectral.sdirk import Scheme, State
-from diffheat.solvers.spectral.weak_form import System
-from diffheat.solvers.time_grid import TimeGrid, time_breakpoints
+from diffheat.solvers.base import SteppedState, TimeStepper
+from diffheat.solvers.sensors import calibration_of, probes_of
 
-_TOLERANCE = 2e-6
 # Gauss-Newton steps in one window. A few are usual.
 _ITERATIONS = 30
+# They have settled when one moves no reading by more than this fraction of the change in
+# temperature so far. That change counts as no less than so many kelvin, since it starts from 0.
+_SETTLED = 1e-3
+_LEAST_SPAN = 1e-3
+# As a fraction of that change: the least noise that holds a bounded input, for exact readings.
+_LEAST_NOISE = 1e-4
+# A window's arrays are padded to a power of two, and to this at least, so that few are compiled.
+_LEAST_ROOM = 32
 
 
-class Plan(NamedTuple):
-    """A window, and the degree of the polynomial that its inputs follow."""
+class PaddedWindow(NamedTuple):
+    """A window's first `length` intervals between samples, and then padding.
 
-    window: Window
-    degree: int
+    Attributes:
+        knots: the samples' times and the inputs' breakpoints, from the start of the record.
+        samples: the index of each sample among them.
+        inputs: on each interval.
+        weights: the derivative of those by the inputs of the first.
+    """
+
+    knots: Float[Array, "room"]
+    samples: Int[Array, "room"]
+    inputs: Float[Array, "room inputs"]
+    weights: Float[Array, "room"]
+    length: int
+
+
+class Forecast(NamedTuple):
+    """A window's readings; and the state and the faces' temperatures after its first interval."""
+
+    readings: Float[Array, "room sensors"]
+    state: SteppedState
+    surface_temperature: dict[str, Array]
 
 
 def in_physical_units(misfit: Misfit) -> Misfit:
@@ -39,79 +74,64 @@ def in_physical_units(misfit: Misfit) -> Misfit:
     return replace(misfit, blocks=blocks)
 
 
-def _scheme(misfit: Misfit, run: int, time_grid: TimeGrid, rows: jax.Array) -> tuple[Scheme, Any]:
-    """The scheme of a run, and a function that gives it under a row of constant inputs."""
-    blocks, solver, x = histories_of(misfit, run), misfit.records[run].solver, np.ones(misfit.size)
-    cuts = np.cumsum([b.size // b.shape[0] for b in blocks])[:-1]
-    origin = misfit.records[run].times[0]
-    ends = origin + time_grid.knots[jnp.array([0, -1])]
+def _stepper(
+    misfit: Misfit, run: int, window: PaddedWindow
+) -> tuple[TimeStepper[Any], Callable[[Float[Array, "inputs"]], Problem]]:
+    """The stepper of a run, and a function that gives its problem under constant inputs."""
+    record = misfit.records[run]
+    assert record.solver is not None and record.times is not None
+    blocks = histories_of(misfit, run)
+    origin = record.times[0]
+    ends = origin + window.knots[jnp.array([0, -1])]
 
-    def filled(row: jax.Array) -> Any:
-        given = {
-            block.path: block.as_value(jnp.stack([part, part]).reshape(2, *block.shape[1:]), ends)
-            for block, part in zip(blocks, jnp.split(row, cuts), strict=True)
-        }
-        problem, sensors = misfit.filled(x, np, given=given)[run]
-        return counted_from(origin, problem), sensors
+    def under(inputs: Float[Array, "inputs"]) -> Problem:
+        given = straight_histories(blocks, ends, jnp.stack([inputs, inputs]))
+        return counted_from(origin, misfit.filled(np.ones(misfit.size), np, given=given)[run][0])
 
-    problem, sensors = filled(rows[0])
-    mesh = solver.mesh.build(problem)  # type: ignore[union-attr]
-    system = System(mesh, problem, probes_of(problem, sensors))
-    scheme = Scheme(system, time_grid, getattr(solver, "tolerance", _TOLERANCE))
-
-    def under(row: jax.Array) -> Scheme:
-        local = copy.copy(scheme)
-        local.system = system.with_inputs(filled(row)[0])
-        return local
-
-    return scheme, under
+    problem = under(window.inputs[0])
+    probes = probes_of(problem, record.sensors)
+    return record.solver.time_stepper(problem, window.knots, probes), under
 
 
 @functools.partial(jax.jit, static_argnames="run")
-def _initial(misfit: Misfit, time_grid: TimeGrid, rows: jax.Array, run: int) -> State:
-    return _scheme(misfit, run, time_grid, rows)[0].initial()
+def _initial(misfit: Misfit, window: PaddedWindow, run: int) -> SteppedState:
+    return _stepper(misfit, run, window)[0].initial()
 
 
 @functools.partial(jax.jit, static_argnames="run")
 def _look_ahead(
-    misfit: Misfit, state: State, time_grid: TimeGrid, rows: Any, shape: Any, length: Any, run: int
-) -> Any:
-    """The window's readings and what its first interval ends with, and their derivatives.
+    misfit: Misfit, state: SteppedState, window: PaddedWindow, run: int
+) -> tuple[Forecast, Forecast]:
+    """The forecast, and its derivative by the first inputs, which are a last axis."""
+    record = misfit.records[run]
+    stepper, under = _stepper(misfit, run, window)
+    calibration = calibration_of(record.problem, record.sensors)
 
-    `rows` (room, w) are the inputs, and `shape` (room,) their change with the first.
-    """
-    record, under = misfit.records[run], _scheme(misfit, run, time_grid, rows)[1]
-    offsets = sensor_values(record.problem, record.sensors, "offset")
-
-    def cross(change: jax.Array) -> Any:
-        def interval(j: jax.Array, carry: Any) -> Any:
-            progress, readings, first = carry
-            local = under(rows[j] + shape[j] * change)
-            progress = adaptive_steps.advance(
-                local.step, time_grid.knots, progress, time_grid.outputs[j + 1]
-            )
+    def forecast(change: Float[Array, "inputs"]) -> tuple[Forecast, Forecast]:
+        def interval(
+            j: Array, carry: tuple[adaptive_steps.Progress, Forecast]
+        ) -> tuple[adaptive_steps.Progress, Forecast]:
+            progress, so_far = carry
+            local = stepper.with_inputs(under(window.inputs[j] + window.weights[j] * change))
+            goal = window.samples[j + 1]
+            progress = adaptive_steps.advance(local.step, window.knots, progress, goal)
             seen = local.observe(progress.state)
-            now = progress.state, seen.surface_temperature
-            first = jax.tree.map(lambda new, old: jnp.where(j == 0, new, old), now, first)
-            read = seen.temperature if offsets is None else seen.temperature + offsets
-            return progress, readings.at[j].set(jnp.where(progress.failed, jnp.nan, read)), first
+            after_first = jax.tree.map(
+                lambda new, old: jnp.where(j == 0, new, old),
+                (progress.state, seen.surface_temperature),
+                (so_far.state, so_far.surface_temperature),
+            )
+            row = jnp.where(progress.failed, jnp.nan, calibration.reading(seen.temperature))
+            return progress, Forecast(so_far.readings.at[j].set(row), *after_first)
 
-        first = state, dict.fromkeys(record.problem.body.faces, jnp.zeros(()))
-        start = (
-            adaptive_steps.begin(state, time_grid.knots),
-            jnp.zeros((len(rows), len(record.sensors))),
-        )
-        found = jax.lax.fori_loop(0, length, interval, (*start, first))[1:]
+        faces = dict.fromkeys(record.problem.body.faces, jnp.zeros(()))
+        blank = Forecast(jnp.zeros((len(window.inputs), len(record.sensors))), state, faces)
+        start = adaptive_steps.begin(state, window.knots), blank
+        found = jax.lax.fori_loop(0, window.length, interval, start)[1]
         return found, found
 
-    return jax.jacfwd(cross, has_aux=True)(jnp.zeros(rows.shape[1]))[::-1]
-
-
-def hold_weights(window: Window, values: np.ndarray, first: np.ndarray, noise: float) -> np.ndarray:
-    """Where the readings say nothing, a bounded input changes by about its own size at most."""
-    distance = np.minimum(values - window.lower, window.upper - values)
-    least = np.minimum(first - window.lower, window.upper - first)
-    return (noise / (distance + least)) ** 2
+    derivative, found = jax.jacfwd(forecast, has_aux=True)(jnp.zeros(window.inputs.shape[1]))
+    return found, derivative
 
 
 class Stepwise:
@@ -121,81 +141,116 @@ class Stepwise:
     """
 
     def __init__(
-        self, misfit: Misfit, run: int, plan: Plan, first: np.ndarray, noise: float
+        self,
+        misfit: Misfit,
+        run: int,
+        specification: Specification,
+        first: Float[np.ndarray, "inputs"],
+        noise: float,
     ) -> None:
-        self._run, self._plan, self._first, self._noise = run, plan, first, noise
-        self._past, self._linear = np.stack([first, first]), is_time_invariant(misfit, run)
-        self._state: Any = None
+        record = misfit.records[run]
+        assert record.solver is not None and record.times is not None
         self.unsettled = 0
+        self._run = run
+        self._window, self._degree = specification
+        self._first = first
+        self._noise = noise
+        self._is_linear = is_time_invariant(misfit, run)
+        self._used = np.any(record.fitted, axis=0)
+        self._origin = float(record.times[0])
+        self._breakpoints = record.solver.breakpoints(counted_from(self._origin, record.problem))
+        self._state: SteppedState | None = None
+        # The last two estimates, newest first; and the middles of their intervals, oldest first.
+        self._past = np.stack([first, first])
         self._middles: list[float] = []
-        self._used = np.any(misfit.records[run].fitted, axis=0)
-        self._origin = misfit.records[run].times[0]
-        problem = counted_from(self._origin, misfit.records[run].problem)
-        stops = misfit.records[run].solver.added_breakpoints.times  # type: ignore[union-attr]
-        self._events = np.unique(
-            np.concatenate([time_breakpoints(problem, problem.scope(np)), stops])
-        )
-
-    def _time_grid(self, times: np.ndarray) -> TimeGrid:
-        """Padded to a power of two, so that few sizes are ever compiled."""
-        low, high = np.searchsorted(self._events, times[[0, -1]])
-        knots = np.union1d(times, self._events[low:high])
-        outputs, room = np.searchsorted(knots, times), max(32, 1 << len(knots).bit_length())
-        return TimeGrid._make(np.pad(one, (0, room - len(one)), "edge") for one in (knots, outputs))
-
-    def _forms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each interval's weights (r, 3) on this and the last two estimates, and the penalty's."""
-        middles, step = (times[1:] + times[:-1]) / 2, times[1] - times[0]
-        before = self._middles or [middles[0] - 2 * step, middles[0] - step]
-        self._middles = [before[1], middles[0]]
-        weights = extrapolation(middles, (middles[0], *before[::-1]), self._plan.degree, np)
-        values, at = np.vstack([np.eye(3)[:0:-1], weights]), np.append(before, middles)[:, None]
-        shifted = [[part[2:], part[1:-1], part[:-2]] for part in (values, at)]
-        return weights, roughness(shifted[0], shifted[1], self._plan.window.penalties).sum(axis=0)[
-            0
-        ]
 
     def advance(
-        self, misfit: Misfit, times: np.ndarray, readings: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """The inputs (w,) from `times[0]` to `times[1]`, and the surface temperatures then.
+        self,
+        misfit: Misfit,
+        times: Float[np.ndarray, "length+1"],
+        readings: Float[np.ndarray, "length sensors"],
+    ) -> tuple[Float[np.ndarray, "inputs"], dict[str, float]]:
+        """The inputs from `times[0]` to `times[1]`, and the surface temperatures then.
 
-        `readings` (r, sensors) are at `times[1:]`, and NaN where they do not count.
+        `readings` are at `times[1:]`, and NaN where they do not count.
         """
-        elapsed, q = times - self._origin, self._past[0]
-        time_grid, (weights, form) = self._time_grid(elapsed), self._forms(elapsed)
-        weights = np.pad(weights, ((0, len(time_grid.knots) - len(weights)), (0, 0)))
+        elapsed = times - self._origin
+        length = len(readings)
+        knots, samples = self._padded_knots(elapsed)
+        weights, penalty = self._forms(elapsed)
+        weights = np.pad(weights, ((0, len(knots) - len(weights)), (0, 0)))
+        q = self._past[0]
         for _ in range(_ITERATIONS):
-            rows = weights @ np.vstack([q, self._past])
-            if self._state is None:
-                self._state = jax.device_get(_initial(misfit, time_grid, rows, self._run))
-            ahead = misfit, self._state, time_grid, rows, weights[:, 0], len(readings), self._run
-            (modelled, reached), (effect, moved) = jax.device_get(_look_ahead(*ahead))
-            effect, misses = effect[: len(readings)], readings - modelled[: len(readings)]
-            if not (np.isfinite(modelled).all() and np.isfinite(effect).all()):
+            inputs = weights @ np.vstack([q, self._past])
+            window = PaddedWindow._make((knots, samples, inputs, weights[:, 0], length))
+            state = self._state or jax.device_get(_initial(misfit, window, self._run))
+            self._state = state
+            ahead, derivative = jax.device_get(_look_ahead(misfit, state, window, self._run))
+            jacobian = derivative.readings[:length]
+            if not (np.isfinite(ahead.readings).all() and np.isfinite(jacobian).all()):
                 raise SolverError(
                     f"The estimate went unstable at {times[0]:g} s. Give more future_steps."
                 )
-            change = self._change(q, effect, misses, form)
+            change = self._change(q, jacobian, readings - ahead.readings[:length], penalty)
             q = q + change
-            if np.abs(effect @ change).max() < 1e-3 * (reached[0].span + 1e-3):
+            if np.abs(jacobian @ change).max() < _SETTLED * (ahead.state.span + _LEAST_SPAN):
                 break
         else:
             self.unsettled += 1
-        self._state, surface = jax.tree.map(lambda at, slope: at + slope @ change, reached, moved)
+        reached = jax.tree.map(lambda at, slope: at + slope @ change, ahead, derivative)
+        self._state = reached.state
         self._past = np.stack([q, self._past[0]])
-        return q, surface
+        return q, {face: float(value) for face, value in reached.surface_temperature.items()}
 
-    def _change(self, q: np.ndarray, effect: Any, misses: Any, form: np.ndarray) -> np.ndarray:
+    def _padded_knots(
+        self, times: Float[np.ndarray, "length+1"]
+    ) -> tuple[Float[np.ndarray, "room"], Int[np.ndarray, "room"]]:
+        low, high = np.searchsorted(self._breakpoints, times[[0, -1]])
+        knots = np.union1d(times, self._breakpoints[low:high])
+        samples = np.searchsorted(knots, times)
+        room = max(_LEAST_ROOM, 1 << len(knots).bit_length())
+        return (
+            np.pad(knots, (0, room - len(knots)), "edge"),
+            np.pad(samples, (0, room - len(samples)), "edge"),
+        )
+
+    def _forms(
+        self, times: Float[np.ndarray, "length+1"]
+    ) -> tuple[Float[np.ndarray, "length 3"], Float[np.ndarray, "3"]]:
+        """Weights on (q[k], q[k-1], q[k-2]): of each interval's inputs, and the penalty's."""
+        middles = (times[1:] + times[:-1]) / 2
+        step = times[1] - times[0]
+        before = self._middles or [middles[0] - 2 * step, middles[0] - step]
+        self._middles = [before[1], middles[0]]
+        weights = extrapolation(middles, (middles[0], *before[::-1]), self._degree, np)
+        values = np.vstack([np.eye(3)[:0:-1], weights])
+        at = np.append(before, middles)[:, None]
+        forms = roughness(
+            [values[2:], values[1:-1], values[:-2]],
+            [at[2:], at[1:-1], at[:-2]],
+            self._window.penalties,
+        )
+        return weights, forms.sum(axis=0)[0]
+
+    def _change(
+        self,
+        q: Float[np.ndarray, "inputs"],
+        jacobian: Float[np.ndarray, "length sensors inputs"],
+        misses: Float[np.ndarray, "length sensors"],
+        penalty: Float[np.ndarray, "3"],
+    ) -> Float[np.ndarray, "inputs"]:
         """The Gauss-Newton step. A missing reading confirms the last estimate."""
-        window, back = self._plan.window, self._past[0] - q
-        effect, misses = effect[:, self._used].reshape(-1, len(q)), misses[:, self._used].ravel()
-        normal, misses = effect.T @ effect, np.where(np.isnan(misses), effect @ back, misses)
-        hold = 1e-13 * np.diag(normal) + 1e-200
-        if not self._linear:
-            hold += hold_weights(
-                window, self._past[0], self._first, max(self._noise, 1e-4 * self._state.span)
-            )
-        right = effect.T @ misses + hold * back - form @ np.vstack([q, self._past])
-        change = np.linalg.solve(normal + np.diag(hold + form[0]), right)
+        assert self._state is not None
+        window = self._window
+        back = self._past[0] - q
+        jacobian = jacobian[:, self._used].reshape(-1, len(q))
+        misses = misses[:, self._used].ravel()
+        misses = np.where(np.isnan(misses), jacobian @ back, misses)
+        normal = jacobian.T @ jacobian
+        hold = least_hold(np.diag(normal))
+        if not self._is_linear:
+            noise = max(self._noise, _LEAST_NOISE * float(self._state.span))
+            hold += hold_weights(window, self._past[0], self._first, noise)
+        right = jacobian.T @ misses + hold * back - penalty @ np.vstack([q, self._past])
+        change = np.linalg.solve(normal + np.diag(hold + penalty[0]), right)
         return np.clip(q + change, window.lower, window.upper) - q

@@ -3,16 +3,18 @@
 import collections
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.registry import choose_inverse
-from diffheat.inverse.methods.sequential.method import Sequential
 from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_units
 from diffheat.inverse.objective.build import build, gather, with_solvers
+from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise import checked_noise
+from diffheat.inverse.objective.state_space import columns_of
 from diffheat.logs.binding import bind_columns
 from diffheat.logs.log import Log
 from diffheat.model.conversion import bare
@@ -20,6 +22,9 @@ from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots, transform
 from diffheat.model.values.callables import as_of_now
 from diffheat.validation import is_number
+
+if TYPE_CHECKING:
+    from diffheat.inverse.methods.sequential.method import Sequential
 
 # The mesh is chosen for a log of this many samples, spaced like the first two.
 _NOMINAL = 1000
@@ -30,8 +35,16 @@ class Interval(NamedTuple):
 
     start: float
     end: float
-    values: dict[str, Any]
+    values: dict[str, float | Float[np.ndarray, "points"]]
     surface_temperature: dict[str, float]
+
+
+class FedSample(NamedTuple):
+    """`measured` is NaN where a column is missing. `bridged` has its last known value there."""
+
+    time: float
+    measured: Float[np.ndarray, "columns"]
+    bridged: Float[np.ndarray, "columns"]
 
 
 class RunningFit:
@@ -42,12 +55,15 @@ class RunningFit:
     """
 
     def __init__(
-        self, method: Sequential, problem: Problem, sensors: Sequence[Sensor], noise: float | None
+        self, method: "Sequential", problem: Problem, sensors: Sequence[Sensor], noise: float | None
     ) -> None:
         inputs = gather(problem, Log([0, 1], {"": [0, 0]}), sensors)
-        self._method, self._problem, self._sensors = method, problem, inputs.sensors[0]
-        self._noise, self.future_steps = checked_noise(noise), method.future_steps
-        self._samples: collections.deque[tuple[float, np.ndarray, np.ndarray]] = collections.deque()
+        self.future_steps = method.future_steps
+        self._method = method
+        self._problem = problem
+        self._sensors = inputs.sensors[0]
+        self._noise = checked_noise(noise)
+        self._samples: collections.deque[FedSample] = collections.deque()
         self._names: list[str] = []
         self._stepwise: Stepwise | None = None
 
@@ -84,22 +100,20 @@ class RunningFit:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        blocks = self._misfit.blocks
-        parts = np.split(found, np.cumsum([block.size // block.shape[0] for block in blocks])[:-1])
-        values = {
-            block.path: part if block.shape[1:] else float(part[0])
-            for block, part in zip(blocks, parts, strict=True)
+        blocks = list(self._misfit.blocks)
+        values: dict[str, float | np.ndarray] = {
+            block.path: found[columns] if block.shape[1:] else float(found[columns.start])
+            for block, columns in zip(blocks, columns_of(blocks), strict=True)
         }
-        return Interval(*map(float, times[:2]), values, {k: float(v) for k, v in surface.items()})  # type: ignore[call-arg, arg-type]
+        return Interval(float(times[0]), float(times[1]), values, surface)
 
-    def _checked(self, time: Any, readings: Any) -> tuple[float, np.ndarray, np.ndarray]:
-        """The sample's time and readings, and those with the last known for each missing one."""
+    def _checked(self, time: object, readings: Mapping[str, object]) -> FedSample:
         time = _single(time, "A sample's time", "s")
         if not is_number(time) or not np.isfinite(time):
             raise InputError(f"A sample's time must be a finite number of seconds, not {time!r}.")
-        if self._samples and time <= self._samples[-1][0]:
+        if self._samples and time <= self._samples[-1].time:
             raise InputError(
-                f"The time {time:g} s is not after the last, {self._samples[-1][0]:g} s."
+                f"The time {time:g} s is not after the last, {self._samples[-1].time:g} s."
             )
         if not hasattr(readings, "keys"):
             raise InputError('Give a sample\'s readings by column, as {"TC1": 20.5}.')
@@ -118,32 +132,32 @@ class RunningFit:
             # Whatever is wrong with the problem shows now, and leaves the fit as it was.
             build(gather(self._problem, _nominal(time, 1.0, names, row, 3), self._sensors))
         self._names = names
-        return (
-            float(time),
-            row,
-            np.where(np.isnan(row), self._samples[-1][2], row) if self._samples else row,
-        )
+        bridged = np.where(np.isnan(row), self._samples[-1].bridged, row) if self._samples else row
+        return FedSample(float(time), row, bridged)
 
-    def _log(self, times: np.ndarray, rows: np.ndarray) -> Log:
+    def _log(
+        self, times: Float[np.ndarray, "times"], rows: Float[np.ndarray, "times columns"]
+    ) -> Log:
         return Log(times, dict(zip(self._names, rows.T, strict=True)), source="the samples")
 
     def _begin(self) -> Stepwise:
-        (start, row, _), second = self._samples[0], self._samples[1][0]
-        log = _nominal(start, second - start, self._names, row, _NOMINAL)
+        start, row, _ = self._samples[0]
+        log = _nominal(start, self._samples[1].time - start, self._names, row, _NOMINAL)
         misfit, x = build(gather(self._problem, log, self._sensors))
         misfit = with_solvers(misfit, x, None)
         choose_inverse(misfit, self._method)
         self.future_steps = self.future_steps or self._method.usual_length(misfit, x)
         first = np.concatenate([np.ravel(block.values(x)[0]) for block in misfit.blocks])
-        self._misfit, record = in_physical_units(misfit), misfit.records[0]
+        self._misfit = in_physical_units(misfit)
+        record = misfit.records[0]
         # A column that gives one number gives that of the first sample.
         bound = slots((record.problem, record.sensors))
         self._numbers = {slot.path: slot.value for slot in bound if isinstance(slot.value, float)}
-        plan = self._method.plan(misfit, 0, self.future_steps)
-        self._stepwise = Stepwise(self._misfit, 0, plan, first, self._noise or 0.0)
+        specification = self._method.specification(misfit, 0, self.future_steps)
+        self._stepwise = Stepwise(self._misfit, 0, specification, first, self._noise or 0.0)
         return self._stepwise
 
-    def _over(self, log: Log) -> Any:
+    def _over(self, log: Log) -> Misfit:
         """The misfit whose known histories are those of a window."""
         now = as_of_now((self._problem, self._sensors))
         bound = bind_columns(now, now[0], log, on_samples=True)
@@ -151,7 +165,7 @@ class RunningFit:
         record = replace(self._misfit.records[0], problem=problem, sensors=sensors)
         return replace(self._misfit, records=(record,))
 
-    def _fitted(self, log: Log) -> np.ndarray:
+    def _fitted(self, log: Log) -> Float[np.ndarray, "times sensors"]:
         unit = self._problem.temperature_unit
         columns = [
             log.temperatures(one.name if one.column is None else one.column, unit)
@@ -160,12 +174,15 @@ class RunningFit:
         return np.where([one.fit for one in self._sensors], np.transpose(columns), np.nan)
 
 
-def _single(given: Any, what: str, unit: str | None = None) -> Any:
+def _single(given: object, what: str, unit: str | None = None) -> object:
     """One bare number, which is NaN if it was masked."""
     number = bare(given, what, unit, gaps=True)
     return number.item() if getattr(number, "shape", None) == () else number
 
 
-def _nominal(start: float, step: float, names: list[str], row: np.ndarray, count: int) -> Log:
+def _nominal(
+    start: float, step: float, names: list[str], row: Float[np.ndarray, "columns"], count: int
+) -> Log:
+    """A log that repeats one row, to stand for the samples to come."""
     columns = {name: np.full(count, value) for name, value in zip(names, row, strict=True)}
     return Log(start + step * np.arange(count), columns, source="the first sample")

@@ -1,30 +1,45 @@
-"""Sequential function specification over a finished log."""
+"""Sequential function specification over a finished log.
 
-from typing import Any
+The columns of a sweep are the estimate, its change with each nuisance parameter, and its answer to
+each of `bands.PROBES` draws of unit noise.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError, SolverError
 from diffheat.inverse.methods.base import Task
 from diffheat.inverse.methods.sequential.linear import sweep
-from diffheat.inverse.methods.sequential.nonlinear import (
-    Plan,
-    Stepwise,
-    hold_weights,
-    in_physical_units,
-)
+from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_units
+from diffheat.inverse.methods.sequential.window import Specification, hold_weights
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.uncertainty import bands
 
 # Noise that is magnified so many times leaves nothing of an estimate.
 _RUNAWAY = 1e9
+# An estimate is little but noise if its variance is this fraction of its mean square.
+_MOSTLY_NOISE = 0.5
 
 
-def _grows(found: np.ndarray) -> bool:
-    noises = np.abs(found[:, :, -bands.PROBES :]).max(axis=(0, 2))
-    early = np.abs(found[: max(len(found) // 4, 1), :, -bands.PROBES :]).max(axis=(0, 2))
-    return not np.all((noises <= _RUNAWAY * early) | (early == 0))
+class SweptEstimate(NamedTuple):
+    """In the histories' own units. The `variance` is that due to unit noise."""
+
+    values: Float[np.ndarray, "times inputs"]
+    variance: Float[np.ndarray, "times inputs"]
+    nuisance_sensitivities: Float[np.ndarray, "times inputs nuisances"]
+    degrees_of_freedom: float
+    is_mostly_noise: bool
+
+
+def _grows(found: Float[np.ndarray, "steps inputs columns"]) -> bool:
+    """Whether the answers to noise run away from what they are in the first quarter."""
+    noises = np.abs(found[:, :, -bands.PROBES :])
+    largest = noises.max(axis=(0, 2))
+    early = noises[: max(len(found) // 4, 1)].max(axis=(0, 2))
+    return not np.all((largest <= _RUNAWAY * early) | (early == 0))
 
 
 class Sweeps:
@@ -34,37 +49,40 @@ class Sweeps:
     errors. A nonlinear problem's estimate is followed step by step.
     """
 
-    def __init__(self, task: Task, run: int, plan: Plan, noise: float) -> None:
-        self._plan, self._task, self._run, self._noise = plan, task, run, noise
-        self._misfit, self.blocks = (
-            in_physical_units(task.misfit),
-            state_space.histories_of(task.misfit, run),
-        )
-        self._record, self.linear = (
-            task.misfit.records[run],
-            state_space.is_time_invariant(task.misfit, run),
-        )
-        self.times, self.unstable = np.asarray(self._record.times), False
-        ends = np.cumsum([0, *(block.size // block.shape[0] for block in self.blocks)])
-        self.columns = [slice(*ends[index : index + 2]) for index in range(len(self.blocks))]
+    def __init__(self, task: Task, run: int, specification: Specification, noise: float) -> None:
+        self._progress = task.progress
+        self._run = run
+        self._specification = specification
+        self._noise = noise
+        self._misfit = in_physical_units(task.misfit)
+        self._record = task.misfit.records[run]
+        self.blocks = state_space.histories_of(task.misfit, run)
+        self.columns = state_space.columns_of(self.blocks)
+        self.is_linear = state_space.is_time_invariant(task.misfit, run)
+        self.times = np.asarray(self._record.times)
+        self.unsettled = 0
+        self._followed_length = 0
         self._x = np.concatenate([block.values(task.start).ravel() for block in task.misfit.blocks])
         guess = np.hstack([self._x[b.span].reshape(len(self.times), -1) for b in self.blocks])
-        self._first, self._followed = guess[0], 0
-        self.unsettled = 0
-        if self.linear:
+        self._first = guess[0]
+        if self.is_linear:
             self._linearise(guess)
 
-    def _linearise(self, values: np.ndarray) -> None:
-        misfit, self._values = self._misfit, values
+    def _linearise(self, values: Float[np.ndarray, "times inputs"]) -> None:
+        """Find the state space about these histories, and the data that its sweeps fit."""
+        misfit = self._misfit
+        self._values = values
+        # The histories themselves, and then a unit rise of each.
         inputs = np.zeros((*values.shape, 1 + len(self.blocks)))
         inputs[:, :, 0] = values
         for index, (block, columns) in enumerate(zip(self.blocks, self.columns, strict=True)):
-            self._x[block.span], inputs[:, columns, 1 + index] = values[:, columns].ravel(), 1
+            self._x[block.span] = values[:, columns].ravel()
+            inputs[:, columns, 1 + index] = 1
         self._model, response = state_space.linearise(misfit, self._x, inputs, self._run)
         residuals = misfit.residuals_of(misfit.solutions(self._x))
         by_nuisance = misfit.derivatives(self._x, np.zeros((misfit.size, 0)))[1]
         data = -misfit.by_record(np.column_stack([residuals, by_nuisance]))[self._run]
-        self._steps = np.asarray(response)[:, :, 1:]
+        self._step_responses = np.asarray(response)[:, :, 1:]
         data[:, :, 0] += np.asarray(response)[:, :, 0]
         if not np.isfinite(data).all():
             raise SolverError(
@@ -73,60 +91,63 @@ class Sweeps:
         data = np.concatenate([data, bands.noise_probes(data.shape[:2])], axis=2)
         self._data = data * self._record.fitted[:, :, None]
 
-    def _at_samples(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
-        """From a row an interval to a row a sample."""
+    def _at_samples(
+        self, values: Float[np.ndarray, "steps ..."], centred: bool = True
+    ) -> Float[np.ndarray, "times ..."]:
+        """Between the middles of the intervals; or else that of the interval before."""
         padded = np.concatenate([values[:1], values, values[-1:]])
         widths = np.pad(np.diff(self.times), 1, "edge")
-        share = widths[:-1] / (widths[:-1] + widths[1:]) * centred
-        return padded[:-1] + (np.diff(padded, axis=0).T * share).T
-
-    def _with_length(self, length: int) -> Plan:
-        return self._plan._replace(window=self._plan.window._replace(length=length))
+        fraction = widths[:-1] / (widths[:-1] + widths[1:]) if centred else 0.0
+        return padded[:-1] + (np.diff(padded, axis=0).T * fraction).T
 
     def follow(self, length: int) -> None:
         """Estimate step by step, and linearise along that estimate."""
-        if self.linear or length == self._followed:
+        if self.is_linear or length == self._followed_length:
             return
-        plan, count = self._with_length(length), len(self.times) - 1
-        stepwise, found = Stepwise(self._misfit, self._run, plan, self._first, self._noise), []
-        times = np.append(
-            self.times, self.times[-1] + np.diff(self.times)[-1] * np.arange(1, length)
-        )
+        specification = self._specification.with_length(length)
+        stepwise = Stepwise(self._misfit, self._run, specification, self._first, self._noise)
+        beyond = self.times[-1] + np.diff(self.times)[-1] * np.arange(1, length)
+        times = np.append(self.times, beyond)
         readings = np.where(self._record.fitted, self._record.measured, np.nan)
         readings = np.pad(readings, ((0, length), (0, 0)), constant_values=np.nan)
         misfit = jax.device_put(self._misfit)
-        for k in range(count):
-            self._task.progress(f"Stepping with a window of {length}", k / count)
-            window = times[k : k + length + 1], readings[k + 1 : k + length + 1]
-            found.append(stepwise.advance(misfit, *window)[0])
-        self._intervals, self._followed = np.array(found), length
+        steps = len(self.times) - 1
+        found = []
+        for k in range(steps):
+            self._progress(f"Stepping with a window of {length}", k / steps)
+            end = k + length + 1
+            found.append(stepwise.advance(misfit, times[k:end], readings[k + 1 : end])[0])
+        self._followed = np.array(found)
+        self._followed_length = length
         self.unsettled = stepwise.unsettled
-        self._linearise(self._at_samples(self._intervals))
+        self._linearise(self._at_samples(self._followed))
 
-    def _sweep(self, length: int, columns: slice = slice(None)) -> Any:
-        window, degree = self._with_length(length)
+    def _sweep(
+        self, length: int, columns: slice = slice(None)
+    ) -> tuple[
+        Float[np.ndarray, "steps inputs columns"], Float[np.ndarray, "steps sensors columns"]
+    ]:
+        window, degree = self._specification.with_length(length)
         hold = np.zeros_like(self._values)
-        if not self.linear:
+        if not self.is_linear:
             hold = hold_weights(window, np.roll(self._values, 1, 0), self._first, self._noise)
         data = self._data[:, :, columns]
         return jax.device_get(sweep(self._model, data, self._first, hold, window, degree))
 
     def squares(self, length: int) -> float:
         """|residuals|², up to the windows that run past the end, and scaled to all readings."""
-        modelled, fitted = self._sweep(length, slice(1))[1], self._record.fitted[1:]
+        modelled = self._sweep(length, slice(1))[1]
+        fitted = self._record.fitted[1:]
         kept = fitted & (np.arange(len(fitted)) <= len(fitted) - length)[:, None]
         with np.errstate(all="ignore"):
             mean = np.sum((modelled[:, :, 0] - self._data[1:, :, 0])[kept] ** 2) / kept.sum()
             return float(np.nan_to_num(mean * self._record.fitted.sum(), nan=np.inf))
 
-    def answers(self, length: int) -> np.ndarray:
-        """The linearised estimate, its shifts, and its answers to the probes: (intervals, w, c)."""
+    def answers(self, length: int) -> Float[np.ndarray, "steps inputs columns"]:
+        """The sweep of the linearised model."""
         return self._sweep(length)[0]
 
-    def estimate(
-        self, length: int, centred: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """Values at the samples, their variance for unit noise, shifts, and the freedom used."""
+    def estimate(self, length: int, centred: bool) -> SweptEstimate:
         self.follow(length)
         found, modelled = self._sweep(length)
         if not np.all(np.abs(modelled[:, :, -bands.PROBES :]) < _RUNAWAY) or _grows(found):
@@ -134,22 +155,25 @@ class Sweeps:
                 f"With future_steps = {length} the method 'sequential' is unstable here: its "
                 "estimate grows without bound. Give more future_steps, or leave it out."
             )
-        if self.linear and self._misfit.nuisances:  # their effects depend on the estimate
+        if self.is_linear and self._misfit.nuisances:  # their effects depend on the estimate
             self._linearise(self._at_samples(found[:, :, 0]))
             found = self.answers(length)
-        if not self.linear:
-            found = np.concatenate([self._intervals[:, :, None], found[:, :, 1:]], axis=2)
+        if not self.is_linear:
+            found = np.concatenate([self._followed[:, :, None], found[:, :, 1:]], axis=2)
         found = self._at_samples(found, centred)
-        spread = bands.probed_variance(found[:, :, -bands.PROBES :], length)
-        self.unstable = bool(
-            np.any(self._noise**2 * spread.mean(0) > 0.5 * np.mean(found[:, :, 0] ** 2, 0))
-        )
-        used = np.sum((modelled * self._data[1:])[:, :, -bands.PROBES :]) / bands.PROBES
-        return found[:, :, 0], spread, found[:, :, 1 : -bands.PROBES], float(used)
+        values = found[:, :, 0]
+        variance = bands.probed_variance(found[:, :, -bands.PROBES :], length)
+        noisy = self._noise**2 * variance.mean(0) > _MOSTLY_NOISE * np.mean(values**2, 0)
+        # Hutchinson's estimate of the trace of d(modelled) / d(measured).
+        trace = np.sum((modelled * self._data[1:])[:, :, -bands.PROBES :]) / bands.PROBES
+        by_nuisance = found[:, :, 1 : -bands.PROBES]
+        return SweptEstimate(values, variance, by_nuisance, float(trace), bool(noisy.any()))
 
-    def responses(self) -> dict[str, np.ndarray]:
+    def step_responses(self) -> dict[str, Float[np.ndarray, "readings"]]:
+        """As `Outcome` has them."""
         found = {}
         for index, block in enumerate(self.blocks):
             found[block.path] = np.zeros(len(self._misfit.fitted))
-            self._misfit.by_record(found[block.path])[self._run][:] = self._steps[:, :, index]
+            own_rows = self._misfit.by_record(found[block.path])[self._run]
+            own_rows[:] = self._step_responses[:, :, index]
         return found

@@ -1,0 +1,161 @@
+"""The spectral method's transient solvers: the route that each takes, to solve and to linearise.
+
+A linear problem under Fourier's law is solved by modal.py, and any other by sdirk.py. The state
+space is modal.py's if the response to the histories is time-invariant. Otherwise it is sdirk.py's
+in one dimension, and reduced_model.py's in two. A law with memory has none.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffheat.model.problem import Problem
+from diffheat.numerics.adaptive_steps import march
+from diffheat.numerics.state_space import StateSpace, Steps
+from diffheat.solvers.base import Histories, Reading, Solver
+from diffheat.solvers.mesh.quadrature import Mesh
+from diffheat.solvers.sensors import Probes
+from diffheat.solvers.solution import Solution
+from diffheat.solvers.spectral.fast_diagonalisation import separate
+from diffheat.solvers.spectral.matrix_free import IterativeSdirk, separated_eigenbasis
+from diffheat.solvers.spectral.modal import Modes, diagonalise, integrate, modal_state_space
+from diffheat.solvers.spectral.reduced_model import reduced_state_space
+from diffheat.solvers.spectral.sdirk import (
+    DEFAULT_TOLERANCE,
+    Sdirk,
+    SdirkState,
+    stepped_state_space,
+)
+from diffheat.solvers.spectral.weak_form import Nodal, System
+from diffheat.solvers.time_grid import TimeGrid, build_time_grid
+
+# The residuals come from the full solve. A tangent only steers, and may err this much more.
+_TANGENT_SLACK = 25
+# Of the steps that stand in for a modal solver, whose own are exact.
+_NEARLY_EXACT = DEFAULT_TOLERANCE / 10
+
+
+class SpectralTransient(Solver):
+    """What the solvers below share."""
+
+    mesh: Mesh
+
+    def _system(self, problem: Problem, probes: Probes) -> System:
+        return System(self.mesh.build(problem), problem, probes)
+
+    def _tolerance(self, otherwise: float) -> float:
+        """The tolerance of its steps, if it has one."""
+        return otherwise
+
+    def has_states(self, problem: Problem) -> bool:
+        return not problem.law.has_lag
+
+    def state_space(
+        self, problem: Problem, times: Float[Array, "times"], probes: Probes, histories: Histories
+    ) -> StateSpace:
+        system = self._system(problem, probes)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        widths = jnp.diff(times, prepend=times[:1])
+        steps, output = self._linearised(system, time_grid, histories, widths)
+        return StateSpace(steps, output, np.ones((len(times), len(output)), bool))
+
+    def _linearised(
+        self,
+        system: System,
+        time_grid: TimeGrid,
+        histories: Histories,
+        widths: Float[Array, "times"],
+    ) -> tuple[Steps, Float[Array, "sensors states"]]:
+        if system.problem.body.dimensions == 2:
+            separation = separate(self.mesh, system, time_grid)
+            return reduced_state_space(separation, time_grid, histories, widths)
+        scheme = Sdirk(system, time_grid, _TANGENT_SLACK * self._tolerance(DEFAULT_TOLERANCE))
+        return stepped_state_space(scheme, histories, widths)
+
+    def time_stepper(self, problem: Problem, knots: Float[Array, "knots"], probes: Probes) -> Sdirk:
+        system = self._system(problem, probes)
+        return Sdirk(system, TimeGrid.of_outputs(knots), self._tolerance(_NEARLY_EXACT))
+
+
+class Modal(SpectralTransient):
+    """Linear Fourier conduction, exact in time."""
+
+    parallel: bool = eqx.field(static=True, default=False)
+
+    def modes(self, system: System, time_grid: TimeGrid) -> Modes:
+        return Modes(system, diagonalise(system, time_grid), time_grid.duration)
+
+    def __call__(
+        self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
+    ) -> Solution:
+        assert times is not None
+        system = self._system(problem, probes)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        readings = integrate(self.modes(system, time_grid), system, time_grid, self.parallel)
+        return system.solution(readings, times)
+
+    def _linearised(
+        self,
+        system: System,
+        time_grid: TimeGrid,
+        histories: Histories,
+        widths: Float[Array, "times"],
+    ) -> tuple[Steps, Float[Array, "sensors states"]]:
+        if not histories.time_invariant:
+            return super()._linearised(system, time_grid, histories, widths)
+        modes = self.modes(system, time_grid)
+        return modal_state_space(modes, system, time_grid, histories, widths)
+
+
+class SeparatedModal(Modal):
+    """For a cylinder whose modes can be found one direction at a time."""
+
+    def modes(self, system: System, time_grid: TimeGrid) -> Modes:
+        basis = separated_eigenbasis(separate(self.mesh, system, time_grid))
+        return Modes(system, basis, time_grid.duration)
+
+
+class Stepper(SpectralTransient):
+    """Any problem, by adaptive implicit steps.
+
+    `exponentials` carry a fractional memory. A derivative has room for `max_steps`, and for two
+    more at each knot.
+    """
+
+    tolerance: float
+    exponentials: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def _tolerance(self, otherwise: float) -> float:
+        return self.tolerance
+
+    def scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
+        return Sdirk(system, time_grid, self.tolerance, self.exponentials)
+
+    def __call__(
+        self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
+    ) -> Solution:
+        assert times is not None
+        system = self._system(problem, probes)
+        time_grid = build_time_grid(problem, times, self.added_breakpoints)
+        scheme = self.scheme(system, time_grid)
+
+        def observe(state: SdirkState) -> tuple[Reading, Nodal]:
+            return scheme.observe(state), jax.lax.stop_gradient(state.temperature)
+
+        knots, outputs = time_grid
+        room = self.max_steps + 2 * len(knots)
+        (readings, fields), ok = march(
+            scheme.step, observe, scheme.initial(), knots, jnp.asarray(outputs), room
+        )
+        return system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
+
+
+class IterativeStepper(Stepper):
+    """For a cylinder, whose stages are solved without a matrix of the whole mesh."""
+
+    def scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
+        separation = separate(self.mesh, system, time_grid)
+        return IterativeSdirk(separation, time_grid, self.tolerance, self.exponentials)
