@@ -24,7 +24,7 @@ from diffheat.model.slots import replace
 from diffheat.model.values.base import if_concrete
 from diffheat.numerics import safe_math
 from diffheat.numerics.arrays import AnyArray
-from diffheat.numerics.newton import chord
+from diffheat.numerics.roots import chord
 from diffheat.solvers.base import Method, Reading, Solver, Times
 from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.mesh.axis import plan_segments

@@ -17,7 +17,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import Scalar
-from diffheat.numerics.relaxation import relax
+from diffheat.numerics.roots import relax
 from diffheat.solvers.base import Solver
 from diffheat.solvers.laplace.bromwich_fft import BLUR, Rule, Window
 from diffheat.solvers.laplace.cells import Cutting

@@ -26,7 +26,7 @@ from diffheat.model.linearity import boundary_values, is_linear, sources_of
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import Problem
 from diffheat.model.values.base import SPACE, Scope
-from diffheat.numerics import eigen, linalg
+from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.operators import Operator, kronecker
 from diffheat.solvers.mesh.axis import Direction
@@ -113,7 +113,7 @@ class Pencil(NamedTuple):
     def modes(self, shift: Array) -> tuple[Float[Array, "free"], Float[Array, "nodes free"]]:
         inner = np.ix_(self.free, self.free)
         shift = jax.lax.stop_gradient(shift)
-        rates, shapes = eigen.modes(self.stiffness[inner], self.mass[inner], shift)
+        rates, shapes = linalg.modes(self.stiffness[inner], self.mass[inner], shift)
         return rates, jnp.eye(len(self.mass))[:, self.free] @ shapes
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.numerics.arrays import Scalar
-from diffheat.numerics.krylov import newton_krylov
 from diffheat.numerics.operators import Operator
+from diffheat.numerics.roots import newton_krylov
 from diffheat.solvers.spectral.fast_diagonalisation import SeparatedShapes, Separation
 from diffheat.solvers.spectral.modal import Eigenbasis
 from diffheat.solvers.spectral.sdirk import Sdirk, Stage, StageRoot

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
-from diffheat.numerics import eigen, linalg
+from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.exponential_step import exponential_step, linear_recurrence
 from diffheat.numerics.operators import Operator
@@ -58,7 +58,7 @@ def diagonalise(system: System, time_grid: TimeGrid) -> Eigenbasis:
     shift = 1 / time_grid.duration
     if _may_run_away(system.problem):
         shift += 2 * _growth_rate(*jax.lax.stop_gradient(pencil))
-    rates, shapes = eigen.modes(*pencil, jax.lax.stop_gradient(shift))
+    rates, shapes = linalg.modes(*pencil, jax.lax.stop_gradient(shift))
     lift = jnp.eye(len(start))[:, dirichlet]
     if system.dirichlet_faces:
         shapes = jnp.eye(len(start))[:, free] @ shapes

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 from diffheat.numerics import linalg
 from diffheat.numerics.adaptive_steps import march
 from diffheat.numerics.arrays import Scalar
-from diffheat.numerics.krylov import conjugate_residuals
+from diffheat.numerics.roots import conjugate_residuals
 from diffheat.numerics.state_space import Steps
 from diffheat.solvers.base import Histories
 from diffheat.solvers.spectral.fast_diagonalisation import Separation

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from diffheat.model.problem import Problem
 from diffheat.numerics import adaptive_steps
 from diffheat.numerics.arrays import AnyArray, Scalar
-from diffheat.numerics.newton import chord
+from diffheat.numerics.roots import chord
 from diffheat.numerics.state_space import Steps
 from diffheat.solvers.base import Histories, Reading
 from diffheat.solvers.spectral.hidden_heat import hidden_heat

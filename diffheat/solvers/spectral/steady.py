@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from diffheat.model.boundaries import Radiation
 from diffheat.model.problem import Problem
-from diffheat.numerics.newton import newton
+from diffheat.numerics.roots import newton
 from diffheat.solvers.base import Solver
 from diffheat.solvers.mesh.quadrature import Mesh
 from diffheat.solvers.sensors import Probes
