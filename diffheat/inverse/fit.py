@@ -1,37 +1,58 @@
-"""The inverse problem: unknowns from a log."""
+"""The inverse problem: unknowns from a log. This file is one fit, from top to bottom."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from diffheat.errors import InputError, SolverError
-from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.registry import choose_inverse
-from diffheat.inverse.objective.build import Inputs, build, cases_at, gather, with_solvers
+from diffheat.errors import InputError
+from diffheat.inverse.methods.base import FittedModel, InverseMethod, Outcome, Task
+from diffheat.inverse.methods.registry import MethodChoice, choose_inverse
+from diffheat.inverse.objective.build import (
+    Data,
+    Inputs,
+    SensorSets,
+    build,
+    cases_at,
+    gather,
+    with_solvers,
+)
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise import NoiseModel, checked_noise
+from diffheat.inverse.refinement import discretisation_warnings, refined
 from diffheat.inverse.result import FitResult
-from diffheat.inverse.uncertainty.build_result import assess
-from diffheat.model.bodies import Cylinder
+from diffheat.inverse.uncertainty.build_result import build_result
 from diffheat.model.checks import unit_warnings
 from diffheat.model.linearity import has_linear_boundaries
-from diffheat.model.problem import Problem, Sensor
-from diffheat.numerics.batching import alike
+from diffheat.model.problem import Problem
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
-from diffheat.solvers.registry import Wanted, choose_method, with_fallback
-from diffheat.solvers.solution import Solution
-from diffheat.solvers.solve import ACCEPTED_ERROR, distance, require_ok, temperature_span
+from diffheat.solvers.check import require_ok
+from diffheat.solvers.registry import Wanted, with_fallback
+
+# A function of temperature reaches this fraction of the range beyond each end of it. The next fit
+# will go a little further or less far, and should stay inside.
+_RANGE_MARGIN = 0.005
+
+
+class FitOptions(NamedTuple):
+    """The keywords of `fit`, with the noise checked."""
+
+    method: MethodChoice | None
+    noise: float | None
+    solver: Wanted
+    check: bool
+    progress: Progress
 
 
 def fit(
     problem: Problem | Sequence[Problem],
-    data: Any,
-    sensors: Sequence[Sensor] | Sequence[Sequence[Sensor]],
+    data: Data | Sequence[Data],
+    sensors: SensorSets,
     *,
-    method: Any = None,
+    method: MethodChoice | None = None,
     noise: float | None = None,
     solver: Method | str | None = None,
     check: bool = True,
@@ -58,130 +79,92 @@ def fit(
     """
     inputs = gather(problem, data, sensors)
     misfit, start = build(inputs)
-    unsolved = Task(
-        misfit, start, NoiseModel(misfit.records, checked_noise(noise)), progress or silent
-    )
+    options = FitOptions(method, checked_noise(noise), solver, check, progress or silent)
+    return fit_misfit(inputs, misfit, start, options)
+
+
+def fit_misfit(
+    inputs: Inputs, misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
+) -> FitResult:
+    """Fit what `build` has made, with another solver if the default one fails."""
     cases = cases_at(misfit, start)
-    # The default can also fail on the way, at values that the search then cannot pass.
+    # A solver that iterates on the faces can also fail on the way, at values that the search then
+    # cannot pass.
     iterates = not all(has_linear_boundaries(problem) for problem, _ in cases)
     return with_fallback(
-        lambda wanted: _fit_with(inputs, unsolved, method, wanted, check),
+        lambda solver: _fit_with(inputs, misfit, start, options._replace(solver=solver)),
         cases,
-        solver,
+        options.solver,
         failed=lambda result: iterates and not result.converged,
     )
 
 
 def _fit_with(
-    inputs: Inputs, unsolved: Task, wanted: Any, solver: Wanted, check: bool
+    inputs: Inputs, misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
 ) -> FitResult:
-    start = unsolved.start
-    misfit = with_solvers(unsolved.misfit, start, solver)
-    task = dataclasses.replace(unsolved, misfit=misfit)
-    method = choose_inverse(misfit, wanted)
+    method, task = prepare(misfit, start, options)
     with np.errstate(all="ignore"):
         outcome = method.run(task)
-    _require_response(misfit, start, outcome)
-    solutions = misfit.solutions(outcome.x)
-    if (wider := _over_reached_range(inputs, task, outcome, solutions, solver)) is not None:
-        task, outcome, solutions = _again(method, wider, outcome)
-    error, doubts = None, tuple[str, ...]()
-    if check:
-        task, outcome, solutions, error = _refined(method, task, outcome, solutions, solver)
-        doubts = discretisation_warnings(error, outcome, solutions)
-    outcome = dataclasses.replace(outcome, warnings=(*outcome.warnings, *doubts))
-    for solution in solutions:
-        require_ok(solution)
-    return assess(inputs, task, outcome, solutions, method, error)
+    _require_estimate(task, outcome)
+    model = FittedModel(method, task, outcome, task.misfit.solutions(outcome.x))
+    model = _over_reached_temperatures(inputs, model, options.solver)
+    if options.check:
+        model = refined(model, options.solver)
+    return finish(inputs, model, options)
 
 
-def _require_response(misfit: Misfit, start: np.ndarray, outcome: Outcome) -> None:
-    """An estimate is NaN when only rounding links the sensors to an unknown function."""
-    if not np.isfinite(outcome.x).all() or (misfit.functions and np.isnan(outcome.noise)):
-        slips = unit_warnings(misfit.filled(start, np)[0][0], misfit.records[0].times)
-        remedy = " ".join(slips) or "Check their positions, and the units of time and length."
-        raise InputError(
-            "The fitted sensors do not feel the unknowns within this record, so nothing can be "
-            f"estimated. {remedy}"
-        )
+def prepare(
+    misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
+) -> tuple[InverseMethod, Task]:
+    """Choose the solvers and the inverse method."""
+    misfit = with_solvers(misfit, start, options.solver)
+    task = Task(misfit, start, NoiseModel(misfit.records, options.noise), options.progress)
+    return choose_inverse(misfit, options.method), task
 
 
-def _again(
-    method: InverseMethod, task: Task, first: Outcome
-) -> tuple[Task, Outcome, list[Solution]]:
-    """Go on from an earlier outcome, on a changed misfit."""
-    outcome = method.resumed(task, first)
-    outcome = dataclasses.replace(outcome, iterations=first.iterations + outcome.iterations)
-    return task, outcome, task.misfit.solutions(outcome.x)
+def is_estimate(task: Task, outcome: Outcome) -> bool:
+    """An outcome is NaN when only rounding links the sensors to an unknown function."""
+    noise_is_lost = bool(task.misfit.functions) and np.isnan(outcome.noise)
+    return bool(np.isfinite(outcome.x).all()) and not noise_is_lost
 
 
-def _over_reached_range(
-    inputs: Inputs, task: Task, outcome: Outcome, solutions: list[Solution], solver: Any
-) -> Task | None:
-    """A task whose functions of temperature span what the body reached, and not the sensors."""
-    if not any("temperature" in block.of for block in task.misfit.blocks):
-        return None
-    # A margin keeps the next fit, which will reach a little further or less far, inside.
-    ranges = [
-        {name: pair + 0.005 * np.ptp(pair) * np.array([-1, 1]) for name, pair in one.ranges.items()}
-        for one in solutions
-    ]
-    misfit, x = build(inputs, ranges)[0], outcome.x.copy()
-    for old, new in zip(task.misfit.blocks, misfit.blocks, strict=True):
-        if "temperature" in new.of:
-            x[new.span] = np.interp(new.points[0], old.points[0], x[old.span])
-    return dataclasses.replace(task, misfit=with_solvers(misfit, x, solver), start=x)
-
-
-def acceptable_error(outcome: Outcome, solutions: Sequence[Solution]) -> float:
-    span = max(map(temperature_span, solutions))
-    return float(np.fmax(ACCEPTED_ERROR * span, 0.2 * outcome.noise))
-
-
-def _refined(
-    method: InverseMethod, task: Task, outcome: Outcome, solutions: list[Solution], solver: Any
-) -> tuple[Task, Outcome, list[Solution], float | None]:
-    """Fit again at a finer resolution, while that changes the temperatures enough to matter."""
-    record, error = task.misfit.records[0], None
-    problem = task.misfit.filled(outcome.x, np)[0][0]
-    automatic = choose_method(problem, record.times is None, solver).is_automatic
-    for refinement in (1, 2):
-        task.progress("Checking against a finer solve", None)
-        try:
-            finer = with_solvers(task.misfit, outcome.x, solver, refinement)
-            checked = finer.solutions(outcome.x)
-            for solution in checked:
-                require_ok(solution)
-        except (InputError, SolverError):  # the finer solve is too large, or failed
-            break
-        error = max(map(distance, solutions, checked))
-        settled = error <= acceptable_error(outcome, checked) or not outcome.converged
-        # A finer mesh in two dimensions costs many times the whole fit so far; a warning remains.
-        settled |= (
-            isinstance(problem.body, Cylinder)
-            and problem.body.dimensions == 2
-            and error <= outcome.noise
-        )
-        if settled or not automatic or refinement == 2:
-            break
-        # The resolution came from the guesses, and the one for the estimates may be enough.
-        renewed = with_solvers(task.misfit, outcome.x, solver)
-        if len(alike({0: renewed, 1: task.misfit})) > 1:
-            gap = max(map(distance, renewed.solutions(outcome.x), checked))
-            finer = renewed if gap <= acceptable_error(outcome, checked) else finer
-        task = dataclasses.replace(task, misfit=finer, start=outcome.x)
-        task, outcome, solutions = _again(method, task, outcome)
-    return task, outcome, solutions, error
-
-
-def discretisation_warnings(
-    error: float | None, outcome: Outcome, solutions: Sequence[Solution]
-) -> tuple[str, ...]:
-    if error is None or np.isnan(error):
-        return ("The fitted model could not be checked against a finer solve.",)
-    if error <= acceptable_error(outcome, solutions):
-        return ()
-    return (
-        f"A finer solve differs by up to {error:.2g} K, which is not small beside the noise. The "
-        "error bars do not include it. Give the solver a higher refinement.",
+def _require_estimate(task: Task, outcome: Outcome) -> None:
+    if is_estimate(task, outcome):
+        return
+    problem, _ = task.misfit.filled(task.start, np)[0]
+    slips = unit_warnings(problem, task.misfit.records[0].times)
+    remedy = " ".join(slips) or "Check their positions, and the units of time and length."
+    raise InputError(
+        "The fitted sensors do not feel the unknowns within this record, so nothing can be "
+        f"estimated. {remedy}"
     )
+
+
+def _over_reached_temperatures(inputs: Inputs, model: FittedModel, solver: Wanted) -> FittedModel:
+    """Fit any function of temperature again, over what the body reached and not the sensors."""
+    blocks = model.task.misfit.blocks
+    if not any("temperature" in block.of for block in blocks):
+        return model
+    ranges = [
+        {
+            region: ends + _RANGE_MARGIN * np.ptp(ends) * np.array([-1, 1])
+            for region, ends in solution.ranges.items()
+        }
+        for solution in model.solutions
+    ]
+    misfit, _ = build(inputs, ranges)
+    x = model.outcome.x.copy()
+    for old, new in zip(blocks, misfit.blocks, strict=True):
+        if "temperature" in new.of:
+            x[new.span] = np.interp(new.axis, old.axis, x[old.span])
+    return model.resumed(with_solvers(misfit, x, solver), x)
+
+
+def finish(inputs: Inputs, model: FittedModel, options: FitOptions) -> FitResult:
+    """The result, with what the check has found among its warnings."""
+    if options.check:
+        warnings = (*model.outcome.warnings, *discretisation_warnings(model))
+        model = model._replace(outcome=dataclasses.replace(model.outcome, warnings=warnings))
+    for solution in model.solutions:
+        require_ok(solution)
+    return build_result(inputs, model)

@@ -1,13 +1,16 @@
 """The misfit, for users with a training loop of their own."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
+from diffheat.inverse.objective.build import Data, SensorSets, build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.model.problem import Problem
+from diffheat.numerics.arrays import AnyArray
 from diffheat.solvers.base import Method
 from diffheat.solvers.registry import with_fallback
 
@@ -20,11 +23,16 @@ class Loss(eqx.Module):
     There is no smoothness penalty; build one from `values` for an unknown function.
     """
 
-    start: jax.Array
+    start: Float[Array, "size"]
     _misfit: Misfit
 
     def __init__(
-        self, problem: Any, data: Any, sensors: Any, *, solver: Method | str | None = None
+        self,
+        problem: Problem | Sequence[Problem],
+        data: Data | Sequence[Data],
+        sensors: SensorSets,
+        *,
+        solver: Method | str | None = None,
     ) -> None:
         misfit, start = build(gather(problem, data, sensors))
         self.start = jnp.asarray(start)
@@ -42,15 +50,15 @@ class Loss(eqx.Module):
         return self is other
 
     @jax.jit
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: Float[AnyArray, "size"]) -> Float[Array, ""]:
         count = sum(jnp.sum(record.fitted) for record in self._misfit.records)
         return jnp.sum(self._misfit.residuals(x) ** 2) / count
 
     @jax.jit
-    def residuals(self, x: jax.Array) -> jax.Array:
+    def residuals(self, x: Float[AnyArray, "size"]) -> Float[Array, "readings"]:
         """Modelled less measured in K, by log, time and sensor; 0 where nothing is fitted."""
         return self._misfit.residuals(x)
 
-    def values(self, x: jax.Array) -> dict[str, jax.Array]:
+    def values(self, x: Float[AnyArray, "size"]) -> dict[str, Array]:
         """The physical value of each unknown, by its name or path."""
-        return {block.path: block.values(x, jnp) for block in self._misfit.blocks}
+        return {block.path: block.values(jnp.asarray(x), jnp) for block in self._misfit.blocks}

@@ -1,74 +1,62 @@
 """What a test could tell, before it is run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError
-from diffheat.inverse.methods.base import Task
+from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise import NoiseModel, checked_noise
 from diffheat.inverse.objective.state_space import require_finite
 from diffheat.inverse.result import Sensitivities
-from diffheat.inverse.uncertainty.build_result import (
-    number_estimates,
-    number_warnings,
-    scaled_sensitivities,
-)
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
+from diffheat.inverse.uncertainty.estimates import number_estimates, scaled_sensitivities
+from diffheat.inverse.uncertainty.identifiability import number_warnings
 from diffheat.logs.log import Log
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
 from diffheat.solvers.base import Method
+from diffheat.solvers.check import require_ok
 from diffheat.solvers.registry import with_fallback
-from diffheat.solvers.request import with_start
-from diffheat.solvers.solve import require_ok
+from diffheat.solvers.request import Numbers, Time, with_start
+
+_DEFAULT_NOISE = 0.1
 
 
 def sensitivities(
     problem: Problem,
-    times: Any,
-    sensors: Sequence[Sensor],
+    times: Numbers | None,
+    sensors: Sensor | Sequence[Sensor],
     *,
     noise: float | None = None,
-    start: float = 0.0,
+    start: Time = 0.0,
     solver: Method | str | None = None,
 ) -> Sensitivities:
     """Scaled sensitivity coefficients and expected errors, with no measurement.
 
     `times` are those of the planned samples, or None if steady. `noise` is in K, 0.1 by default.
     """
-    noise = checked_noise(noise) or 0.1
-    sensors = gather(problem, {"none": 0.0}, sensors).sensors[0]
-    for path, value, _ in slots(problem):
-        if isinstance(value, UnknownFunction | Column):
-            raise InputError(
-                f"{path} needs a log. To plan a test, give it as a table, or as an unknown number "
-                "times a formula."
-            )
-    joined = with_start(times, start)
-    every = None if joined is None else np.unique(joined)
-    sampled = np.ones(1, bool) if every is None else np.isin(every, joined[1:])
-    log = Log(every, {str(index): np.where(sampled, 0.0, np.nan) for index in range(len(sensors))})
-    watching = [replace(sensor, column=str(index)) for index, sensor in enumerate(sensors)]
-    misfit, x = build(gather(problem, log, watching))
-    misfit, derivatives = with_fallback(
-        lambda wanted: _differentiated(with_solvers(misfit, x, wanted), x),
-        cases_at(misfit, x),
+    noise = checked_noise(noise) or _DEFAULT_NOISE
+    # With any log at all, the problem and the sensors are checked as in a fit.
+    planned = gather(problem, {"none": 0.0}, sensors).sensors[0]
+    _refuse_logged_values(problem)
+    log, sampled = _blank_log(times, start, len(planned))
+    numbered = [replace(sensor, column=str(index)) for index, sensor in enumerate(planned)]
+    misfit, guesses = build(gather(problem, log, numbered))
+    outcome = with_fallback(
+        lambda wanted: _perfect_fit(with_solvers(misfit, guesses, wanted), guesses, noise),
+        cases_at(misfit, guesses),
         solver,
     )
-    linearised = np.zeros(len(misfit.fitted)), *derivatives
-    outcome = numbers_outcome(
-        Task(misfit, x, NoiseModel(misfit.records, noise)), x, True, 0, linearised
-    )
-    parameters, correlation = number_estimates(misfit, outcome, 1.0, np.inf)
+    parameters, correlation = number_estimates(misfit, outcome)
     scaled = scaled_sensitivities(misfit, outcome)[0]
     return Sensitivities(
-        times=None if every is None else every[sampled],
-        sensors=tuple(sensor.name for sensor in sensors),
+        times=None if log.times is None else log.times[sampled],
+        sensors=tuple(sensor.name for sensor in planned),
         scaled={path: values[sampled] for path, values in scaled.items()},
         parameters=parameters,
         correlation=correlation,
@@ -77,9 +65,37 @@ def sensitivities(
     )
 
 
-def _differentiated(misfit: Misfit, x: np.ndarray) -> tuple[Misfit, tuple[np.ndarray, np.ndarray]]:
-    """The misfit, and its derivatives by the unknowns and by the tolerances."""
+def _refuse_logged_values(problem: Problem) -> None:
+    for path, value, _ in slots(problem):
+        if isinstance(value, UnknownFunction | Column):
+            raise InputError(
+                f"{path} needs a log. To plan a test, give it as a table, or as an unknown number "
+                "times a formula."
+            )
+
+
+def _blank_log(
+    times: Numbers | None, start: Time, columns: int
+) -> tuple[Log, Bool[np.ndarray, "times"]]:
+    """A log that reads 0 at the planned times, and which of its rows those are.
+
+    Its first row is the start, which need not be one of them. Its columns are named by number.
+    """
+    rows = None
+    sampled = np.ones(1, bool)
+    if times is not None:
+        joined = with_start(times, start)
+        rows = np.unique(joined)
+        sampled = np.isin(rows, joined[1:])
+    readings = np.where(sampled, 0.0, np.nan)
+    return Log(rows, {str(index): readings for index in range(columns)}), sampled
+
+
+def _perfect_fit(misfit: Misfit, x: Float[np.ndarray, "numbers"], noise: float) -> Outcome:
+    """The outcome of a fit that has ended at `x` with no residuals."""
     require_ok(misfit.solutions(x)[0])
     derivatives = misfit.derivatives(x, np.eye(misfit.size))
     require_finite(*derivatives)
-    return misfit, derivatives
+    task = Task(misfit, x, NoiseModel(misfit.records, noise))
+    residuals = np.zeros(len(misfit.fitted))
+    return numbers_outcome(task, x, True, 0, (residuals, *derivatives))

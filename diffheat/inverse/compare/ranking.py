@@ -1,23 +1,28 @@
 """Several laws, or several inverse methods, fitted to one log."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from diffheat.errors import InputError, SolverError, suggest
 from diffheat.inverse.compare.law_search import fit_law, fitted_lags
-from diffheat.inverse.fit import fit
-from diffheat.inverse.methods.registry import method_class
-from diffheat.inverse.objective.build import Inputs, gather, read_record
+from diffheat.inverse.fit import FitOptions, fit_misfit
+from diffheat.inverse.methods.registry import MethodChoice, OptaxOptimiser, method_class
+from diffheat.inverse.objective.build import Data, Inputs, SensorSets, build, gather, read_records
 from diffheat.inverse.objective.noise import checked_noise
 from diffheat.inverse.result import Comparison, FitResult
-from diffheat.inverse.uncertainty import residual_checks
+from diffheat.inverse.uncertainty.residual_checks import DRIFT_LENGTH, fitted_series
+from diffheat.inverse.uncertainty.statistics import Series, correlated_squares, sum_of_squares
 from diffheat.model.laws import LAWS, Law
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
-from diffheat.solvers.solve import ACCEPTED_ERROR
+from diffheat.solvers.check import ACCEPTED_ERROR
+
+Candidate = TypeVar("Candidate")
+"""A law or an inverse method, as the user has given it."""
 
 # A lag is sought over decades, so it has more chances to fit noise than another number has.
 _SEARCH_COST = 4.0
@@ -25,13 +30,24 @@ _SEARCH_COST = 4.0
 _DECISIVE = 6.0
 
 
+class Ranking(NamedTuple):
+    """Each model's score above the best's, in rising order, and the L that they were found with."""
+
+    scores: dict[str, float]
+    correlation_length: float
+
+    @property
+    def best(self) -> str:
+        return next(iter(self.scores))
+
+
 def compare(
     problem: Problem | Sequence[Problem],
-    data: Any,
-    sensors: Sequence[Sensor] | Sequence[Sequence[Sensor]],
+    data: Data | Sequence[Data],
+    sensors: SensorSets,
     *,
-    laws: Sequence[str | Law] | None = None,
-    methods: Sequence[Any] | None = None,
+    laws: str | Law | Sequence[str | Law] | None = None,
+    methods: MethodChoice | Sequence[MethodChoice] | None = None,
     noise: float | None = None,
     solver: Method | str | None = None,
     progress: Progress | None = None,
@@ -50,25 +66,20 @@ def compare(
     """
     if laws is not None and methods is not None:
         raise InputError("Compare either laws or methods, not both at once.")
-    inputs, noise = gather(problem, data, sensors), checked_noise(noise)
-    for run in zip(*inputs[:3], strict=True):
-        read_record(*run)
+    inputs = gather(problem, data, sensors)
+    options = FitOptions(None, checked_noise(noise), solver, True, progress or silent)
+    read_records(inputs)  # a fault of the logs is raised as it is, and not once for each candidate
     if methods is None:
-        return _compare_laws(inputs, _named_laws(laws), noise, solver, progress or silent)
-
-    def attempt(method: Any, earlier: Any, progress: Progress) -> FitResult:
-        options: dict[str, Any] = {"noise": noise, "solver": solver, "progress": progress}
-        return fit(problem, inputs.logs, inputs.sensors, method=method, **options)
-
-    results, failures = _attempt_each(_named_methods(methods), attempt, progress or silent)
-    doubts = _unfinished(results)
-    return Comparison(of="method", results=results, scores={}, failures=failures, warnings=doubts)
+        return _compare_laws(inputs, _named_laws(list(LAWS) if laws is None else laws), options)
+    return _compare_methods(inputs, _named_methods(methods), options)
 
 
-def _named(given: Any, what: str, name_of: Callable[[Any], str]) -> dict[str, Any]:
+def _named(
+    given: Sequence[Candidate], what: str, name_of: Callable[[Candidate], str]
+) -> dict[str, Candidate]:
     """The candidates by name. A name that comes again is numbered."""
-    found: dict[str, Any] = {}
-    for number, one in enumerate(given if type(given) in (list, tuple) else [given], 1):
+    found: dict[str, Candidate] = {}
+    for number, one in enumerate(given, 1):
         name = name_of(one)
         found[f"{name}{number}" if name in found else name] = one
     if not found:
@@ -76,38 +87,49 @@ def _named(given: Any, what: str, name_of: Callable[[Any], str]) -> dict[str, An
     return found
 
 
-def _named_laws(laws: Any) -> dict[str, Any]:
-    def name_of(law: Any) -> str:
-        if isinstance(law, Law):
-            return law.kind
-        if not isinstance(law, str) or law not in LAWS:
-            raise InputError(f"No law is called {law!r}. {suggest(str(law), LAWS)}")
-        return law
+def _law_name(law: str | Law) -> str:
+    if isinstance(law, Law):
+        return law.kind
+    if not isinstance(law, str) or law not in LAWS:
+        raise InputError(f"No law is called {law!r}. {suggest(str(law), LAWS)}")
+    return law
 
-    named = _named(list(LAWS) if laws is None else laws, "laws", name_of)
+
+def _named_laws(laws: str | Law | Sequence[str | Law]) -> dict[str, str | Law]:
+    if isinstance(laws, str) or not isinstance(laws, Sequence):
+        laws = [laws]
+    named = _named(laws, "laws", _law_name)
     # Simple laws go first, since the richer ones start from what those have found.
-    return dict(sorted(named.items(), key=lambda item: list(LAWS).index(name_of(item[1]))))
+    return dict(sorted(named.items(), key=lambda item: list(LAWS).index(_law_name(item[1]))))
 
 
-def _named_methods(methods: Any) -> dict[str, Any]:
-    def name_of(method: Any) -> str:
-        return getattr(method_class(method) if isinstance(method, str) else method, "name", "optax")
+def _method_name(method: MethodChoice) -> str:
+    return getattr(method_class(method) if isinstance(method, str) else method, "name", "optax")
 
-    return _named(methods, "methods", name_of)
+
+def _named_methods(methods: MethodChoice | Sequence[MethodChoice]) -> dict[str, MethodChoice]:
+    # An optax optimiser is itself a tuple.
+    if isinstance(methods, str | OptaxOptimiser) or not isinstance(methods, Sequence):
+        methods = [methods]
+    return _named(methods, "methods", _method_name)
 
 
 def _attempt_each(
-    candidates: Mapping[str, Any], attempt: Callable[..., FitResult], progress: Progress
+    candidates: Mapping[str, Candidate],
+    attempt: Callable[[Candidate, Sequence[FitResult], Progress], FitResult],
+    progress: Progress,
 ) -> tuple[dict[str, FitResult], dict[str, str]]:
+    """The results, and why each of the others failed. An attempt is given the earlier results."""
+
+    def report(index: int, name: str, text: str, fraction: float | None) -> None:
+        progress(f"{name}: {text}", (index + (fraction or 0)) / len(candidates))
+
     results: dict[str, FitResult] = {}
     failures: dict[str, str] = {}
     for index, (name, candidate) in enumerate(candidates.items()):
-
-        def told(text: str, share: float | None, index: int = index, name: str = name) -> None:
-            progress(f"{name}: {text}", (index + (share or 0)) / len(candidates))
-
+        earlier = list(results.values())
         try:
-            results[name] = attempt(candidate, list(results.values()), told)
+            results[name] = attempt(candidate, earlier, functools.partial(report, index, name))
         except (InputError, SolverError) as error:
             failures[name] = str(error)
     if not results:
@@ -122,86 +144,103 @@ def _unfinished(results: Mapping[str, FitResult]) -> tuple[str, ...]:
     return tuple(f"The fit of {name} did not converge, so it may yet do better." for name in names)
 
 
-def _compare_laws(
-    inputs: Inputs, laws: Mapping[str, Any], noise: float | None, solver: Any, progress: Progress
+def _compare_methods(
+    inputs: Inputs, methods: Mapping[str, MethodChoice], options: FitOptions
 ) -> Comparison:
+    def attempt(method: MethodChoice, _: Sequence[FitResult], progress: Progress) -> FitResult:
+        misfit, start = build(inputs)
+        return fit_misfit(inputs, misfit, start, options._replace(method=method, progress=progress))
+
+    results, failures = _attempt_each(methods, attempt, options.progress)
+    return Comparison(
+        of="method", results=results, scores={}, failures=failures, warnings=_unfinished(results)
+    )
+
+
+def _compare_laws(inputs: Inputs, laws: Mapping[str, str | Law], options: FitOptions) -> Comparison:
     if any(log.times is None for log in inputs.logs):
         raise InputError("Every law has the same steady state. Compare laws on a log over time.")
 
-    def attempt(law: Any, earlier: list[FitResult], told: Progress, check: bool = False) -> Any:
-        return fit_law(inputs, law, earlier, noise=noise, solver=solver, progress=told, check=check)
+    def unchecked(law: str | Law, earlier: Sequence[FitResult], progress: Progress) -> FitResult:
+        return fit_law(inputs, law, earlier, options._replace(check=False, progress=progress))
 
-    results, failures = _attempt_each(laws, attempt, progress)
+    results, failures = _attempt_each(laws, unchecked, options.progress)
     # A check against a finer solve costs as much as the fit, so only the winner gets one.
-    best = next(iter(_scores(inputs, laws, results, noise)[0]))
+    best = _ranking(inputs, laws, results, options.noise).best
     earlier = list(results.values())[: list(results).index(best)]
-    results[best] = attempt(laws[best], earlier, lambda *_: progress(f"Checking {best}", 1.0), True)
-    scores, length = _scores(inputs, laws, results, noise)
-    results = {name: results[name] for name in scores}
-    doubts = (*_verdict(results, scores, length), *_unfinished(results))
-    return Comparison(of="law", results=results, scores=scores, failures=failures, warnings=doubts)
+    checking = options._replace(progress=lambda *_: options.progress(f"Checking {best}", 1.0))
+    results[best] = fit_law(inputs, laws[best], earlier, checking)
+
+    ranking = _ranking(inputs, laws, results, options.noise)
+    results = {name: results[name] for name in ranking.scores}
+    warnings = (*_verdict(ranking, results[ranking.best]), *_unfinished(results))
+    return Comparison(
+        of="law", results=results, scores=ranking.scores, failures=failures, warnings=warnings
+    )
 
 
-def _scores(
-    inputs: Inputs, laws: Mapping[str, Any], results: Mapping[str, FitResult], noise: float | None
-) -> tuple[dict[str, float], float]:
-    series, used, lags = {}, {}, {}
-    for name, result in results.items():
-        series[name] = list(residual_checks.fitted_series(result.runs).values())
-        used[name] = max(result.degrees_of_freedom, len(result.parameters))
-        lags[name] = fitted_lags(inputs, laws[name])
-    span = max(np.nanmax(x) - np.nanmin(x) for run in result.runs for x in run.measured.values())
-    return criterion(series, used, lags, max(noise or 0, ACCEPTED_ERROR * span, 1e-30))
+def _ranking(
+    inputs: Inputs,
+    laws: Mapping[str, str | Law],
+    results: Mapping[str, FitResult],
+    noise: float | None,
+) -> Ranking:
+    series = {name: list(fitted_series(one.runs).values()) for name, one in results.items()}
+    used = {name: max(one.degrees_of_freedom, len(one.parameters)) for name, one in results.items()}
+    lags = {name: fitted_lags(inputs, laws[name]) for name in results}
+    runs = next(iter(results.values())).runs
+    span = max(np.nanmax(x) - np.nanmin(x) for run in runs for x in run.measured.values())
+    return criterion(series, used, lags, floor=max(noise or 0, ACCEPTED_ERROR * span, 1e-30))
 
 
 def criterion(
-    series: Mapping[str, Sequence[np.ndarray]],
+    series: Mapping[str, Sequence[Series]],
     used: Mapping[str, float],
     lags: Mapping[str, int],
     floor: float,
-) -> tuple[dict[str, float], float]:
-    """Each model's (n / L) ln(mean square) + used * ln n + 4 lags above the best's, and L.
+) -> Ranking:
+    """Rank models by a BIC for correlated residuals: (n / L) ln(S / n) + k ln n + 4 m.
 
-    `series` are each sensor's residuals, n in all. L successive ones count as one; it is taken
-    from the closest fit, since a model that is wrong must not be excused by its own drift.
+    `series` are each sensor's residuals, n in all, and S is the sum of their squares. k is the
+    degrees of freedom `used`, and m the fitted `lags`. L successive residuals count as one; it is
+    taken from the closest fit, since a model that is wrong must not be excused by its own drift.
     Differences below an rms of `floor` (K) do not count.
     """
-    squares = {name: sum(one @ one for one in each) for name, each in series.items()}
-    closest = min(squares, key=lambda name: squares[name])
-    count, length = sum(map(len, series[closest])), 1.0
+    squares = {name: sum_of_squares(each) for name, each in series.items()}
+    closest = min(squares, key=squares.__getitem__)
+    count = sum(map(len, series[closest]))
+    length = 1.0
     if squares[closest] > 0:
-        weighted = sum(
-            one @ one * residual_checks.correlation_length(one) for one in series[closest]
-        )
-        length = max(1.0, float(weighted / max(squares[closest], count * floor**2)))
+        least_squares = max(squares[closest], count * floor**2)
+        length = max(1.0, float(correlated_squares(series[closest]) / least_squares))
     values = {
         name: count / length * np.log(max(squares[name] / count, floor**2))
         + used[name] * np.log(count)
         + _SEARCH_COST * lags[name]
         for name in series
     }
-    ranked = sorted(values, key=lambda name: values[name])
-    return {name: float(values[name] - values[ranked[0]]) for name in ranked}, length
+    ranked = sorted(values, key=values.__getitem__)
+    return Ranking({name: float(values[name] - values[ranked[0]]) for name in ranked}, length)
 
 
-def _verdict(
-    results: Mapping[str, FitResult], scores: Mapping[str, float], length: float
-) -> list[str]:
-    (best, result), found = next(iter(results.items())), []
-    rivals = [name for name, score in scores.items() if name != best and score < _DECISIVE]
+def _verdict(ranking: Ranking, winner: FitResult) -> list[str]:
+    best = ranking.best
+    found = []
+    rivals = [name for name, score in ranking.scores.items() if name != best and score < _DECISIVE]
     if rivals:
         found.append(
             f"The data do not decide between {best} and {' or '.join(rivals)}: that takes a "
             f"score of {_DECISIVE:g} or more."
         )
-    if length > 2:
-        found.append(
-            f"No law leaves only noise: the closest fit's residuals drift together over about "
-            f"{length:.0f} samples, and the scores count them as that many times fewer."
-        )
-    sensors = [sensor for run in result.runs for sensor in run.sensors if sensor.fit]
-    lagged = result.run.problem.law.has_lag
-    if lagged and length > 2 and any(sensor.time_constant is None for sensor in sensors):
+    if ranking.correlation_length <= DRIFT_LENGTH:
+        return found
+    found.append(
+        "No law leaves only noise: the closest fit's residuals drift together over about "
+        f"{ranking.correlation_length:.0f} samples, and the scores count them as that many times "
+        "fewer."
+    )
+    sensors = [sensor for run in winner.runs for sensor in run.sensors if sensor.fit]
+    if winner.run.problem.law.has_lag and any(one.time_constant is None for one in sensors):
         found.append(
             "A slow or misplaced sensor, or a late start of the heating, can pass for a lag. "
             f"Make those unknown too before you believe {best}."

@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.inverse.methods.settings import UNREPORTED, Setting, plain
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise import NoiseModel
 from diffheat.model.conversion import bare
 from diffheat.progress import Progress, silent
+from diffheat.solvers.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Task:
     """A misfit, the vector to start from, and what is known of the noise."""
 
     misfit: Misfit
-    start: np.ndarray
+    start: Float[np.ndarray, "size"]
     noise: NoiseModel
     progress: Progress = silent
 
@@ -35,28 +37,30 @@ class Outcome:
     Attributes:
         noise: the standard deviation of a reading in K, given or found.
         degrees_of_freedom: the trace of d(modelled readings) / d(measured readings).
-        variance: of each entry of x, due to that noise, shape (size,).
-        covariance: of the numbers, which lead x, shape (numbers, numbers).
-        nuisance_sensitivities: dx for one standard deviation of each nuisance parameter,
-            shape (size, nuisances).
-        sensitivities: d predict / dx for the numbers, shape (readings, numbers).
+        variance: of each entry of x, due to that noise.
+        covariance: of the numbers, which lead x.
+        nuisance_sensitivities: dx for one standard deviation of each nuisance parameter.
+        sensitivities: d predict / dx for the numbers.
         notes: by path, why a number has no standard error.
-        step_responses: by path, d predict for a unit rise of a whole history, shape (readings,).
+        step_responses: by path, d predict for a unit rise of a whole history.
+        settings, l_curve, warnings: as in `FitResult`.
     """
 
-    x: np.ndarray
+    x: Float[np.ndarray, "size"]
     converged: bool
     iterations: int
     noise: float
     degrees_of_freedom: float
-    variance: np.ndarray
-    covariance: np.ndarray
-    nuisance_sensitivities: np.ndarray
-    sensitivities: np.ndarray
+    variance: Float[np.ndarray, "size"]
+    covariance: Float[np.ndarray, "numbers numbers"]
+    nuisance_sensitivities: Float[np.ndarray, "size nuisances"]
+    sensitivities: Float[np.ndarray, "readings numbers"]
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    step_responses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    step_responses: Mapping[str, Float[np.ndarray, "readings"]] = dataclasses.field(
+        default_factory=dict
+    )
     settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
-    l_curve: np.ndarray | None = None
+    l_curve: Float[np.ndarray, "points 3"] | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -96,3 +100,24 @@ class InverseMethod:
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         """Run again on a finer misfit, whose `start` is the `earlier` estimate."""
         return self.run(task)
+
+
+class FittedModel(NamedTuple):
+    """A method's outcome of a task, and each record's solution at that estimate.
+
+    `discretisation_error` is their distance in K from finer solutions at the latest check.
+    """
+
+    method: InverseMethod
+    task: Task
+    outcome: Outcome
+    solutions: list[Solution]
+    discretisation_error: float | None = None
+
+    def resumed(self, misfit: Misfit, start: Float[np.ndarray, "size"]) -> "FittedModel":
+        """Fitted again on a changed misfit, in whose vector `start` is the present estimate."""
+        task = dataclasses.replace(self.task, misfit=misfit, start=start)
+        outcome = self.method.resumed(task, self.outcome)
+        iterations = self.outcome.iterations + outcome.iterations
+        outcome = dataclasses.replace(outcome, iterations=iterations)
+        return self._replace(task=task, outcome=outcome, solutions=misfit.solutions(outcome.x))

@@ -1,44 +1,49 @@
-"""Checks on the settings of an inverse method, which may come straight from a case file."""
+"""The settings of an inverse method: their plain form, and those for a single function."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.validation import require_choice
 
-Setting = bool | int | float | str | tuple[Any, ...]
-ByFunction = tuple[tuple[str, Setting], ...]
+Setting: TypeAlias = bool | int | float | str | tuple["Setting", ...]
+ByFunction: TypeAlias = tuple[tuple[str, Setting], ...]
 """Settings of single unknown functions, as pairs such as ("front.flux.order", 2)."""
 UNREPORTED = {"reported": False}
 """The metadata of a method's field that is not itself a key of a result's settings."""
 Kind = TypeVar("Kind", bound=type)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """A setting with Python's own numbers in place of NumPy's or JAX's, and tuples for lists."""
     if hasattr(value, "__array__") and type(value).__module__.startswith(("numpy", "jax")):
         value = np.asarray(value).tolist()
-    return tuple(map(plain, value)) if type(value) in (list, tuple) else value
+    # A named tuple, such as an optax optimiser, stays what it is.
+    if type(value) is list or type(value) is tuple:
+        return tuple(map(plain, value))
+    return value
 
 
 def takes_paths(method: Kind) -> Kind:
     """Let a method take keywords such as "front.flux.order", into its field `by_function`."""
-    fields_only = method.__init__  # type: ignore[misc]
+    fields_only = inspect.getattr_static(method, "__init__")
 
     @functools.wraps(fields_only)
-    def initialise(self: object, **settings: Any) -> None:
+    def initialise(self: object, **settings: object) -> None:
         pairs = tuple((key, settings.pop(key)) for key in list(settings) if "." in key)
-        fields_only(self, **settings, **({"by_function": pairs} if pairs else {}))
+        by_function = {"by_function": pairs} if pairs else {}
+        fields_only(self, **settings, **by_function)
 
-    method.__init__ = initialise  # type: ignore[misc]
+    type.__setattr__(method, "__init__", initialise)
     return method
 
 
-def require_by_function(given: Any, checks: Mapping[str, Callable[[str, Any], None]]) -> None:
-    """`checks` has the check of each setting that a single function may be given."""
+def require_by_function(given: object, checks: Mapping[str, Callable[..., None]]) -> None:
+    """`checks` has a check(name, value) for each setting that a single function may be given."""
     if type(given) is not tuple or not all(type(one) is tuple and len(one) == 2 for one in given):
         raise InputError('Give the setting of one function by its path, as "front.flux.order".')
     for key, value in given:

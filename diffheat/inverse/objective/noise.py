@@ -5,6 +5,7 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError
 from diffheat.inverse.objective.misfit import Record
@@ -13,7 +14,12 @@ from diffheat.model.conversion import bare
 from diffheat.validation import is_number
 
 # The solvers reach 1e-6 of the range of temperature at best, and a few times 1e-5 by default.
-_BEST_SOLVER_ERROR, _SOLVER_MARGIN = 1e-6, 30.0
+_BEST_SOLVER_ERROR = 1e-6
+_SOLVER_MARGIN = 30.0
+# Readings that hardly change are still modelled only to rounding, as a fraction of their size.
+_ROUNDING = 1e-10
+# Readings that are all 0 get this floor in K, since it is a divisor.
+_LEAST_FLOOR = 1e-30
 # A column with no more distinct values than this shows no step of rounding.
 _FEWEST_LEVELS = 3
 
@@ -28,10 +34,10 @@ def checked_noise(noise: object) -> float | None:
     return float(number)
 
 
-def noise_floor(readings: np.ndarray) -> float:
+def noise_floor(readings: Float[np.ndarray, "readings"]) -> float:
     """The least error of the solvers in modelling these readings, in K."""
-    rounding = 1e-10 * np.abs(readings).max()
-    return float(max(_BEST_SOLVER_ERROR * np.ptp(readings), rounding, 1e-30))
+    rounding = _ROUNDING * np.abs(readings).max()
+    return float(max(_BEST_SOLVER_ERROR * np.ptp(readings), rounding, _LEAST_FLOOR))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +50,9 @@ class NoiseModel:
     records: Sequence[Record]
     given: float | None = None
 
-    def _columns(self) -> Iterator[tuple[Record, np.ndarray, np.ndarray]]:
+    def _columns(
+        self,
+    ) -> Iterator[tuple[Record, Float[np.ndarray, "times"], Bool[np.ndarray, "times"]]]:
         """Each fitted sensor's record, its readings, and which of them are fitted."""
         for record in self.records:
             for column, fitted in zip(record.measured.T, record.fitted.T, strict=True):
@@ -65,7 +73,9 @@ class NoiseModel:
     def quantisation(self) -> float:
         """What the rounding of the readings amounts to, step / √12, but at least the floor."""
         columns = [column[kept] for _, column, kept in self._columns()]
-        steps = [resolution(one) * (len(np.unique(one)) > _FEWEST_LEVELS) for one in columns]
+        steps = [
+            resolution(one) if len(np.unique(one)) > _FEWEST_LEVELS else 0.0 for one in columns
+        ]
         return max(min(steps) / np.sqrt(12), self.floor)
 
     def from_roughness(self) -> float:

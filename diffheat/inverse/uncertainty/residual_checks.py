@@ -1,14 +1,36 @@
-"""What the residuals say about the model, and about the errors of a fit."""
+"""Warnings from the readings and residuals of a fit."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from diffheat.inverse.methods.base import Task
+from diffheat.inverse.objective.noise import NoiseModel
 from diffheat.inverse.result import Run
+from diffheat.inverse.uncertainty.statistics import (
+    ResidualStatistics,
+    Series,
+    chi_square_limit,
+    correlation_length,
+)
 from diffheat.logs.spikes import find_spikes
 
+DRIFT_LENGTH = 2
+"""Residuals are said to drift when more than this many successive ones count as one."""
+# A fit that leaves under this fraction of its readings as residual degrees of freedom has too few
+# to find the noise from. A log shorter than `_FEW_READINGS` cannot show that it has no noise.
+_LEAST_RESIDUAL_FRACTION = 0.2
+_FEW_READINGS = 30
+_SPIKES_SHOWN = 4
+# A wrong start is one that is both beyond the noise, and a visible fraction of the readings' range.
+_START_DEVIATIONS = 5
+_START_FRACTION = 0.02
+# A gap within this many K of 0 °C in kelvin suggests the other unit.
+_ZERO_CELSIUS = 273.15
+_UNIT_SLIP_MARGIN = 20
 
-def fitted_series(runs: Sequence[Run]) -> dict[str, np.ndarray]:
+
+def fitted_series(runs: Sequence[Run]) -> dict[str, Series]:
     """Each fitted sensor's residuals, without its missing readings."""
     found = {}
     for run in runs:
@@ -18,80 +40,80 @@ def fitted_series(runs: Sequence[Run]) -> dict[str, np.ndarray]:
     return found
 
 
-def correlation_length(series: np.ndarray) -> float:
-    """How many successive residuals count as one: their integrated autocorrelation.
-
-    It is 1 unless neighbours agree more than white noise would let them. The sum stops where
-    pairs of autocorrelations turn negative (Geyer's rule).
-    """
-    count, power = len(series), series @ series
-    if count < 8 or not power > 0 or series[1:] @ series[:-1] < 2.6 * power / np.sqrt(count):
-        return 1.0
-    spectrum = np.abs(np.fft.rfft(series, 2 * count)) ** 2
-    pairs = np.fft.irfft(spectrum)[: count - count % 2].reshape(-1, 2).sum(axis=1) / power
-    positive = np.argmax(np.append(pairs, 0) <= 0)
-    return float(max(1.0, 2 * pairs[:positive].sum() - 1))
-
-
-def scatter(series: Sequence[np.ndarray]) -> float:
-    """The noise as seen from one residual to the next, which a slow misfit hardly affects."""
-    steps = np.concatenate([np.diff(one) for one in series])
-    return float(np.sqrt(np.mean(steps**2) / 2)) if len(steps) else np.nan
-
-
-def chi_square_limit(spare: float) -> float:
-    """The reduced chi-square beyond which residuals are plainly more than their noise."""
-    return float(1.5 + 4 * np.sqrt(2 / max(spare, 1)))
-
-
 def residual_warnings(
-    runs: Sequence[Run], noise: float | None, chi_square: float, least: float, spare: float
+    runs: Sequence[Run], noise: NoiseModel, residuals: ResidualStatistics
 ) -> list[str]:
-    """`noise` is the one that the user gave, and `least` the error of the solvers, both in K."""
+    """Residuals that drift, or that are larger than the given noise."""
     found = []
-    series = fitted_series(runs)
-    for name, values in series.items():
-        rms = float(np.sqrt(np.mean(values**2)))
-        if rms > max(30 * least, (noise or 0) / 2) and (length := correlation_length(values)) > 2:
+    negligible = max(noise.solver_error, (noise.given or 0) / 2)
+    for name, series in fitted_series(runs).items():
+        rms = float(np.sqrt(np.mean(series**2)))
+        if rms > negligible and (length := correlation_length(series)) > DRIFT_LENGTH:
             found.append(
                 f"The residuals of {name} are not noise: they drift together over about "
                 f"{length:.0f} samples, at {rms:.2g} K rms. The model may miss a heat loss, an "
                 "uneven start, a sensor's position or lag, or a property; or the logger or the "
                 "method smooths. The error bars are widened, but cannot include a model's bias."
             )
-    if noise is not None and chi_square > chi_square_limit(spare):
+    chi_square = residuals.reduced_chi_square
+    if noise.given is not None and chi_square > chi_square_limit(residuals.degrees_of_freedom):
         found.append(
-            f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of {noise:g} K. "
-            "Either the noise is larger or the model does not fit. The error bars are widened."
+            f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of "
+            f"{noise.given:g} K. Either the noise is larger or the model does not fit. The error "
+            "bars are widened."
         )
     return found
 
 
+def overfitting_warnings(
+    task: Task, found_noise: float, residuals: ResidualStatistics
+) -> list[str]:
+    """A function that follows the readings so closely that it may have taken up their noise."""
+    if not task.misfit.functions or task.noise.given is not None:
+        return []
+    interpolates = residuals.degrees_of_freedom < _LEAST_RESIDUAL_FRACTION * task.count
+    may_be_noisy = found_noise > task.noise.solver_error or task.count < _FEW_READINGS
+    if not (interpolates and may_be_noisy):
+        return []
+    return [
+        "The fit follows nearly every reading, so the noise that it found, and the band, may "
+        "be too small. Give the noise if you know it."
+    ]
+
+
 def spike_warnings(run: Run) -> list[str]:
-    found, unit = [], "°C" if run.problem.temperature_unit == "C" else "K"
-    for name, values in run.measured.items() if run.times is not None else ():
-        assert run.times is not None
+    if run.times is None:
+        return []
+    found = []
+    unit = "°C" if run.problem.temperature_unit == "C" else "K"
+    for name, values in run.measured.items():
         spikes = np.flatnonzero(find_spikes(run.times, values))
         if len(spikes):
-            some = ", ".join(f"{values[i]:g} {unit} at {run.times[i]:g} s" for i in spikes[:4])
+            shown = [f"{values[i]:g} {unit} at {run.times[i]:g} s" for i in spikes[:_SPIKES_SHOWN]]
+            if len(spikes) > _SPIKES_SHOWN:
+                shown.append("...")
             found.append(
                 f"{run.prefix}{name} has {len(spikes)} reading(s) far from their neighbours: "
-                f"{some}{', ...' * (len(spikes) > 4)}. If they are faults, leave them out with "
-                "drop_spikes."
+                f"{', '.join(shown)}. If they are faults, leave them out with drop_spikes."
             )
     return found
 
 
 def start_warnings(run: Run, noise: float) -> list[str]:
     """A first reading far from the initial temperature is a wrong unit or a wrong start."""
+    if run.times is None:
+        return []
     found = []
-    for sensor in run.sensors if run.times is not None else ():
-        measured, modelled = run.measured[sensor.name], run.modelled[sensor.name]
-        gap, span = abs(measured[0] - modelled[0]), np.nanmax(measured) - np.nanmin(measured)
-        if sensor.fit and gap > 5 * noise and gap > 0.02 * span:
-            cause = "temperature_unit" if abs(gap - 273.15) < 20 else "initial_temperature"
+    for name in (sensor.name for sensor in run.sensors if sensor.fit):
+        measured = run.measured[name]
+        modelled = run.modelled[name]
+        gap = abs(measured[0] - modelled[0])
+        span = np.nanmax(measured) - np.nanmin(measured)
+        if gap > _START_DEVIATIONS * noise and gap > _START_FRACTION * span:
+            is_unit_slip = abs(gap - _ZERO_CELSIUS) < _UNIT_SLIP_MARGIN
+            cause = "temperature_unit" if is_unit_slip else "initial_temperature"
             found.append(
-                f"{run.prefix}{sensor.name} starts at {measured[0]:.5g}, but the model at "
+                f"{run.prefix}{name} starts at {measured[0]:.5g}, but the model at "
                 f"{modelled[0]:.5g}. Check {cause}."
             )
     return found
