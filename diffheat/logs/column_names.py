@@ -37,6 +37,7 @@ _BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]{}<>]*)[)\]}>]\s*(.*)")
 _SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in )\s*([^/,]+)")
 _LETTER = re.compile(r"(.+)[ _-]([A-Za-z])")
 _CLASSIFIER = re.compile(r"(?i)(?<![a-z])(type?|tipo|grade|class)$")  # As in "TC1 type K".
+_STATISTIC = re.compile(r"(?i)\b(avg|average|mean|min|max|raw|corrected|filtered|smoothed)\b\.?")
 _LONGEST = 200  # The patterns above take quadratic time, and no name with a unit is this long.
 
 
@@ -69,9 +70,8 @@ def _bare(text: str) -> str:
 
 def _unit_beside_remark(text: str) -> str | None:
     """The scale in "°F, avg" or "mean °C". In "at 20 °C" or "°C per min" it is not the unit."""
-    statistic = r"(?i)\b(avg|average|mean|min|max|raw|corrected|filtered|smoothed)\b\.?"
     parts = [part.strip() for part in re.split("[,;]", text)]
-    parts = [re.sub(statistic, "", part).strip() for part in parts]
+    parts = [_STATISTIC.sub("", part).strip() for part in parts]
     units = [unit_in_cell(part) for part in parts if len(part) > 1]
     return next((unit for unit in units if unit in TEMPERATURE_UNITS), None)
 
@@ -139,7 +139,24 @@ def stated_units(names: Iterable[str], time: str = "") -> dict[str, str]:
     for name, letter in letters.items():
         if habit or counts[letter] > 1 or "temp" in name.lower():
             units[name] = letter
-    return units
+    return _units_among_words([name for name in names if name not in units]) | units
+
+
+def _units_among_words(names: list[str]) -> dict[str, str]:
+    """The scales in names such as "TempF", "Temp..F." or "TC1_degF_mean"."""
+    spaced = {}
+    for name in (name for name in names if len(name) <= _LONGEST):
+        words = re.sub(r"[_.]+|(?<=[a-z])(?=[A-Z])", " ", name)
+        spaced[name] = " ".join(_STATISTIC.sub("", words).split())
+    letters = lettered(spaced.values())
+    found = {}
+    for name, words in spaced.items():
+        if (unit := split_unit(words)[1]) in TEMPERATURE_UNITS:
+            found[name] = unit
+        # A K run into a name is as likely a thermocouple's type.
+        elif letters.get(words) in ("C", "F") and words.lower().startswith("temp"):
+            found[name] = letters[words]
+    return found
 
 
 def _stems(name: str) -> set[str]:

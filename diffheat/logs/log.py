@@ -221,7 +221,19 @@ def as_log(data: object, time: str | None = None) -> Log:
             del columns[key]
     seconds = None if times is None else _seconds(times, name)
     units = stated_units(columns, name)
-    return Log(seconds, columns, units=units, source="the data", unreadable=unreadable)
+    warnings = []
+    if (
+        (unit := split_time_unit(name)[1])
+        and unit not in SECONDS
+        and np.asarray(times).dtype.kind in "fiu"
+    ):
+        warnings.append(
+            f"The time {name!r} is taken to be in seconds, since {unit!r} is no known unit. "
+            f"If it is in another, convert it, or name one of {', '.join(SECONDS)}."
+        )
+    return Log(
+        seconds, columns, units=units, source="the data", warnings=warnings, unreadable=unreadable
+    )
 
 
 def _take_time(data: object, columns: dict[str, Any], time: str | None) -> tuple[str, Any]:

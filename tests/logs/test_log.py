@@ -94,3 +94,20 @@ def test_single_numbers_are_steady_readings(data):
     log = as_log(data)
     assert log.times is None
     assert_array_equal(log["b"], np.array([2.5]), strict=True)
+
+
+@pytest.mark.parametrize(
+    "name", ["TempF", "Temp_F_Avg", "TC degF mean", "T °F avg", "TemperatureFahrenheit", "Temp..F."]
+)
+def test_a_scale_is_found_among_the_words_of_a_name(name):
+    assert Log([0], {name: [212.0]}).column(name, "C") == pytest.approx([100])
+
+
+def test_letters_that_count_probes_or_name_a_type_are_no_scale():
+    assert Log([0], {name: [1.0] for name in ("TempE", "TempF", "TempK")}).units == {}
+    assert Log([0], {"TempK": [1.0]}).units == {}
+
+
+def test_a_time_in_an_unknown_unit_is_warned_of():
+    assert "'years' is no known unit" in as_log({"Time (years)": [0, 1], "a": [1, 2]}).warnings[0]
+    assert as_log({"Time (min)": [0, 1], "a": [1, 2]}).warnings == ()

@@ -214,6 +214,8 @@ def _record(
     try:
         try:
             return record(functools.partial(at_point, ()), *examples)
+        except _UNTRACEABLE:
+            raise
         except (IndexError, TypeError, ValueError):  # it may be written for a list of points
             return record(functools.partial(at_point, (1,)), *examples)
     except _UNTRACEABLE as error:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import pickle
 
 import equinox as eqx
@@ -232,3 +233,9 @@ def test_a_snapshot_keeps_its_meaning_and_pickles_as_its_callable():
 def test_a_callable_that_cannot_serve_is_refused(flux, message):
     with pytest.raises(dh.InputError, match=message):
         rise(wall(flux))
+
+
+def test_a_callable_that_uses_the_math_module_is_refused_with_the_remedy():
+    body = dh.Slab([dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))])
+    with pytest.raises(dh.InputError, match=r"Write it with jax\.numpy"):
+        dh.solve(dh.Problem(body, {"front": dh.Flux(lambda t: math.sin(t))}, 0.0), [1.0], [0.0])
