@@ -15,9 +15,16 @@ elif importlib.metadata.version("jaxlib").startswith("0.12."):
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
+import platformdirs
 import pytest
 
 import diffheat  # noqa: F401  (turns on 64-bit numbers)
+
+# A second run of the tests compiles only what has changed.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    folder = platformdirs.user_cache_path("diffheat-tests", appauthor=False)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 # Tracing makes many lasting objects, which frequent collections only revisit.
 gc.set_threshold(200_000, 20, 100)

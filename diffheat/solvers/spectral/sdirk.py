@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffheat.model.problem import Problem
+from diffheat.model.values.curves import may_hide
 from diffheat.numerics import adaptive_steps
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.roots import chord
@@ -68,6 +69,8 @@ _LEAST_SPAN = 1e-3
 # A stage is solved to this fraction of the step's allowed error, so as not to blur its estimate;
 # but no closer than rounding allows, as a fraction of the temperature.
 _STAGE_TOLERANCE = 1e-3
+# Inside a peak of ρc, what is left of a kelvin is a hundred or more times the heat.
+_PEAK_STAGE_TOLERANCE = 1e-5
 _ROUNDING = 1e-13
 # As a fraction of the record: keeps a step of no length from dividing 0 by 0.
 _LEAST_STEP = 1e-30
@@ -127,6 +130,9 @@ class Sdirk:
         self.system = system
         self.time_grid = time_grid
         self.tolerance = tolerance
+        capacities = [one for layer in system.layers for one in layer.material.capacity_values()]
+        may_peak = may_hide(system.scope, {"T"}, *capacities)
+        self._stage_tolerance = _PEAK_STAGE_TOLERANCE if may_peak else _STAGE_TOLERANCE
         self.start = system.initial()
         has_lag = system.problem.law.has_lag
         self._law = LawMemory(system, time_grid.duration, exponentials) if has_lag else None
@@ -213,7 +219,7 @@ class Sdirk:
                 return balance
             return jnp.where(system.is_dirichlet, u - prescribed, balance)
 
-        tolerance = _STAGE_TOLERANCE * self._allowed(old.span, stage.guess)
+        tolerance = self._stage_tolerance * self._allowed(old.span, stage.guess)
         tolerance += _ROUNDING * jnp.max(jnp.abs(stage.guess))
         root = self._root(residual, stage, jax.lax.stop_gradient(tolerance), stage.h * gain)
         new = old._replace(temperature=root.temperature)
