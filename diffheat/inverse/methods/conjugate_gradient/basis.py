@@ -1,20 +1,28 @@
 """Unknown functions as sums Σ P_j C_j of a few given ones."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError
 from diffheat.inverse.objective.parameters import Block
-from diffheat.inverse.uncertainty.bands import shares
+from diffheat.inverse.objective.prior import trapezoid_weights
+
+BasisFunction: TypeAlias = Callable[[np.ndarray], ArrayLike]
+"""A user's C_j, from the points of an axis to its values there."""
+
+# A combination of the functions that is smaller than this, beside the largest, is rounding.
+_DEPENDENT = 1e-10
 
 
-def _hats(s: np.ndarray, terms: int) -> np.ndarray:
+def _hats(s: Float[np.ndarray, "points"], terms: int) -> Float[np.ndarray, "points terms"]:
     return np.maximum(0, 1 - np.abs(s[:, None] * (terms - 1) - np.arange(terms)))
 
 
-def _steps(s: np.ndarray, terms: int) -> np.ndarray:
+def _steps(s: Float[np.ndarray, "points"], terms: int) -> Float[np.ndarray, "points terms"]:
     return np.eye(terms)[np.clip(np.ceil(s * terms - 1e-9).astype(int) - 1, 0, terms - 1)]
 
 
@@ -27,7 +35,9 @@ BASES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
 """Each gives (points, terms) for points s from 0 to 1."""
 
 
-def _evaluated(functions: Sequence[Any], axis: np.ndarray) -> np.ndarray:
+def _evaluated(
+    functions: Sequence[BasisFunction], axis: Float[np.ndarray, "points"]
+) -> Float[np.ndarray, "points terms"]:
     try:
         columns = [np.broadcast_to(np.asarray(one(axis), float), axis.shape) for one in functions]
     except (TypeError, ValueError) as error:
@@ -39,15 +49,17 @@ def _evaluated(functions: Sequence[Any], axis: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def orthonormal_basis(block: Block, basis: str | Sequence[Any], terms: int) -> np.ndarray:
-    """Columns (size, c) that span the basis along the block's first axis, of mean square 1."""
-    axis = np.asarray(block.points[0])
+def orthonormal_basis(
+    block: Block, basis: str | Sequence[BasisFunction], terms: int
+) -> Float[np.ndarray, "entries columns"]:
+    """Columns that span the basis along the block's first axis, of mean square 1."""
+    axis = np.asarray(block.axis)
     if isinstance(basis, str):
         columns = BASES[basis]((axis - axis[0]) / np.ptp(axis), terms)
     else:
         columns = _evaluated(basis, axis)
-    weights = np.sqrt(shares(axis) / np.ptp(axis))[:, None]
+    weights = np.sqrt(trapezoid_weights(axis) / np.ptp(axis))[:, None]
     columns = weights * columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
     left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    kept = left[:, values > 1e-10 * values[0]] / weights
-    return np.kron(kept, np.eye(block.size // len(axis)))
+    kept = left[:, values > _DEPENDENT * values[0]] / weights
+    return np.kron(kept, np.eye(block.width))

@@ -1,178 +1,184 @@
-"""The iterates of conjugate gradients on S = |residuals|², with x = start + frame P:
+"""The iterates of conjugate gradients on S = |residuals|², with x = start + M P:
 
-P <- P - β d,   d = ∇S + γ d,   β = (J d)·residuals / |J d|².
+    P <- P - β d,   d = ∇S + γ d,   β = (J d)·residuals / |J d|².
 
-Each takes one vector-Jacobian and one Jacobian-vector product; J is never formed.
+The columns of the preconditioner M span the functions that are allowed. Each iterate takes one
+vector-Jacobian and one Jacobian-vector product; J is never formed.
+
+Alifanov, Inverse Heat Transfer Problems (1994); Özışık and Orlande, Inverse Heat Transfer (2000).
 """
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from scipy import sparse
 
-from diffheat.inverse.objective import state_space
+from diffheat.inverse.methods.gauss_newton import Accepted, LineSearch
+from diffheat.inverse.objective.jacobian import (
+    Jacobian,
+    Residuals,
+    Vector,
+    directional_derivative,
+    residuals_and_gradient,
+)
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.numerics.state_space import StateSpace, respond
+
+PreconditionerMatrix: TypeAlias = Float[np.ndarray, "size coefficients"] | sparse.csr_array
 
 # How many iterations relinearise at every step.
-_PLAIN = 15
-
-
-@jax.jit
-def _pull_back(misfit: Misfit, x: jax.Array, cotangent: Any, own: Any) -> Any:
-    """The residuals, and Jᵀ of `cotangent` plus `own` times them."""
-    residuals, back = jax.vjp(misfit.residuals, x)
-    return residuals, back(cotangent + own * residuals)[0]
-
-
-@jax.jit
-def _push_forward(misfit: Misfit, x: jax.Array, direction: jax.Array) -> jax.Array:
-    return jax.jvp(misfit.residuals, (x,), (direction,))[1]
-
-
-def _inputs(misfit: Misfit, run: int, vector: Any, xp: Any) -> Any:
-    parts = [
-        vector[b.span].reshape(b.shape[0], -1, 1) for b in state_space.histories_of(misfit, run)
-    ]
-    return xp.concatenate(parts, axis=1)
-
-
-@jax.jit
-def _respond(misfit: Misfit, models: list[StateSpace], direction: jax.Array) -> jax.Array:
-    found = [
-        respond(model, _inputs(misfit, run, direction, jnp))[:, :, 0] * model.observed
-        for run, model in enumerate(models)
-    ]
-    return jnp.concatenate([one.ravel() for one in found])
-
-
-@jax.jit
-def _respond_back(misfit: Misfit, models: list[StateSpace], cotangent: jax.Array) -> jax.Array:
-    return jax.vjp(lambda d: _respond(misfit, models, d), jnp.zeros(misfit.size))[1](cotangent)[0]
-
-
-class Products:
-    """J d and Jᵀ r at `x`. A state space, where there is one, gives them without a new solve."""
-
-    def __init__(self, misfit: Misfit, x: np.ndarray) -> None:
-        self._misfit, self._x, self._models = jax.device_put(misfit), x, []
-        runs = range(len(misfit.records))
-        if all(block.is_history for block in misfit.blocks) and all(
-            state_space.has_states(misfit, run) and state_space.histories_of(misfit, run)
-            for run in runs
-        ):
-            self._models = [
-                state_space.linearise(misfit, x, _inputs(misfit, run, x, np), run)[0]
-                for run in runs
-            ]
-            state_space.require_finite(*jax.tree.leaves(self._models))
-
-    def forward(self, direction: np.ndarray) -> np.ndarray:
-        if self._models:
-            return np.asarray(_respond(self._misfit, self._models, direction))
-        return np.asarray(_push_forward(self._misfit, self._x, direction))
-
-    def backward(self, residuals: np.ndarray) -> np.ndarray:
-        if self._models:
-            return np.asarray(_respond_back(self._misfit, self._models, residuals))
-        return np.asarray(_pull_back(self._misfit, self._x, residuals, 0.0)[1])
+_NONLINEAR_ITERATIONS = 15
+# After those, a linearisation is kept until it has taken S to this fraction,
+_FORCING = 0.25
+# or until its next step would gain this fraction of what it has gained so far.
+_EXHAUSTED = 1e-5
+_NONLINEAR_LINE_SEARCH = LineSearch(factor=0.4, trials=8)
+_NEWTON_LINE_SEARCH = LineSearch(factor=0.5, trials=8)
 
 
 class Iterate(NamedTuple):
-    """A point, the `direction` d that leaves it, J d, and the fall in S that the step promises."""
+    """A point, the `step` β d that is subtracted from it next, and that step's `effect`, J β d."""
 
-    x: np.ndarray
-    residuals: np.ndarray
-    direction: np.ndarray
-    effect: np.ndarray
-    promised: float
-    steps: int = 0
+    x: Vector
+    residuals: Residuals
+    step: Vector
+    effect: Residuals
+    predicted_reduction: float
+    iterations: int
 
     @property
     def squares(self) -> float:
         return float(self.residuals @ self.residuals)
 
 
-def _leaving(x: np.ndarray, residuals: np.ndarray, direction: Any, effect: Any) -> Iterate:
-    """The iterate whose direction is scaled to be the exact step of the tangent, β d."""
-    step = effect @ residuals / max(effect @ effect, 1e-300)
-    return Iterate(x, residuals, step * direction, step * effect, step * effect @ residuals)
+class _Trial(NamedTuple):
+    """A point of the full problem, with Jᵀ r there, and whether the step to it was cut short."""
+
+    x: Vector
+    residuals: Residuals
+    gradient: Vector
+    is_cut: bool
+
+
+def _iterate_at(
+    x: Vector, residuals: Residuals, direction: Vector, effect: Residuals, iterations: int
+) -> Iterate:
+    """With the β that is exact for the linearised problem. `effect` is J d."""
+    beta = effect @ residuals / max(effect @ effect, 1e-300)
+    reduction = beta * effect @ residuals
+    return Iterate(x, residuals, beta * direction, beta * effect, reduction, iterations)
 
 
 def linear_path(
-    products: Products, frame: Any, x: np.ndarray, residuals: np.ndarray
+    jacobian: Jacobian, preconditioner: PreconditionerMatrix, x: Vector, residuals: Residuals
 ) -> Iterator[Iterate]:
-    """The iterates for a tangent, on which both formulas for γ agree.
+    """The iterates of a linear problem (CGLS), on which both formulas for γ agree.
 
     Its gradients are orthogonal in exact arithmetic. Keeping them so saves most iterations.
     """
-    earlier, direction, last = np.zeros((0, frame.shape[1])), 0.0, np.inf
-    for index in range(frame.shape[1] + 1):
-        gradient = frame.T @ products.backward(residuals)
-        for _ in range(2):
+    size = preconditioner.shape[1]
+    earlier = np.zeros((0, size))
+    direction = np.zeros(len(x))
+    last_square = np.inf
+    for index in range(size + 1):
+        gradient = preconditioner.T @ jacobian.transpose_times(residuals)
+        for _ in range(2):  # Gram-Schmidt, which is accurate only when done twice
             gradient -= earlier[:index] @ gradient @ earlier[:index]
-        size = max(gradient @ gradient, 1e-300)
+        square = max(gradient @ gradient, 1e-300)
         if index == len(earlier):
             earlier = np.pad(earlier, ((0, index + 16), (0, 0)))
-        earlier[index] = gradient / np.sqrt(size)
-        direction, last = frame @ gradient + size / last * direction, size
-        iterate = _leaving(x, residuals, direction, products.forward(direction))
-        yield iterate._replace(steps=index)
-        x, residuals = x - iterate.direction, residuals - iterate.effect
+        earlier[index] = gradient / np.sqrt(square)
+        direction = preconditioner @ gradient + square / last_square * direction
+        last_square = square
+        iterate = _iterate_at(x, residuals, direction, jacobian.times(direction), index)
+        yield iterate
+        x = x - iterate.step
+        residuals = residuals - iterate.effect
 
 
-def nonlinear_path(misfit: Misfit, frame: Any, x: np.ndarray, formula: str) -> Iterator[Iterate]:
-    """The iterates of the full problem, until no step helps. A cut step starts it afresh."""
-    curved, nothing = misfit.is_logarithmic, np.zeros(len(misfit.fitted))
-    residuals, slope = jax.device_get(_pull_back(misfit, x, nothing, 1.0))
-    direction, last = 0.0, None
-    for steps in itertools.count():
-        gradient, weight = frame.T @ slope, 0.0
+def nonlinear_path(
+    misfit: Misfit, preconditioner: PreconditionerMatrix, x: Vector, formula: str
+) -> Iterator[Iterate]:
+    """The iterates of the full problem, until no step helps. A cut step starts it afresh.
+
+    With g = ∇S, and g₀ the one before, γ is |g|² / |g₀|² by Fletcher and Reeves's formula, and
+    g·(g - g₀) / |g₀|², but at least 0, by Polak and Ribière's.
+    """
+    residuals, gradient = residuals_and_gradient(misfit, x)
+    at = _Trial(x, residuals, gradient, is_cut=False)
+    direction = np.zeros(len(x))
+    last = None
+    for iterations in itertools.count():
+        gradient = preconditioner.T @ at.gradient
+        gamma = 0.0
         if last is not None:
             change = gradient - last if formula == "polak_ribiere" else gradient
-            weight = max(gradient @ change / max(last @ last, 1e-300), 0.0)
-        direction = frame @ gradient + weight * direction
-        iterate = _leaving(x, residuals, direction, np.asarray(_push_forward(misfit, x, direction)))
-        yield iterate._replace(steps=steps)
-        # A bounded value's coordinate is a logarithm, where a long step would overshoot.
-        for share in 0.4 ** np.arange(8) / np.abs(iterate.direction[curved]).max(initial=1.0):
-            trial = x - share * iterate.direction
-            tried = jax.device_get(_pull_back(misfit, trial, nothing, 1.0))
-            if tried[0] @ tried[0] < iterate.squares and np.isfinite(tried[1]).all():
-                x, (residuals, slope), last = trial, tried, gradient if share == 1 else None
-                break
+            gamma = max(gradient @ change / max(last @ last, 1e-300), 0.0)
+        direction = preconditioner @ gradient + gamma * direction
+        effect = directional_derivative(misfit, at.x, direction)
+        iterate = _iterate_at(at.x, at.residuals, direction, effect, iterations)
+        yield iterate
+        accepted = _search_along_step(misfit, iterate)
+        if accepted is not None:
+            at = accepted.point
+            last = None if at.is_cut else gradient
+        elif gamma == 0:  # not even steepest descent helps
+            return
         else:
-            if weight == 0:
-                return
             last = None
 
 
-def long_path(
-    misfit: Misfit, frame: Any, x: np.ndarray, formula: str, ends: Callable[[Iterate], Any]
-) -> Iterator[Iterate]:
-    """The nonlinear path, which soon loses its conjugacy; and then one tangent after another.
+def _search_along_step(misfit: Misfit, iterate: Iterate) -> Accepted[_Trial] | None:
+    # A bounded value's coordinate is a logarithm, where a step of more than 1 would overshoot.
+    overshoot = np.abs(iterate.step[misfit.is_logarithmic]).max(initial=1.0)
 
-    Each is kept until it has taken S to a quarter, or the path `ends` (Hanke, 1997).
+    def evaluate(length: float) -> tuple[float, _Trial]:
+        fraction = length / overshoot
+        x = iterate.x - fraction * iterate.step
+        residuals, gradient = residuals_and_gradient(misfit, x)
+        cost = float(residuals @ residuals) if np.isfinite(gradient).all() else np.inf
+        return cost, _Trial(x, residuals, gradient, is_cut=fraction != 1)
+
+    return _NONLINEAR_LINE_SEARCH.backtrack(evaluate, iterate.squares)
+
+
+def newton_path(
+    misfit: Misfit,
+    preconditioner: PreconditionerMatrix,
+    x: Vector,
+    formula: str,
+    ends: Callable[[Iterate], bool],
+) -> Iterator[Iterate]:
+    """The nonlinear path, which soon loses its conjugacy; and then truncated Newton-CG.
+
+    That follows the linear path of one linearisation after another, each for a limited gain or
+    until the whole path `ends` (Hanke, 1997).
     """
-    for reached in itertools.islice(nonlinear_path(misfit, frame, x, formula), _PLAIN + 1):
+    first = nonlinear_path(misfit, preconditioner, x, formula)
+    for reached in itertools.islice(first, _NONLINEAR_ITERATIONS + 1):
         yield reached
     while True:
-        for inner in linear_path(Products(misfit, reached.x), frame, reached.x, reached.residuals):
-            inner = inner._replace(steps=reached.steps + inner.steps)
-            spent = inner.promised < 1e-5 * (reached.squares - inner.squares)
-            if inner.steps > reached.steps and (
-                inner.squares < reached.squares / 4 or spent or ends(inner)
-            ):
+        jacobian = Jacobian(misfit, reached.x)
+        for inner in linear_path(jacobian, preconditioner, reached.x, reached.residuals):
+            inner = inner._replace(iterations=reached.iterations + inner.iterations)
+            if inner.iterations == reached.iterations:
+                continue
+            exhausted = inner.predicted_reduction < _EXHAUSTED * (reached.squares - inner.squares)
+            if inner.squares < _FORCING * reached.squares or exhausted or ends(inner):
                 break
-        for share in 0.5 ** np.arange(8):
-            x = reached.x + misfit.limit_log_step(share * (inner.x - reached.x))
-            residuals = misfit.residuals_of(misfit.solutions(x))
-            if residuals @ residuals < reached.squares:
-                break
-        else:
+        accepted = _search_toward(misfit, reached, inner)
+        if accepted is None:
             return
-        reached = inner._replace(x=x, residuals=residuals)
+        reached = accepted.point
         yield reached
+
+
+def _search_toward(misfit: Misfit, start: Iterate, goal: Iterate) -> Accepted[Iterate] | None:
+    def evaluate(length: float) -> tuple[float, Iterate]:
+        x = start.x + misfit.limit_log_step(length * (goal.x - start.x))
+        tried = goal._replace(x=x, residuals=misfit.residuals_of(misfit.solutions(x)))
+        return tried.squares, tried
+
+    return _NEWTON_LINE_SEARCH.backtrack(evaluate, start.squares)

@@ -1,38 +1,60 @@
-"""The method of conjugate gradients, whose only regularisation is to stop early."""
+"""The method of conjugate gradients, whose only regularisation is to stop early.
+
+That is Alifanov's iterative regularisation. `iteration.py` has the equations.
+"""
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.conjugate_gradient.basis import BASES, orthonormal_basis
+from diffheat.inverse.methods.conjugate_gradient.basis import (
+    BASES,
+    BasisFunction,
+    orthonormal_basis,
+)
 from diffheat.inverse.methods.conjugate_gradient.iteration import (
     Iterate,
-    Products,
+    PreconditionerMatrix,
     linear_path,
-    long_path,
+    newton_path,
     nonlinear_path,
 )
-from diffheat.inverse.methods.conjugate_gradient.uncertainty import FEW, Errors
-from diffheat.inverse.methods.first_order.restarts import Round, in_rounds
+from diffheat.inverse.methods.conjugate_gradient.uncertainty import FEW, PathErrors
+from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.methods.parameter_choice import Discrepancy
+from diffheat.inverse.methods.restarts import Improvement, Restart, minimise_with_restarts
 from diffheat.inverse.methods.settings import Setting
+from diffheat.inverse.objective.jacobian import Jacobian, Vector
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.prior import trapezoid_weights
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
 from diffheat.solvers.solve import require_ok
 from diffheat.validation import require_choice, require_count
 
 FORMULAS = ("polak_ribiere", "fletcher_reeves")
+_REASONS = ("discrepancy", "iterations", "max_iterations", "minimum", "stall")
+_DEFAULT_TERMS = 10
+# A round takes one iteration for each number, which is exact if the problem is linear. It goes on
+# up to this many for each, until a step would gain this fraction of what the round set out to.
+_ITERATIONS_PER_NUMBER = 4
+_ROUND_DONE = 1e-6
 # Among few coefficients, a step that lowers S by this many variances of the noise fits signal.
 _SIGNAL = 12.0
-_REASONS = ("discrepancy", "iterations", "max_iterations", "minimum", "stall")
+# A path that ends while its next step predicts more than this fraction of S found no minimum.
+_AT_MINIMUM = 1e-3
+# A path of at least so many iterations has stalled if S halfway was within the first factor of
+# the present S. It is then cut back to the first iterate within the second.
+_FEWEST_FOR_STALL = 40
+_STALLED = 1.01
+_AS_GOOD = 1.02
 # A stall with S this many times that of the noise has not come near the readings.
 _FAR = 9.0
 
@@ -53,7 +75,7 @@ class ConjugateGradient(InverseMethod):
 
     name: ClassVar[str] = "cg"
     formula: str = "polak_ribiere"
-    basis: Any = None
+    basis: str | Sequence[BasisFunction] | None = None
     terms: int | None = None
     iterations: int | None = None
     max_iterations: int = 2000
@@ -83,9 +105,9 @@ class ConjugateGradient(InverseMethod):
 
     def run(self, task: Task) -> Outcome:
         if task.misfit.functions:
-            return self._functions(task)
+            return self._fit_functions(task)
         one_round = functools.partial(self._improve_numbers, task.misfit)
-        outcome = in_rounds(task, one_round, self.iterations or self.max_iterations)
+        outcome = minimise_with_restarts(task, one_round, self.iterations or self.max_iterations)
         return dataclasses.replace(outcome, settings={"formula": self.formula})
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
@@ -94,100 +116,130 @@ class ConjugateGradient(InverseMethod):
             task = dataclasses.replace(task, start=earlier.guess)
         return self.run(task)
 
-    def _improve_numbers(self, misfit: Misfit, at: Round) -> tuple[np.ndarray | None, int]:
-        frame = np.diag(1 / np.linalg.norm(at.columns, axis=0))
-        path = nonlinear_path(misfit, frame, at.x, self.formula)
-        for steps, iterate in enumerate(itertools.islice(path, min(at.limit, 4 * len(at.x)) + 1)):
-            if steps >= len(at.x) and iterate.promised < 1e-6 * at.left:
+    def _improve_numbers(self, misfit: Misfit, restart: Restart) -> Improvement:
+        count = len(restart.x)
+        preconditioner = np.diag(1 / np.linalg.norm(restart.columns, axis=0))
+        path = nonlinear_path(misfit, preconditioner, restart.x, self.formula)
+        negligible = _ROUND_DONE * restart.predicted_reduction
+        for iterate in itertools.islice(
+            path, min(restart.limit, _ITERATIONS_PER_NUMBER * count) + 1
+        ):
+            if iterate.iterations >= count and iterate.predicted_reduction < negligible:
                 break
-        return None if iterate.x is at.x else iterate.x, max(steps, 1)
+        has_moved = iterate.x is not restart.x
+        return Improvement(iterate.x if has_moved else None, max(iterate.iterations, 1))
 
-    def _frame(self, misfit: Misfit, x: np.ndarray, products: Products) -> tuple[Any, np.ndarray]:
-        """Columns in which every unknown has a like effect, and `x` within their span."""
-        parts, x = [], x.copy()
+    def _precondition(self, task: Task, jacobian: Jacobian) -> tuple[PreconditionerMatrix, Vector]:
+        """Columns in which every unknown has a like effect, and the start within their span."""
+        misfit = task.misfit
+        start = task.start.copy()
+        parts = []
         for block, rise in zip(misfit.blocks, bands.unit_rises(misfit).T, strict=True):
-            effect = np.linalg.norm(products.forward(rise)) or 1.0
             weights = np.ones(1)
             if block.of:
-                weights = bands.shares(block.points[0]) / np.ptp(block.points[0])
-                weights = np.repeat(weights, block.size // block.shape[0])
-            columns = sparse.diags_array(weights**-0.5)
+                axis = np.asarray(block.axis)
+                weights = np.repeat(trapezoid_weights(axis) / np.ptp(axis), block.width)
             if block.of and self.basis is not None:
-                columns = orthonormal_basis(block, self.basis, self.terms or 10)
-                x[block.span] = columns @ (columns.T @ (weights * x[block.span]))
-            parts.append(columns * np.sqrt(block.size / block.shape[0] if block.of else 1) / effect)
-        return sparse.block_diag(parts, format="csr"), x
+                columns = orthonormal_basis(block, self.basis, self.terms or _DEFAULT_TERMS)
+                start[block.span] = columns @ (columns.T @ (weights * start[block.span]))
+            else:
+                columns = sparse.diags_array(weights**-0.5)
+            effect = np.linalg.norm(jacobian.times(rise)) or 1.0
+            parts.append(columns * np.sqrt(block.width) / effect)
+        return sparse.block_diag(parts, format="csr"), start
 
     def _is_within_noise(self, discrepancy: Discrepancy, few: bool, iterate: Iterate) -> bool:
         if self.iterations is not None and self.stopped_by in (None, "iterations"):
             return False
-        signal = few and iterate.promised > _SIGNAL * discrepancy.noise(iterate.residuals) ** 2
-        return discrepancy.is_met(iterate.residuals) and not signal
+        residuals = iterate.residuals
+        if few and iterate.predicted_reduction > _SIGNAL * discrepancy.noise(residuals) ** 2:
+            return False
+        return discrepancy.is_met(residuals)
 
     def _reason(self, within_noise: Callable[[Iterate], bool], iterate: Iterate) -> str | None:
         """Why to stop at an iterate, if there is a reason."""
         if self.iterations is not None:
-            return (self.stopped_by or "iterations") if iterate.steps >= self.iterations else None
+            is_last = iterate.iterations >= self.iterations
+            return (self.stopped_by or "iterations") if is_last else None
         if within_noise(iterate):
             return "discrepancy"
-        return "max_iterations" if iterate.steps >= self.max_iterations else None
+        return "max_iterations" if iterate.iterations >= self.max_iterations else None
 
-    def _functions(self, task: Task) -> Outcome:
-        misfit, linear = task.misfit, is_linear_fit(task.misfit)
+    def _fit_functions(self, task: Task) -> Outcome:
+        misfit = task.misfit
+        linear = is_linear_fit(misfit)
         for solution in misfit.solutions(task.start):
             require_ok(solution)
-        products = Products(misfit, task.start)
-        frame, start = self._frame(misfit, task.start, products)
+        jacobian = Jacobian(misfit, task.start)
+        preconditioner, start = self._precondition(task, jacobian)
         discrepancy = Discrepancy(task)
-        within_noise = functools.partial(self._is_within_noise, discrepancy, frame.shape[1] <= FEW)
-        ends = functools.partial(self._reason, within_noise)
+        few = preconditioner.shape[1] <= FEW
+        within_noise = functools.partial(self._is_within_noise, discrepancy, few)
+        reason_at = functools.partial(self._reason, within_noise)
+
+        def ends(iterate: Iterate) -> bool:
+            # A repeat must relinearise where the first fit did, or it takes another path.
+            return reason_at(iterate) is not None or within_noise(iterate)
+
         if linear:
-            path = linear_path(products, frame, start, misfit.residuals_of(misfit.solutions(start)))
+            residuals = misfit.residuals_of(misfit.solutions(start))
+            path = linear_path(jacobian, preconditioner, start, residuals)
         else:
-            # A repeat must leave each tangent where the first fit did, or it takes another path.
-            path = long_path(
-                misfit, frame, start, self.formula, lambda one: ends(one) or within_noise(one)
-            )
-        walked, reason = _walk(task, path, ends, stalls=self.iterations is None)
-        steps, last = walked[-1].steps, walked[-1]
+            path = newton_path(misfit, preconditioner, start, self.formula, ends)
+        walked, reason = _walk(task, path, reason_at, may_stall=self.iterations is None)
+        last = walked[-1]
+
         task.progress("Finding the band", None)
-        lost = reason == "minimum" and last.promised > max(1e-3 * last.squares, task.noise.floor**2)
-        warnings = []
+        if not linear:
+            jacobian = Jacobian(misfit, last.x)
+        status = Status(not self._has_failed(task, last, reason), last.iterations)
+        outcome = PathErrors(task, jacobian, preconditioner, walked, linear).outcome(status)
+        warnings = outcome.warnings
         if reason == "stall":
-            warnings.append(
+            warnings += (
                 "The iteration stalled before the residuals had fallen to the noise. Check the "
-                "model, or compare with the default method."
+                "model, or compare with the default method.",
             )
+        settings = self._settings(last.iterations, reason)
+        return dataclasses.replace(outcome, settings=settings, warnings=warnings)
+
+    def _has_failed(self, task: Task, last: Iterate, reason: str) -> bool:
+        if reason == "minimum":
+            negligible = max(_AT_MINIMUM * last.squares, task.noise.floor**2)
+            return bool(last.predicted_reduction > negligible)
+        if reason == "stall":
             # With a basis, what is left may be all that the basis cannot follow.
-            lost = self.basis is None and discrepancy.excess(last.residuals) > _FAR
-        errors = Errors(
-            task, products if linear else Products(misfit, last.x), frame, walked, linear
-        )
-        outcome = errors.outcome(
-            converged=not lost and reason != "max_iterations", iterations=steps
-        )
-        settings: dict[str, Setting] = {"formula": self.formula, "iterations": steps}
-        settings["stopped_by"] = reason
+            return self.basis is None and Discrepancy(task).excess(last.residuals) > _FAR
+        return reason == "max_iterations"
+
+    def _settings(self, iterations: int, reason: str) -> dict[str, Setting]:
+        settings: dict[str, Setting] = {
+            "formula": self.formula,
+            "iterations": iterations,
+            "stopped_by": reason,
+        }
         if isinstance(self.basis, str):
-            settings |= {"basis": self.basis, "terms": self.terms or 10}
-        return dataclasses.replace(
-            outcome, settings=settings, warnings=(*outcome.warnings, *warnings)
-        )
+            settings |= {"basis": self.basis, "terms": self.terms or _DEFAULT_TERMS}
+        return settings
 
 
 def _walk(
-    task: Task, path: Iterator[Iterate], ends: Callable[[Iterate], str | None], stalls: bool
+    task: Task, path: Iterator[Iterate], reason_at: Callable[[Iterate], str | None], may_stall: bool
 ) -> tuple[list[Iterate], str]:
     """The iterates up to the one to keep, and why that is the one."""
     walked: list[Iterate] = []
     for iterate in path:
         walked.append(iterate)
-        steps, squares = iterate.steps, iterate.squares
-        task.progress(f"Fitting: step {steps}, {np.sqrt(squares / task.count):.3g} K rms", None)
-        if reason := ends(iterate):
+        iterations = iterate.iterations
+        squares = iterate.squares
+        rms = np.sqrt(squares / task.count)
+        task.progress(f"Fitting: step {iterations}, {rms:.3g} K rms", None)
+        if reason := reason_at(iterate):
             return walked, reason
         # A model that cannot come within the noise is not let fit the noise in trying.
-        halfway = [one for one in walked if one.steps <= steps // 2][-1]
-        if stalls and steps >= 40 and halfway.squares < 1.01 * squares:
-            return walked[: 1 + sum(one.squares > 1.02 * squares for one in walked)], "stall"
+        if may_stall and iterations >= _FEWEST_FOR_STALL:
+            halfway = [one for one in walked if one.iterations <= iterations // 2][-1]
+            if halfway.squares < _STALLED * squares:
+                worse = [one for one in walked if one.squares > _AS_GOOD * squares]
+                return walked[: len(worse) + 1], "stall"
     return walked, "minimum"

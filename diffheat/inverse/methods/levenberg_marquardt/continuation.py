@@ -10,29 +10,30 @@ import numpy as np
 
 from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.model.slots import replace
-from diffheat.solvers.laplace.inversion import Inversion
 
-# The first δ as a share of the record, and by how much each is smaller than the one before.
-_FIRST, _FALL = 3e-3, 20.0
+# The first δ as a fraction of the record, and by how much each is smaller than the one before.
+_FIRST_FRACTION = 3e-3
+_FALL = 20.0
+# A longer record has no more stages than one with this many samples.
+_MOST_SAMPLES = 3000
 ITERATIONS = 10
 """How many steps a fit should take on each softened misfit, at most."""
 
 
-def _has_fronts(record: Record) -> bool:
-    return isinstance(record.solver, Inversion) and record.problem.law.has_lag
-
-
-def _soften(record: Record, share: float) -> Record:
-    if not _has_fronts(record):
-        return record
-    lag = float(share * np.ptp(record.times))
-    return replace(record, solver=replace(record.solver, softening=lag))
+def _soften(record: Record, fraction: float) -> Record | None:
+    """With δ as a `fraction` of its duration; None if it has no fronts that can be softened."""
+    if record.solver is None or record.is_steady or not record.problem.law.has_lag:
+        return None
+    solver = record.solver.with_gradient_lag(float(fraction * np.ptp(record.sample_times)))
+    return None if solver is None else replace(record, solver=solver)
 
 
 def softened(misfit: Misfit) -> Iterator[Misfit]:
     """Ever sharper misfits, until fronts are narrower than a sample. All share one compilation."""
-    samples = max((len(one.times) for one in misfit.records if _has_fronts(one)), default=0)
-    share = _FIRST
-    while share * min(samples, 3000) ** 2 > 1 / _FALL:
-        yield replace(misfit, records=tuple(_soften(one, share) for one in misfit.records))
-        share /= _FALL
+    with_fronts = [one for one in misfit.records if _soften(one, _FIRST_FRACTION) is not None]
+    samples = max((len(record.sample_times) for record in with_fronts), default=0)
+    fraction = _FIRST_FRACTION
+    while fraction * min(samples, _MOST_SAMPLES) ** 2 > 1 / _FALL:
+        records = tuple(_soften(record, fraction) or record for record in misfit.records)
+        yield replace(misfit, records=records)
+        fraction /= _FALL

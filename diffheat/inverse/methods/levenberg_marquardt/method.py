@@ -1,169 +1,196 @@
 """Unknown numbers by Levenberg and Marquardt's method, on forward-mode Jacobians.
 
-The iteration runs on the host for a whole batch at once: several starts, or several logs.
+Each step d solves (JᵀJ + μ diag JᵀJ) d = -Jᵀr. The damping μ follows the gain ratio: the actual
+reduction of |r|² over the predicted one. The iteration runs on the host for a whole batch at once:
+several starts, or several logs.
+
+Marquardt, "An algorithm for least-squares estimation of nonlinear parameters" (1963).
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import SolverError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
 from diffheat.inverse.methods.levenberg_marquardt import continuation
+from diffheat.inverse.methods.number_steps import (
+    CANNOT_START,
+    LEAST_DAMPING,
+    LinearFits,
+    has_converged,
+    propose,
+    remaining_reduction,
+)
+from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
 from diffheat.progress import Progress
 from diffheat.validation import require_count
 
+Stored = TypeVar("Stored", Array, np.ndarray)
 
-class Point(NamedTuple):
-    """Residuals (batch, readings), and the derivatives of `predict` by x, then the tolerances."""
+_FIRST_DAMPING = 1e-4
+# After a step that failed, a smaller damping would only propose it again.
+_LEAST_DAMPING_AFTER_FAILURE = 1e-6
+# Above this the steps are too short to matter, and the fit has stalled.
+_STALLED_DAMPING = 1e5
+# The usual gain ratios of a trust region, above which the linear model is good, and fair.
+_GOOD_GAIN = 0.75
+_FAIR_GAIN = 0.25
+# Under a law with lag the misfit has local minima.
+_STARTS_WITH_LAG = 6
+# How far the starts spread: half of a linear guess, or a factor of ten in a logarithm.
+_LINEAR_REACH = 0.5
+_LOG_REACH = 2.3
+# Ends whose costs differ by this many variances of the noise are equally good.
+_TIE = 0.1
+# Another minimum is this many standard errors away, and not by rounding; or this much more costly.
+_APART = 3
+_LEAST_APART = 1e-3
+_COSTLIER = 1.1
 
-    residuals: Any
-    derivatives: Any
+
+class Linearisation(NamedTuple, Generic[Stored]):
+    """The residuals, and the derivatives of `predict` by the numbers and then the nuisances."""
+
+    residuals: Float[Stored, "*batch readings"]
+    derivatives: Float[Stored, "*batch numbers+nuisances readings"]
+
+
+Evaluate: TypeAlias = Callable[
+    [Float[np.ndarray, "batch numbers"], Bool[np.ndarray, "batch"]], Linearisation
+]
+"""Linearises at each row of x. It may skip those that are not marked as active."""
 
 
 class Descent(NamedTuple):
     """Where each member of a batch ended. The cost, |residuals|², is infinite if it never began."""
 
-    x: np.ndarray
-    cost: np.ndarray
-    converged: np.ndarray
-    iterations: np.ndarray
-    point: Point
+    x: Float[np.ndarray, "batch numbers"]
+    cost: Float[np.ndarray, "batch"]
+    converged: Bool[np.ndarray, "batch"]
+    iterations: Int[np.ndarray, "batch"]
+    linearisation: Linearisation[np.ndarray]
 
     def outcome(self, task: Task, member: int) -> Outcome:
         if not np.isfinite(self.cost[member]):
-            raise SolverError(
-                "The model or its derivative cannot be computed at the guesses. Check that the "
-                "problem can be solved with them, and move them closer to the truth."
-            )
-        columns = np.split(self.point.derivatives[member].T, [task.misfit.size], axis=1)
-        status = bool(self.converged[member]), int(self.iterations[member])
-        linearised = self.point.residuals[member], columns[0], columns[1]
-        return numbers_outcome(task, self.x[member], *status, linearised)
+            raise SolverError(CANNOT_START)
+        columns = self.linearisation.derivatives[member].T
+        sensitivities, by_nuisance = np.split(columns, [task.misfit.size], axis=1)
+        linearised = self.linearisation.residuals[member], sensitivities, by_nuisance
+        converged = bool(self.converged[member])
+        iterations = int(self.iterations[member])
+        return numbers_outcome(task, self.x[member], converged, iterations, linearised)
 
 
-def linearise(misfit: Misfit, x: jax.Array) -> Point:
+def linearise(misfit: Misfit, x: Float[Array, "numbers"]) -> Linearisation[Array]:
     predicted, derivatives = misfit.along(x, np.eye(misfit.size + len(misfit.nuisances)))
-    return Point(misfit.compare(predicted, jnp), derivatives)
+    return Linearisation(misfit.compare(predicted, jnp), derivatives)
 
 
 @jax.jit
-def _linearise_starts(misfit: Misfit, xs: jax.Array, active: jax.Array) -> Point:
+def _linearise_starts(
+    misfit: Misfit, xs: Float[Array, "batch numbers"], active: Bool[Array, "batch"]
+) -> Linearisation[Array]:
     if len(xs) == 1:
         return jax.tree.map(lambda part: part[None], linearise(misfit, xs[0]))
     if jax.default_backend() != "cpu":
         return jax.vmap(lambda x: linearise(misfit, x))(xs)
     # A CPU gains little from lanes, and much from skipping the starts that have ended.
     readings = sum(record.measured.size for record in misfit.records)
-    idle = Point(jnp.zeros(readings), jnp.zeros((misfit.size + len(misfit.nuisances), readings)))
-    return jax.lax.map(
-        lambda one: jax.lax.cond(one[1], lambda: linearise(misfit, one[0]), lambda: idle),
-        (xs, active),
-    )
+    directions = misfit.size + len(misfit.nuisances)
+    idle = Linearisation(jnp.zeros(readings), jnp.zeros((directions, readings)))
+
+    def if_active(start: tuple[Array, Array]) -> Linearisation[Array]:
+        x, is_active = start
+        return jax.lax.cond(is_active, lambda: linearise(misfit, x), lambda: idle)
+
+    return jax.lax.map(if_active, (xs, active))
 
 
-def _bounded_step(
-    normal: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """Solve normal @ step = -gradient; entries that leave [low, high] stay on that limit."""
-    held, step = np.zeros(gradient.shape, bool), np.zeros(gradient.shape)
-    for _ in range(gradient.shape[1] + 1):
-        matrix = np.where(held[:, :, None], np.eye(gradient.shape[1]), normal)
-        step = np.linalg.solve(matrix, np.where(held, step, -gradient)[..., None])[..., 0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            excess = np.where(held, 0, np.nan_to_num(np.maximum(step / low, step / high)))
-        worst = (excess > 1) & (excess == excess.max(axis=1, keepdims=True))
-        if not worst.any():
-            break
-        held, step = held | worst, np.clip(step, low, high)
-    return np.clip(step, low, high)
+def _with_cost(
+    found: Linearisation,
+) -> tuple[Linearisation[np.ndarray], Float[np.ndarray, "batch"]]:
+    """A copy on the host. A member that is not finite has zeros, and an infinite cost."""
+    residuals = np.array(found.residuals)
+    derivatives = np.array(found.derivatives)
+    usable = np.isfinite(residuals).all(axis=1) & np.isfinite(derivatives).all(axis=(1, 2))
+    residuals[~usable] = 0
+    derivatives[~usable] = 0
+    with np.errstate(over="ignore"):
+        cost = np.where(usable, np.sum(residuals**2, axis=1), np.inf)
+    return Linearisation(residuals, derivatives), cost
 
 
-def propose(
-    blocks: Sequence[Block], x: np.ndarray, columns: np.ndarray, residuals: np.ndarray, damping: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The next x, and the fall in cost that the linear model promises for it.
-
-    The step is straight in the physical values, and goes at most 90% of the way to a bound.
-    """
-    below, above = np.stack([b.scale.nearness(x[:, i]) for i, b in enumerate(blocks)], axis=-1)
-    norms = np.maximum(np.linalg.norm(columns, axis=2), 1e-100)
-    scaled = columns / norms[..., None]
-    normal, gradient = scaled @ scaled.swapaxes(1, 2), (scaled @ residuals[..., None])[..., 0]
-    linear = np.array([block.scale.is_linear for block in blocks])
-    with np.errstate(divide="ignore"):
-        # Away from a single bound the distance may grow tenfold.
-        low = -np.where(below > 0, 0.9 / below, np.where(linear, np.inf, 9.0)) * norms
-        high = np.where(above > 0, 0.9 / above, np.where(linear, np.inf, 9.0)) * norms
-    damped = normal + damping[:, None, None] * np.eye(len(blocks))
-    step = _bounded_step(damped, gradient, low, high)
-    promised = -np.sum(step * (2 * gradient + (normal @ step[..., None])[..., 0]), axis=1)
-    step = step / norms
-    moved = np.where(linear, step, np.log1p(below * step) - np.log1p(-above * step))
-    return x + moved, promised
+def _next_damping(
+    damping: Float[np.ndarray, "batch"],
+    gain: Float[np.ndarray, "batch"],
+    accepted: Bool[np.ndarray, "batch"],
+) -> Float[np.ndarray, "batch"]:
+    factor = np.select([~accepted, gain > _GOOD_GAIN, gain > _FAIR_GAIN], [10.0, 0.1, 0.5], 2.0)
+    least = np.where(accepted, LEAST_DAMPING, _LEAST_DAMPING_AFTER_FAILURE)
+    return np.maximum(damping * factor, least)
 
 
 def descend(
-    evaluate: Callable[[np.ndarray, np.ndarray], Point],
+    evaluate: Evaluate,
     blocks: Sequence[Block],
-    x: np.ndarray,
-    fitted: np.ndarray,
-    least_noise: Any,
+    x: Float[np.ndarray, "batch numbers"],
+    fitted: Bool[np.ndarray, "#batch readings"],
+    noise_floor: Float[np.ndarray, "batch"] | float,
     limit: int,
     progress: Progress,
 ) -> Descent:
-    """Minimise from each row of `x`. `evaluate(x, active)` may skip the inactive rows."""
-
-    def look(x: np.ndarray, active: np.ndarray) -> tuple[Point, np.ndarray]:
-        point = Point(*map(np.array, evaluate(x, active)))
-        usable = np.isfinite(point.residuals).all(axis=1) & np.isfinite(point.derivatives).all(
-            axis=(1, 2)
-        )
-        point.residuals[~usable], point.derivatives[~usable] = 0, 0
-        with np.errstate(over="ignore"):
-            return point, np.where(usable, np.sum(point.residuals**2, axis=1), np.inf)
-
-    x, count = x.copy(), np.maximum(fitted.sum(axis=1) - len(blocks), 1)
-    point, cost = look(x, np.ones(len(x), bool))
-    active, converged = np.isfinite(cost), np.zeros(len(x), bool)
-    damping, iterations = np.full(len(x), 1e-4), np.zeros(len(x), int)
+    """Minimise from each row of `x`, in at most `limit` iterations."""
+    x = x.copy()
+    degrees_of_freedom = np.maximum(fitted.sum(axis=1) - len(blocks), 1)
+    current, cost = _with_cost(evaluate(x, np.ones(len(x), bool)))
+    active = np.isfinite(cost)
+    converged = np.zeros(len(x), bool)
+    damping = np.full(len(x), _FIRST_DAMPING)
+    iterations = np.zeros(len(x), int)
     for _ in range(limit + 1):
-        columns = point.derivatives[:, : len(blocks)] * fitted[:, None]
-        variance = np.maximum(np.where(np.isfinite(cost), cost, 0) / count, 1e-4 * least_noise**2)
-        # Done when a full step would move the numbers by under 1% of their standard errors, or by
-        # under one of them once the solver's own error keeps every step from helping.
-        left = propose(blocks, x, columns, point.residuals, np.full(len(x), 1e-12))[1]
-        stalled = damping > 1e5
-        enough = np.where(
-            stalled, np.maximum(variance, count * least_noise**2) + 1e-3 * cost, 1e-4 * variance
+        columns = current.derivatives[:, : len(blocks)] * fitted[:, None]
+        fits = LinearFits(x, columns, current.residuals)
+        remaining = remaining_reduction(blocks, fits)
+        stalled = damping > _STALLED_DAMPING
+        converged |= active & has_converged(
+            remaining, cost, degrees_of_freedom, noise_floor, stalled
         )
-        converged |= active & (left <= enough)
         active &= ~converged & ~stalled & (iterations < limit)
         if not active.any():
             break
-        progress(f"Fitting: {np.sqrt(np.min(cost / count)):.3g} K rms", None)
-        trial, promised = propose(blocks, x, columns, point.residuals, damping)
-        trial = np.where(active[:, None], trial, x)
-        tried, new_cost = look(trial, active)
-        better = active & (new_cost < cost)
+        progress(f"Fitting: {np.sqrt(np.min(cost / degrees_of_freedom)):.3g} K rms", None)
+
+        proposal = propose(blocks, fits, damping)
+        trial = np.where(active[:, None], proposal.x, x)
+        tried, new_cost = _with_cost(evaluate(trial, active))
+        accepted = active & (new_cost < cost)
         with np.errstate(all="ignore"):
-            gain = (cost - new_cost) / promised
-        factor = np.where(better, np.where(gain > 0.75, 0.1, np.where(gain > 0.25, 0.5, 2.0)), 10.0)
-        damping = np.where(
-            active, np.maximum(damping * factor, np.where(better, 1e-12, 1e-6)), damping
-        )
-        for kept, new in zip((x, cost, *point), (trial, new_cost, *tried), strict=True):
-            kept[better] = new[better]
+            gain = (cost - new_cost) / proposal.predicted_reduction
+        damping = np.where(active, _next_damping(damping, gain, accepted), damping)
+        for kept, new in zip((x, cost, *current), (trial, new_cost, *tried), strict=True):
+            kept[accepted] = new[accepted]
         iterations += active
-    return Descent(x, cost, converged, iterations, point)
+    return Descent(x, cost, converged, iterations, current)
+
+
+def _descend_from(
+    task: Task, misfit: Misfit, starts: Float[np.ndarray, "batch numbers"], limit: int
+) -> Descent:
+    """On the task's own `misfit`, or a softened form of it."""
+    evaluate = functools.partial(_linearise_starts, misfit)
+    fitted = misfit.fitted[None]
+    return descend(evaluate, misfit.blocks, starts, fitted, task.noise.floor, limit, task.progress)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -189,38 +216,27 @@ class LevenbergMarquardt(InverseMethod):
         return "it finds numbers, and a function is unknown" if misfit.functions else None
 
     def count_starts(self, misfit: Misfit) -> int:
-        waves = any(one.problem.law.has_lag for one in misfit.records)
-        return self.starts or (6 if waves else 1)
+        has_lag = any(record.problem.law.has_lag for record in misfit.records)
+        return self.starts or (_STARTS_WITH_LAG if has_lag else 1)
 
     def run(self, task: Task) -> Outcome:
         misfit = task.misfit
         starts = _spread(misfit.blocks, task.start, self.count_starts(misfit))
-        for soft in continuation.softened(misfit) if len(starts) > 1 else ():
-            limits = misfit.fitted[None], task.noise.floor, continuation.ITERATIONS, task.progress
-            evaluate = functools.partial(_linearise_starts, soft)
-            starts = descend(evaluate, misfit.blocks, starts, *limits).x
-        descent = descend(
-            functools.partial(_linearise_starts, misfit),
-            misfit.blocks,
-            starts,
-            misfit.fitted[None],
-            task.noise.floor,
-            self.max_iterations,
-            task.progress,
-        )
+        if len(starts) == 1:
+            return _descend_from(task, misfit, starts, self.max_iterations).outcome(task, 0)
+        for soft in continuation.softened(misfit):
+            starts = _descend_from(task, soft, starts, continuation.ITERATIONS).x
+        descent = _descend_from(task, misfit, starts, self.max_iterations)
         variance = max(descent.cost.min() / task.count, task.noise.floor**2)
         # Among equally good ends, a converged one, and then the one from the user's own guess.
-        rank = descent.cost + 0.1 * variance * (
-            2.0 * ~descent.converged + (np.arange(len(starts)) > 0)
-        )
-        best = int(np.argmin(rank))
+        handicap = np.where(descent.converged, 0.0, 2.0)
+        handicap[1:] += 1
+        best = int(np.argmin(descent.cost + _TIE * variance * handicap))
         outcome = descent.outcome(task, best)
-        if len(starts) == 1:
-            return outcome
-        warnings = outcome.warnings + _disagreement(
-            task, descent, outcome, descent.cost[best] + variance
+        disagreement = _disagreement(task, descent, outcome, descent.cost[best] + variance)
+        return dataclasses.replace(
+            outcome, settings={"starts": len(starts)}, warnings=outcome.warnings + disagreement
         )
-        return dataclasses.replace(outcome, settings={"starts": len(starts)}, warnings=warnings)
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         outcome = dataclasses.replace(self, starts=1).run(task)
@@ -229,19 +245,21 @@ class LevenbergMarquardt(InverseMethod):
         )
 
 
-def _spread(blocks: Sequence[Block], x: np.ndarray, count: int) -> np.ndarray:
-    """`x`, and a Latin hypercube around it: a factor of ten either way, or half a linear guess."""
+def _spread(blocks: Sequence[Block], x: Vector, count: int) -> Float[np.ndarray, "count numbers"]:
+    """`x`, and a Latin hypercube around it."""
     generator = np.random.default_rng(0)
-    levels = np.linspace(-1, 1, count - 1) + 0.1
-    reach = np.array([0.5 if block.scale.is_linear else 2.3 for block in blocks])
+    levels = np.linspace(-1, 1, count - 1) + 0.1  # off centre, or the middle one would be the guess
+    reach = np.array([_LINEAR_REACH if block.scale.is_linear else _LOG_REACH for block in blocks])
     offsets = np.stack([generator.permutation(levels) for _ in blocks], axis=1) * reach
     return np.concatenate([x[None], x + offsets])
 
 
 def _disagreement(task: Task, descent: Descent, best: Outcome, level: float) -> tuple[str, ...]:
-    told = np.array([block.path not in best.notes for block in task.misfit.blocks])
-    apart = (np.abs(descent.x - best.x) > 3 * np.sqrt(best.variance) + 1e-3) & told
-    others = np.flatnonzero(descent.converged & (apart.any(axis=1) | (descent.cost > 1.1 * level)))
+    """A warning if some starts converged away from the `best`, or to a cost well above `level`."""
+    determined = np.array([block.path not in best.notes for block in task.misfit.blocks])
+    apart = np.abs(descent.x - best.x) > _APART * np.sqrt(best.variance) + _LEAST_APART
+    elsewhere = (apart & determined).any(axis=1) | (descent.cost > _COSTLIER * level)
+    others = np.flatnonzero(descent.converged & elsewhere)
     if not len(others):
         return ()
     second = others[np.argmin(descent.cost[others])]

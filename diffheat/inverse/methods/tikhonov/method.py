@@ -1,30 +1,52 @@
-"""Tikhonov's regularisation over the whole record."""
+"""Tikhonov's regularisation over the whole record, by the Gauss-Newton method.
+
+It minimises |residuals|² + α ∫ (dⁿu/dtⁿ)² dt. Users know the regularisation weight α as
+`strength`, and `rules.py` chooses it.
+
+Tikhonov and Arsenin, Solutions of Ill-Posed Problems (1977).
+"""
 
 import dataclasses
-from typing import Any, ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
 from diffheat.errors import InputError
+from diffheat.inverse.methods import gauss_newton
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
+from diffheat.inverse.methods.gauss_newton import HALVING, Advance, Prediction
+from diffheat.inverse.methods.restarts import Improvement
 from diffheat.inverse.methods.settings import (
     UNREPORTED,
     ByFunction,
+    Setting,
     require_by_function,
     stray_path,
     takes_paths,
 )
-from diffheat.inverse.methods.tikhonov.linear_problem import RULES, Penalty, Tangent
+from diffheat.inverse.methods.tikhonov.linear_problem import LinearisedLoss, Penalty
+from diffheat.inverse.methods.tikhonov.rules import RULES, choose_weight, l_curve
+from diffheat.inverse.methods.tikhonov.uncertainty import outcome_at
 from diffheat.inverse.objective import state_space
+from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.state_space import is_linear_fit
+from diffheat.inverse.objective.parameters import Block
+from diffheat.inverse.objective.prior import dense_priors
 from diffheat.inverse.uncertainty import bands
 from diffheat.solvers.solve import require_ok
 from diffheat.validation import require_choice, require_count, require_positive
 
-# Far from the answer a rough function would only fit the error of the tangent, so the strength
-# falls by at most this factor from one tangent to the next.
-_GENTLE = 50.0
+# Far from the answer a rough function would only fit the error of the linearisation. So
+# continuation lets the weight fall by at most this factor a step, from this far below the stiffest.
+_CONTINUATION_FALL = 50.0
+_CONTINUATION_START = 10
+# A smaller change of log α is not made, so that the iteration has a fixed cost to settle on.
+_LEAST_CHANGE = 0.3
+# After this many steps the weight stays as it is, so that the search must settle.
+_CHOICES = 30
+# The points of all histories together: where one cheap Jacobian will do, and elsewhere.
+_POINTS_IF_CHEAP = 1000
+_POINTS = 400
 # The rule that a result reports when its strength was not chosen.
 _GIVEN = "given"
 
@@ -57,67 +79,80 @@ class Penalised(InverseMethod):
     def refusal(self, misfit: Misfit) -> str | None:
         return stray_path(self.by_function, [block.path for block in misfit.functions])
 
-    def improve(
-        self, tangent: Tangent, strength: float, limit: int
-    ) -> tuple[np.ndarray | None, int]:
-        """A vector of lower cost, or None; and the iterations taken, at most `limit`."""
+    def given_order(self, block: Block) -> int | None:
+        order = dict(self.by_function).get(f"{block.path}.order", self.order)
+        return order if isinstance(order, int) else None
+
+    def improve(self, linearised: LinearisedLoss, weight: float, limit: int) -> Improvement:
+        """Lower the loss at this weight, in at most `limit` iterations."""
         raise NotImplementedError
 
     def run(self, task: Task) -> Outcome:
-        return self._minimise(task, task.start, None)
+        return _TikhonovSearch(self, task, task.start, None).run()
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         if not isinstance(earlier, bands.Anchored):
             return self.run(task)
-        return self._minimise(task, earlier.guess, cast(float, earlier.settings["strength"]))
+        weight = earlier.settings["strength"]
+        assert isinstance(weight, float)
+        return _TikhonovSearch(self, task, earlier.guess, weight).run()
 
-    def _minimise(self, task: Task, guess: np.ndarray, strength: float | None) -> Outcome:
-        misfit, x, linear = task.misfit, task.start, is_linear_fit(task.misfit)
+
+class _TikhonovSearch:
+    """The state of one fit: a `RegularisedSearch`. Continuation starts from `weight`, if any."""
+
+    def __init__(self, method: Penalised, task: Task, guess: Vector, weight: float | None) -> None:
+        misfit = task.misfit
+        self._method = method
+        self._task = task
+        self._linear = state_space.is_linear_fit(misfit)
         task.progress("Finding the sensitivities", None)
-        own: dict[str, Any] = dict(self.by_function)
-        orders = [own.get(f"{block.path}.order", self.order) for block in misfit.functions]
-        penalty = Penalty(misfit, guess, orders, 1000 if _is_cheap(misfit) else 400)
-        tangent = Tangent(task, penalty, x, _residuals(misfit, x), balance=True)
-        strength, steps, tangents = strength or tangent.stiffest / 10, 0, 0
-        while True:
-            wanted = float(self.strength or tangent.choose(self.rule))
-            held = not linear and tangents < 30 and wanted < strength / _GENTLE
-            # Late on, the strength stays as it is, so that the search must settle.
-            if (
-                self.strength
-                or not tangents
-                or (tangents < 30 and abs(np.log(wanted / strength)) > 0.3)
-            ):
-                strength = strength / _GENTLE if held else wanted
-            variance, promised = tangent.noise(strength) ** 2, tangent.promised(strength)
-            small = variance * max(0.05, 1e-4 * task.count)
-            converged = promised < small and not held
-            if converged or steps >= self.max_iterations:
-                break
-            before, (found, taken) = (
-                tangent,
-                self.improve(tangent, strength, self.max_iterations - steps),
-            )
-            steps, tangents = steps + taken, tangents + 1
-            if found is not None:
-                x, tangent = found, tangent.moved(found, _residuals(misfit, found), linear)
-            task.progress(f"Fitting: step {steps}, {np.sqrt(variance):.3g} K rms", None)
-            if before.cost(strength) - tangent.cost(strength) < small and not held:
-                converged = promised < variance * max(4.0, 0.05 * task.count)
-                break
-        outcome = tangent.outcome(strength, converged=converged, iterations=steps)
-        rule = _GIVEN if self.strength else self.rule
-        settings = {**outcome.settings, "rule": rule}
-        return dataclasses.replace(outcome, settings=settings, l_curve=tangent.l_curve())
+        runs = range(len(misfit.records))
+        is_cheap = self._linear and all(state_space.has_states(misfit, run) for run in runs)
+        orders = [method.given_order(block) for block in misfit.functions]
+        priors = dense_priors(misfit, orders, _POINTS_IF_CHEAP if is_cheap else _POINTS)
+        penalty = Penalty(misfit, guess, priors)
+        residuals = _residuals(misfit, task.start)
+        self._linearised = LinearisedLoss(task, penalty, task.start, residuals, balance=True)
+        self._weight = weight or self._linearised.stiffest / _CONTINUATION_START
+
+    def run(self) -> Outcome:
+        method = self._method
+        count = self._task.count
+        status = gauss_newton.minimise(self, count, method.max_iterations, test_last_point=True)
+        settings: dict[str, Setting] = {
+            "strength": self._weight,
+            **self._linearised.penalty.orders,
+            "rule": _GIVEN if method.strength else method.rule,
+        }
+        outcome = outcome_at(self._linearised, self._weight, status)
+        return dataclasses.replace(outcome, settings=settings, l_curve=l_curve(self._linearised))
+
+    def predict(self, index: int) -> Prediction:
+        given = self._method.strength
+        wanted = float(given or choose_weight(self._linearised, self._method.rule))
+        may_change = index < _CHOICES
+        least = self._weight / _CONTINUATION_FALL
+        capped = not self._linear and may_change and wanted < least
+        is_far = abs(np.log(wanted / self._weight)) > _LEAST_CHANGE
+        if given or index == 0 or (may_change and is_far):
+            self._weight = least if capped else wanted
+        reduction = self._linearised.predicted_reduction(self._weight)
+        return Prediction(reduction, self._linearised.noise(self._weight) ** 2, capped)
+
+    def advance(self, limit: int) -> Advance:
+        before = self._linearised
+        found = self._method.improve(before, self._weight, limit)
+        if found.x is not None:
+            residuals = _residuals(self._task.misfit, found.x)
+            self._linearised = before.moved(found.x, residuals, self._linear)
+        done = self._method.max_iterations - limit + found.iterations
+        self._task.progress(f"Fitting: step {done}, {before.noise(self._weight):.3g} K rms", None)
+        reduction = before.cost(self._weight) - self._linearised.cost(self._weight)
+        return Advance(reduction, found.iterations)
 
 
-def _is_cheap(misfit: Misfit) -> bool:
-    """Whether one Jacobian will do, and a state space gives it."""
-    runs = range(len(misfit.records))
-    return is_linear_fit(misfit) and all(state_space.has_states(misfit, run) for run in runs)
-
-
-def _residuals(misfit: Misfit, x: np.ndarray) -> np.ndarray:
+def _residuals(misfit: Misfit, x: Vector) -> Residuals:
     solutions = misfit.solutions(x)
     for solution in solutions:
         require_ok(solution)
@@ -146,14 +181,14 @@ class Tikhonov(Penalised):
             return "it finds functions, and only numbers are unknown"
         return super().refusal(misfit)
 
-    def improve(
-        self, tangent: Tangent, strength: float, limit: int
-    ) -> tuple[np.ndarray | None, int]:
-        misfit, cost = tangent.task.misfit, tangent.cost(strength)
-        change = tangent.frame @ tangent.ridge.solve(strength)
-        for share in 0.5 ** np.arange(10):
-            x = tangent.x + misfit.limit_log_step(share * change)
+    def improve(self, linearised: LinearisedLoss, weight: float, limit: int) -> Improvement:
+        misfit = linearised.task.misfit
+        step = linearised.step(weight)
+
+        def evaluate(length: float) -> tuple[float, Vector]:
+            x = linearised.x + misfit.limit_log_step(length * step)
             residuals = misfit.residuals_of(misfit.solutions(x))
-            if residuals @ residuals + strength * tangent.penalty(x) < cost:
-                return x, 1
-        return None, 1
+            return float(residuals @ residuals + weight * linearised.penalty(x)), x
+
+        accepted = HALVING.backtrack(evaluate, linearised.cost(weight))
+        return Improvement(None if accepted is None else accepted.point, iterations=1)
