@@ -29,12 +29,15 @@ from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
-from diffheat.solvers.check import require_ok
+from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
 from diffheat.solvers.registry import Wanted, with_fallback
 
 # A function of temperature reaches this fraction of the range beyond each end of it. The next fit
 # will go a little further or less far, and should stay inside.
 _RANGE_MARGIN = 0.005
+
+# A small change of an unknown, in the coordinates of the fit, which are of order one.
+_PROBING_STEP = 1e-3
 
 
 class FitOptions(NamedTuple):
@@ -118,8 +121,29 @@ def prepare(
 ) -> tuple[InverseMethod, Task]:
     """Choose the solvers and the inverse method."""
     misfit = with_solvers(misfit, start, options.solver)
+    _refuse_moving_jumps(misfit, start)
     task = Task(misfit, start, NoiseModel(misfit.records, options.noise), options.progress)
     return choose_inverse(misfit, options.method), task
+
+
+def _refuse_moving_jumps(misfit: Misfit, start: Float[np.ndarray, "size"]) -> None:
+    """A number that moves a jump with no breakpoint would keep its guess, with a false error."""
+    if not any(may_hide_heat(record.problem) for record in misfit.records):
+        return
+    # Off the guesses, at which a pulse may have no height.
+    base = start + _PROBING_STEP
+    before = misfit.filled(base, np)
+    for block in misfit.numbers:
+        moved = base.copy()
+        moved[block.span] += _PROBING_STEP
+        after = misfit.filled(moved, np)
+        for record, one, other in zip(misfit.records, before, after, strict=True):
+            if record.times is not None and moves_a_jump(one[0], other[0], record.times):
+                raise InputError(
+                    f"{block.path} moves a jump in time that the fit cannot follow. Write each "
+                    "jump as a formula's plain comparison, such as (t > start) * (t < start + "
+                    "width), or use a rectangular pulse."
+                )
 
 
 def is_estimate(task: Task, outcome: Outcome) -> bool:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 
 _Times = TypeVar("_Times", bound=AnyArray | None)

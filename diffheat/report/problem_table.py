@@ -12,8 +12,8 @@ from diffheat.model.materials import Mixture
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
-from diffheat.model.values.base import Value, Varying
 from diffheat.model.values.formulas import Formula
+from diffheat.model.values.scope import Value, Varying
 from diffheat.model.values.tables import AXES, Table
 from diffheat.report.formatting import number, unit_text
 from diffheat.report.tables import Listing

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.model.clock import from_start
-from diffheat.model.node import Node
 from diffheat.model.problem import Problem
-from diffheat.model.slots import replace
+from diffheat.model.slots import Node, replace
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.state_space import StateSpace
 from diffheat.solvers.sensors import Places, Probes, calibration_of, probes_of

@@ -21,9 +21,9 @@ from jaxtyping import Array, Float
 from diffheat.errors import InputError
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import if_concrete
 from diffheat.numerics import safe_math
 from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.numerics.roots import chord
 from diffheat.solvers.base import Method, Reading, Solver, Times
 from diffheat.solvers.inputs.breakpoints import plan_breakpoints

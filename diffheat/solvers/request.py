@@ -17,9 +17,9 @@ from diffheat.model.limits import MAX_TIMES
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
-from diffheat.model.values.base import if_concrete
 from diffheat.model.values.callables import Function, as_of_now
 from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.solution import Solution

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from diffheat.model.problem import Problem, Sensor
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.exponential_step import exponential_step
 

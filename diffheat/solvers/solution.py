@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.node import Node
+from diffheat.model.slots import Node
 
 
 class Solution(Node):

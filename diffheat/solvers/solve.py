@@ -5,13 +5,8 @@ import jax
 from diffheat.errors import InputError
 from diffheat.model.problem import Problem
 from diffheat.solvers.base import Method
-from diffheat.solvers.check import (  # noqa: F401
-    ACCEPTED_ERROR,
+from diffheat.solvers.check import (
     checked,
-    distance,
-    require_ok,
-    temperature_span,
-    warnings_about,
     with_warnings,
 )
 from diffheat.solvers.registry import choose_method, fallback

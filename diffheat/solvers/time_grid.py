@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from diffheat.model.problem import Problem
 from diffheat.model.slots import Slot, slots
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray
 
 # A few roundings of a time, as a fraction of it: the least move that surely crosses a jump.

@@ -12,7 +12,7 @@ import pytest
 
 import diffheat as dh
 from diffheat.logs.log import as_log
-from diffheat.model.node import Node
+from diffheat.model.slots import Node
 from diffheat.solvers.request import request
 
 STEEL = dh.Material(13.5, 7850, 490)

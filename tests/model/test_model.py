@@ -10,7 +10,8 @@ from diffheat.logs.binding import bind_columns
 from diffheat.model import checks
 from diffheat.model.linearity import is_linear
 from diffheat.model.slots import slots
-from diffheat.model.values.base import Scope, as_value
+from diffheat.model.values.fields import as_value
+from diffheat.model.values.scope import Scope
 
 STEEL = dh.Material(13.5, 7850, 490)
 HOST = Scope({}, np)

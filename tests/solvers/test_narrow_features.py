@@ -10,6 +10,7 @@ from support import CASES
 
 import diffheat as dh
 from diffheat.cli import main
+from diffheat.solvers.check import moves_a_jump
 from diffheat.solvers.inputs import breakpoints
 from diffheat.solvers.spectral import sdirk
 
@@ -205,3 +206,13 @@ def test_a_narrow_feature_in_space_is_named_and_a_steep_edge_is_not():
 
     assert "layer1.source has a narrow peak" in warnings("exp(-((x - 0.0042) / 1e-5)**2)")[0]
     assert warnings("exp(-x / 1e-5)") == warnings("exp(-((x - 0.004) / 3e-4)**2)") == ()
+
+
+def test_a_fit_refuses_a_number_that_moves_an_unmarked_jump_and_no_other():
+    log, sensors = dh.Log(HOUR, {"a": 20 + HOUR / 40}), [dh.Sensor("a", 0.005)]
+    train = "q * (t % 500 < w)"
+    with pytest.raises(dh.InputError, match="w moves a jump"):
+        dh.fit(wall(train, parameters={"q": dh.Unknown(0), "w": dh.Unknown(70)}), log, sensors)
+    for flux, start in ((train, 0), ("q * (t < 1.7e9 + q)", 1.7e9)):
+        one, other = (wall(flux, parameters={"q": q, "w": 70}) for q in (1000, 1001))
+        assert not moves_a_jump(one, other, start + HOUR)

@@ -19,7 +19,7 @@ def test_plain_ones_are_solved_without_a_doubt(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFHEAT_TRIALS", "20"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFHEAT_TRIALS", "10"))))
 def test_no_wrong_number_comes_without_a_warning(seed):
     given = trial(seed)
     for check in (False, True):

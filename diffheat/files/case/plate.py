@@ -5,7 +5,7 @@ from typing import Any
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.plate.body import Hole, Plate
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 
 ReadValue = Callable[[object, str], Value]
 

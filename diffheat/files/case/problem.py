@@ -17,7 +17,7 @@ from diffheat.model.boundaries import Condition
 from diffheat.model.laws import LAWS, Law
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import KELVIN, Problem, Sensor
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 
 MAX_SENSORS = 2_000
 MAX_PARAMETERS = 1_000

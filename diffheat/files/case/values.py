@@ -10,7 +10,8 @@ from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
-from diffheat.model.values.base import Value, as_value
+from diffheat.model.values.fields import as_value
+from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import Table
 
 Read = TypeVar("Read")

@@ -18,9 +18,9 @@ from diffheat.model.laws import LAWS, Law
 from diffheat.model.problem import Problem, Sensor
 from diffheat.model.slots import Slot, replace, slots, transform
 from diffheat.model.unknowns import Unknown
-from diffheat.model.values.base import Value
 from diffheat.model.values.callables import as_of_now
 from diffheat.model.values.formulas import Formula
+from diffheat.model.values.scope import Value
 from diffheat.solvers.registry import Wanted, with_fallback
 
 # The relaxation times that are tried, from a third of the logs' step to their duration.

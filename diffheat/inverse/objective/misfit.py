@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffheat.inverse.objective.parameters import Block, SameArray, Target
-from diffheat.model.node import Node
 from diffheat.model.problem import Problem, Sensor
-from diffheat.model.slots import Slot, transform
-from diffheat.model.values.base import Value
+from diffheat.model.slots import Node, Slot, transform
+from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 from diffheat.solvers.base import Solver, simulate

@@ -7,9 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from diffheat.model.node import Node
-from diffheat.model.slots import replace
-from diffheat.model.values.base import Value
+from diffheat.model.slots import Node, replace
+from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable, Table
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 

@@ -18,7 +18,7 @@ from diffheat.model.clock import counted_from, from_start
 from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.state_space import StateSpace, respond
 from diffheat.solvers.base import Histories

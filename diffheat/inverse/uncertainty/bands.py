@@ -34,11 +34,6 @@ class Anchored(Outcome):
     guess: Float[np.ndarray, "size"]
 
 
-def shares(axis: Float[np.ndarray, "points"]) -> Float[np.ndarray, "points"]:
-    """The length that each point stands for in the trapezoidal rule."""
-    return np.convolve(np.diff(axis), [0.5, 0.5])
-
-
 def unit_rises(misfit: Misfit) -> Float[np.ndarray, "size blocks"]:
     """A column for each unknown, which raises all of it by 1."""
     return np.repeat(np.eye(len(misfit.blocks)), [block.size for block in misfit.blocks], axis=0)
@@ -108,7 +103,7 @@ def probed_variance(
     return (pooled.T / np.convolve(np.ones(len(squares)), window)[kept]).T
 
 
-def place(
+def to_coordinates(
     block: Block,
     values: Float[np.ndarray, "size"],
     variance: Float[np.ndarray, "size"],

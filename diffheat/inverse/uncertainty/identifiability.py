@@ -42,7 +42,7 @@ def response_delay(
     return float(times[np.argmax(reached.any(axis=1))] - times[0])
 
 
-def drive(
+def difference_over_error(
     block: Block, problem: Problem, surface: Mapping[str, AnyArray]
 ) -> Float[np.ndarray, "times"]:
     """For an unknown h(t), the difference ΔT = |surface - fluid| in units of its own error δ.
@@ -85,7 +85,7 @@ def blind_spots(
     found: list[str] = []
     if block.is_history:
         marked, found = _record_end(block, run, response, std.max(axis=1))
-        still = drive(block, run.problem, run.surface_temperature) < 1
+        still = difference_over_error(block, run.problem, run.surface_temperature) < 1
         if still.any():
             found.append(
                 f"{block.path} is undetermined from {_stretches(block, still, unit)}, where the "

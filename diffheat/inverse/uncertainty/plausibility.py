@@ -15,8 +15,8 @@ from diffheat.inverse.uncertainty import statistics
 from diffheat.inverse.uncertainty.covariance import AT_BOUND, INSEPARABLE, listing
 from diffheat.inverse.uncertainty.residual_checks import fitted_series
 from diffheat.model.slots import slots
-from diffheat.model.values.base import VARIABLES
 from diffheat.model.values.pulses import Pulse
+from diffheat.model.values.scope import VARIABLES
 
 # The fraction of the signal's variance that a fit must explain: any fit, and one that has also lost
 # hold of an unknown. A rough model whose numbers are well determined is still an answer.

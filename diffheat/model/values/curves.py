@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffheat.model.node import Node
-from diffheat.model.values.base import Scope, Value
+from diffheat.model.slots import Node
 from diffheat.model.values.callables import Function, Snapshot
 from diffheat.model.values.formulas import Formula
+from diffheat.model.values.scope import Scope, Value
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.enclosure import Enclosure, enclose
-from diffheat.numerics.remembering import remembered
+from diffheat.numerics.jax_tools import remembered
 from diffheat.numerics.survey import Survey, survey
 
 # Intervals are enclosed this many at a time, so that one size is compiled.

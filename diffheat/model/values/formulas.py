@@ -72,33 +72,33 @@ class Formula(Varying):
     text: str = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        _parse(self.text)
+        parse_formula(self.text)
 
     def evaluate(self, scope: Scope) -> XpArray:
         # Each name is evaluated once, however often the formula repeats it.
         inputs = {name: scope[name] for name in self.names()}
-        return _evaluate(_parse(self.text), inputs, scope.xp)
+        return _evaluate(parse_formula(self.text), inputs, scope.xp)
 
     def names(self) -> frozenset[str]:
-        return _names(_parse(self.text))
+        return names_in(parse_formula(self.text))
 
     def bare_name(self) -> str | None:
         """The name, if the formula is one name and nothing else."""
-        node = _parse(self.text)
+        node = parse_formula(self.text)
         return node.id if isinstance(node, ast.Name) else None
 
     def constants(self) -> list[float]:
-        nodes = ast.walk(_parse(self.text))
+        nodes = ast.walk(parse_formula(self.text))
         return [_number(node) for node in nodes if isinstance(node, ast.Constant)]
 
     def breakpoints(self, variable: str, scope: Scope) -> list[XpArray]:
         """Where the two sides of a comparison meet, if both are straight lines in `variable`."""
         found = []
         for node in _crossings(self.text):
-            names = _names(node)
+            names = names_in(node)
             others = {name: Formula(name) for name in names - {variable}}
             fixed = not scope.reads(*others.values()) & VARIABLES
-            if variable in names and fixed and _degree(node, variable, scope, steady=False) == 1:
+            if variable in names and fixed and degree_in(node, variable, scope, steady=False) == 1:
                 inputs = {name: scope[name] for name in others}
                 at = [{**inputs, variable: scope.xp.asarray(x)} for x in (0.0, 1.0)]
                 # The slope is found apart from the offset, which may be far larger.
@@ -107,11 +107,11 @@ class Formula(Varying):
         return found
 
     def is_affine(self, name: str, scope: Scope) -> bool:
-        return _degree(_parse(self.text), name, scope, steady=True) <= 1
+        return degree_in(parse_formula(self.text), name, scope, steady=True) <= 1
 
 
 @functools.lru_cache(maxsize=1024)
-def _parse(text: str) -> ast.expr:
+def parse_formula(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has over {MAX_LENGTH:,} characters. Use a table instead.")
     try:
@@ -163,7 +163,7 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(node: ast.expr) -> frozenset[str]:
+def names_in(node: ast.expr) -> frozenset[str]:
     nodes = list(ast.walk(node))
     called = {id(each.func) for each in nodes if isinstance(each, ast.Call)}
     names = {each.id for each in nodes if isinstance(each, ast.Name) and id(each) not in called}
@@ -174,7 +174,7 @@ def _names(node: ast.expr) -> frozenset[str]:
 def _crossings(text: str) -> list[ast.expr]:
     """Expressions whose change of sign is a jump or a kink of the formula."""
     found: list[ast.expr] = []
-    for node in ast.walk(_parse(text)):
+    for node in ast.walk(parse_formula(text)):
         match node:
             case ast.Compare(left, _, rights):
                 pairs = zip([left, *rights], rights, strict=False)
@@ -227,14 +227,14 @@ def _slope(node: ast.expr, at: list[dict[str, XpArray]], xp: ArrayModule) -> XpA
     return _evaluate(node, at[1], xp) - _evaluate(node, at[0], xp)
 
 
-def _degree(node: ast.expr, name: str, scope: Scope, steady: bool) -> int:
+def degree_in(node: ast.expr, name: str, scope: Scope, steady: bool) -> int:
     """0 if free of `name`, 1 if a + b * name, else 2. With `steady`, b must not vary in time."""
 
     def reads(child: ast.expr) -> frozenset[str]:
-        return scope.reads(*map(Formula, _names(child)))
+        return scope.reads(*map(Formula, names_in(child)))
 
     def degree(child: ast.expr) -> int:
-        return _degree(child, name, scope, steady)
+        return degree_in(child, name, scope, steady)
 
     def scaled(child: ast.expr, factor: ast.expr) -> int:
         return 2 if reads(factor) & ({name, "t"} if steady else {name}) else degree(child)

@@ -21,8 +21,8 @@ from diffheat.model.clock import from_start
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import SPACE, VARIABLES, Scope, Value
 from diffheat.model.values.curves import Curve, may_hide
+from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Value
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.solvers.balance.grid import (
     Region,
@@ -32,8 +32,9 @@ from diffheat.solvers.balance.grid import (
     time_panels,
 )
 from diffheat.solvers.balance.panels import Panels, gauss_rule
-from diffheat.solvers.base import Probes, Solver
+from diffheat.solvers.base import Solver
 from diffheat.solvers.inputs.profiles import region_scope, spread
+from diffheat.solvers.sensors import Probes
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 
 ACCEPTED_IMBALANCE = 1e-3

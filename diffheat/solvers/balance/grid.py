@@ -7,8 +7,8 @@ import numpy as np
 
 from diffheat.model.bodies import Layer
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE
 from diffheat.model.values.curves import Curve, may_hide
+from diffheat.model.values.scope import SPACE
 from diffheat.numerics.survey import bisect
 from diffheat.solvers.balance.panels import Panels
 from diffheat.solvers.inputs.breakpoints import outline_inputs, plan_breakpoints, shortest_interval

@@ -13,14 +13,15 @@ from diffheat.model.plate.body import Plate
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.numerics.arrays import AnyArray
-from diffheat.numerics.factored import solver_for
 from diffheat.numerics.implicit import as_root
-from diffheat.numerics.newton import newton
-from diffheat.solvers.base import Probes, Solver
+from diffheat.numerics.linalg import solver_for
+from diffheat.numerics.roots import newton
+from diffheat.solvers.base import Solver
 from diffheat.solvers.boundary_elements.integral_equation import PlateSystem, Sharing
 from diffheat.solvers.boundary_elements.kernels import basis
 from diffheat.solvers.boundary_elements.mesh import Centres, PlateMesh
 from diffheat.solvers.boundary_elements.readings import PlateField
+from diffheat.solvers.sensors import Probes
 from diffheat.solvers.solution import Solution
 
 # A conductivity that the mesh misses by more than this gives no result at all.

@@ -24,10 +24,10 @@ from jaxtyping import Bool, Float, Int
 from diffheat.model.plate.arcs import Arcs
 from diffheat.model.plate.body import Plate
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray
-from diffheat.numerics.factored import solver_for
-from diffheat.numerics.fusion import stored
+from diffheat.numerics.jax_tools import stored
+from diffheat.numerics.linalg import solver_for
 from diffheat.solvers.boundary_elements.dual_reciprocity import Spline
 from diffheat.solvers.boundary_elements.kernels import MobiusArcs, basis, dot, layer_potentials
 from diffheat.solvers.boundary_elements.mesh import Centres, PlateMesh

@@ -8,8 +8,9 @@ from jaxtyping import Complex, Float, Int
 
 from diffheat.model.plate.arcs import Arcs
 from diffheat.model.plate.shape import Shape
-from diffheat.model.values.base import SPACE, Scope, Value, if_concrete
-from diffheat.model.values.formulas import Formula, _degree, _names, _parse
+from diffheat.model.values.formulas import Formula, degree_in, names_in, parse_formula
+from diffheat.model.values.scope import SPACE, Scope, Value
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.boundary_elements.mesh import Centres, Placed, PlateMesh, ranks
 
 # How many centres a gentle grading gets, and the most that a sharp one may have.
@@ -36,7 +37,7 @@ def has_harmonic_root(scope: Scope, conductivity: Value) -> bool:
     """
 
     def is_constant(node: ast.expr) -> bool:
-        return not scope.reads(*map(Formula, _names(node))) & SPACE
+        return not scope.reads(*map(Formula, names_in(node))) & SPACE
 
     def is_square(node: ast.expr) -> bool:
         match node:
@@ -49,11 +50,11 @@ def has_harmonic_root(scope: Scope, conductivity: Value) -> bool:
             case ast.BinOp(left, ast.Mult() | ast.Div(), right) if is_constant(right):
                 return is_square(left)
             case ast.BinOp(base, ast.Pow(), ast.Constant(2)):
-                return all(_degree(base, axis, scope, False) <= 1 for axis in "xy")
+                return all(degree_in(base, axis, scope, False) <= 1 for axis in "xy")
         return False
 
     if isinstance(conductivity, Formula):
-        return is_square(_parse(conductivity.text))
+        return is_square(parse_formula(conductivity.text))
     return not scope.reads(conductivity) & SPACE
 
 

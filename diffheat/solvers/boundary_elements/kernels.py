@@ -20,7 +20,7 @@ from jaxtyping import Complex, Float
 
 from diffheat.model.plate.arcs import Arcs
 from diffheat.numerics.arrays import AnyArray
-from diffheat.numerics.fusion import stored
+from diffheat.numerics.jax_tools import stored
 
 # Beyond this |n / d| the upward recurrence would lose digits, and a series takes over.
 _FAR = 4.0

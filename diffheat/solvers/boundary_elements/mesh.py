@@ -18,7 +18,7 @@ from diffheat.model.plate.arcs import Arcs
 from diffheat.model.plate.body import Plate
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope, Value
+from diffheat.model.values.scope import SPACE, Scope, Value
 from diffheat.numerics.arrays import AnyArray
 
 # Knots nearer than this fraction of a side to each other, or to its ends, are one.

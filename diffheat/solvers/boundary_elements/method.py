@@ -10,9 +10,8 @@ from diffheat.model.plate.body import Plate
 from diffheat.model.plate.checks import check_shape
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import if_concrete
 from diffheat.numerics.arrays import AnyArray
-from diffheat.numerics.remembering import primal, remembered
+from diffheat.numerics.jax_tools import if_concrete, primal, remembered
 from diffheat.solvers.base import Method, Solver
 from diffheat.solvers.boundary_elements.boundary_conditions import PlateSolver
 from diffheat.solvers.boundary_elements.interior_points import (

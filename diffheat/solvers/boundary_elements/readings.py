@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from diffheat.model.plate.shape import SLACK
-from diffheat.numerics.fusion import stored
+from diffheat.numerics.jax_tools import stored
 from diffheat.solvers.boundary_elements.integral_equation import Influence, PlateSystem
 from diffheat.solvers.boundary_elements.kernels import dot, layer_potentials
 

@@ -15,8 +15,9 @@ from jaxtyping import Bool, Complex, Float
 from diffheat.model.plate.body import Plate
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope, Value, if_concrete
+from diffheat.model.values.scope import SPACE, Scope, Value
 from diffheat.model.values.tables import Table
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.boundary_elements.kernels import basis
 from diffheat.solvers.boundary_elements.mesh import (
     PlateMesh,

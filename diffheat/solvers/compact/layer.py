@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 from diffheat.numerics import safe_math
 from diffheat.numerics.arrays import Scalar
 from diffheat.solvers.compact.stencils import End, interpolation, stencil

@@ -14,8 +14,9 @@ from diffheat.errors import InputError
 from diffheat.model.checks import typical_temperature
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
-from diffheat.model.values.base import SPACE, Varying, if_concrete
+from diffheat.model.values.scope import SPACE, Varying
 from diffheat.model.values.tables import Table
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Method, Solver, Times
 from diffheat.solvers.compact.grid import Intervals
 from diffheat.solvers.compact.marching import BURST, CompactSolver

@@ -11,12 +11,12 @@ from diffheat.errors import InputError
 from diffheat.model.clock import from_start
 from diffheat.model.problem import Problem
 from diffheat.model.slots import Slot
-from diffheat.model.values.base import SPACE, Scope, Value, if_concrete
 from diffheat.model.values.curves import Curve, may_hide
 from diffheat.model.values.formulas import Formula
+from diffheat.model.values.scope import SPACE, Scope, Value
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
-from diffheat.numerics.remembering import primal, remembered
+from diffheat.numerics.jax_tools import if_concrete, primal, remembered
 from diffheat.numerics.survey import MAX_INTERVALS, UNSEEN_SHARE, Unseen, bisect, bisect_traced
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints, timed_slots
 
@@ -194,14 +194,19 @@ def moves_a_jump(one: Problem, other: Problem, times: Float[AnyArray, "times"]) 
     for problem in (one, other):
         problem, elapsed = from_start(problem, times)
         outline = outline_inputs(problem, elapsed)
-        jumps = np.zeros(0) if outline is None else np.sort(outline.jumps[:, 0])
+        jumps = np.zeros(0) if outline is None else outline.jumps[:, 0]
         # A formula reads the user's clock, whose rounding puts a jump just past its breakpoint.
-        close = _COINCIDENT * elapsed[-1] + 2e-15 * abs(times[0])
-        marked = np.sort(np.append(time_breakpoints(problem, problem.scope(np)), [0, np.inf]))
-        found.append(jumps[marked[np.searchsorted(marked, jumps - close)] > jumps + close])
-    if len(found[0]) != len(found[1]):
-        return True
-    return bool(np.any(np.abs(found[0] - found[1]) > close))
+        close = float(_COINCIDENT * elapsed[-1] + 2e-15 * abs(times[0]))
+        marked = np.append(time_breakpoints(problem, problem.scope(np)), 0.0)
+        found.append(_apart_from(jumps, marked, close))
+    # A faint jump may be found in only one of them. One that moves leaves both without a partner.
+    return all(len(_apart_from(own, others, close)) for own, others in (found, found[::-1]))
+
+
+def _apart_from(times: np.ndarray, others: np.ndarray, close: float) -> np.ndarray:
+    """The times that are not `close` to any of the others."""
+    rising = np.sort(np.append(others, np.inf))
+    return times[rising[np.searchsorted(rising, times - close)] > times + close]
 
 
 def plan_breakpoints(

@@ -10,8 +10,8 @@ from diffheat.model.checks import typical_temperature
 from diffheat.model.clock import from_start
 from diffheat.model.problem import Problem
 from diffheat.model.slots import slots
-from diffheat.model.values.base import SPACE, Scope
 from diffheat.model.values.curves import Curve, may_hide
+from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.survey import bisect, survey
 from diffheat.solvers.inputs.breakpoints import OUTLINE_TOLERANCE, outline_inputs, strongest_moments

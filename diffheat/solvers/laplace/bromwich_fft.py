@@ -47,7 +47,7 @@ def _splines(x: Array) -> list[Array]:
     return [y**3 / 6, 2 / 3 - x**2 + x**3 / 2, 2 / 3 - y**2 + y**3 / 2, x**3 / 6]
 
 
-class Window:
+class BromwichWindow:
     """The transforms of one record. Time or frequency is the last axis of every array.
 
     The inverse is filtered by exp(-20 (ω / ω_max)^order). Order 2 is a Gaussian blur whose

@@ -18,8 +18,9 @@ from jax import Array
 from jaxtyping import Float
 
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope, if_concrete
+from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics.arrays import AnyArray, ArrayModule
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.laplace.cell_functions import fit_curvature
 from diffheat.solvers.mesh.axis import Division, plan_segments
 from diffheat.solvers.mesh.stretches import layer_landmarks

@@ -19,10 +19,10 @@ from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import Scalar
 from diffheat.numerics.roots import relax
 from diffheat.solvers.base import Solver
-from diffheat.solvers.laplace.bromwich_fft import BLUR, Rule, Window
+from diffheat.solvers.laplace.bromwich_fft import BLUR, BromwichWindow, Rule
 from diffheat.solvers.laplace.cells import Cutting
-from diffheat.solvers.laplace.sources import Network
-from diffheat.solvers.laplace.tridiagonal import Loads, locate
+from diffheat.solvers.laplace.sources import Sources
+from diffheat.solvers.laplace.tridiagonal import RightHandSide, locate
 from diffheat.solvers.sensors import Probes
 from diffheat.solvers.solution import Solution
 from diffheat.solvers.time_grid import time_breakpoints, timed_slots
@@ -71,20 +71,20 @@ class Response:
 
     def __init__(
         self,
-        network: Network,
+        sources: Sources,
         probes: Probes,
         start: Array,
         breakpoints: Float[Array, "breakpoints"],
     ) -> None:
-        self.network = network
+        self.sources = sources
         self.lag = probes.lag
         self.start = start
         self.breakpoints = breakpoints - start
         self.sensors = len(probes.positions)
-        self.positions = jnp.concatenate([probes.positions[:, 0], network.face_positions])
-        body = network.body
-        self.places = locate(network.cells, self.positions, body.curvature, len(body.faces) == 1)
-        self.initial = network.initial_at(self.positions) - network.reference
+        self.positions = jnp.concatenate([probes.positions[:, 0], sources.face_positions])
+        body = sources.body
+        self.places = locate(sources.cells, self.positions, body.curvature, len(body.faces) == 1)
+        self.initial = sources.initial_at(self.positions) - sources.reference
 
     def clock(self, elapsed: Array, duration: Array) -> Array:
         """The time just before `elapsed`, when an input has yet to jump; but after the start."""
@@ -97,22 +97,22 @@ class Response:
         self, duration: Array, times: Float[Array, "times"], steps: int, order: int, damping: Scalar
     ) -> Series:
         """The response at `times`, from a window of `steps` steps over `duration`."""
-        network = self.network
-        growth, ok = network.growth(duration)
-        window = Window(duration, steps, order, damping + growth)
+        sources = self.sources
+        growth, ok = sources.growth(duration)
+        window = BromwichWindow(duration, steps, order, damping + growth)
         rule = window.rule(self.breakpoints)
         t = self.clock(rule.times, duration)
         spectra = [
             window.transform(rule, one.at(t.ravel()).reshape(-1, *t.shape))
             if one.timed
             else one.at(self.clock(duration[None], duration)) / window.s[None]
-            for one in network.inputs
+            for one in sources.inputs
         ]
         inflows = None
-        if network.coupled:
+        if sources.coupled:
             inflows, converged = self._inflows(window, rule, t, spectra)
             ok &= converged
-        found = network.sweep(self._transformed, window.s, (spectra, inflows), len(self.positions))
+        found = sources.sweep(self._transformed, window.s, (spectra, inflows), len(self.positions))
         temperature, flux = (window.invert(part) for part in found)
         faces = jax.lax.stop_gradient(temperature[self.sensors :, BLUR : steps + 2])
         read = self._reader(window, times, t) if order == SHARP else lambda x: window.read(x, times)
@@ -123,19 +123,19 @@ class Response:
         self, s: Complex[Array, "s"], given: tuple[Spectra, Complex[Array, "coupled s"] | None]
     ) -> tuple[Complex[Array, "places s"], Complex[Array, "places s"]]:
         """The temperature and the flux, from the inputs and the coupled faces' inflows."""
-        network = self.network
+        sources = self.sources
         spectra, inflows = given
-        loads = network.loads(spectra, len(s))
+        loads = sources.right_hand_side(spectra, len(s))
         if inflows is not None:
-            heat = jnp.sum(network.face_loads()[:, :, None] * inflows[:, None], axis=0)
+            heat = jnp.sum(sources.face_loads()[:, :, None] * inflows[:, None], axis=0)
             loads = loads._replace(nodes=loads.nodes + heat)
-        temperature, flux = network.ladder(s).read(loads, self.places)
+        temperature, flux = sources.system(s).read(loads, self.places)
         if self.lag is not None:
-            temperature = self.lag.padded(len(network.sides)).transfer(temperature, self.initial, s)
+            temperature = self.lag.padded(len(sources.sides)).transfer(temperature, self.initial, s)
         return temperature, flux
 
     def _inflows(
-        self, window: Window, rule: Rule, t: Array, spectra: Spectra
+        self, window: BromwichWindow, rule: Rule, t: Array, spectra: Spectra
     ) -> tuple[Complex[Array, "coupled s"], Array]:
         """The transforms of the coupled faces' excess inflows, and whether they were found.
 
@@ -143,21 +143,23 @@ class Response:
         correction is divided by 1 + h Z, with h about half the largest -dq/dT; since the body is
         passive, that makes the iteration a contraction.
         """
-        network = self.network
-        names = list(network.coupled)
+        sources = self.sources
+        names = list(sources.coupled)
 
         def at_faces(
             s: Complex[Array, "s"], spectra: Spectra
         ) -> tuple[Complex[Array, "coupled s"], Complex[Array, "coupled coupled s"]]:
-            ladder = network.ladder(s)
-            nodes = network.face_nodes()
-            units = network.face_loads()[:, :, None] + jnp.zeros((1, 1, len(s)), complex)
-            each = jax.vmap(lambda unit: ladder.temperatures(Loads(unit, None))[nodes], 0, 1)
-            return ladder.temperatures(network.loads(spectra, len(s)))[nodes], each(units)
+            system = sources.system(s)
+            nodes = sources.face_nodes()
+            units = sources.face_loads()[:, :, None] + jnp.zeros((1, 1, len(s)), complex)
+            each = jax.vmap(
+                lambda unit: system.temperatures(RightHandSide(unit, None))[nodes], 0, 1
+            )
+            return system.temperatures(sources.right_hand_side(spectra, len(s)))[nodes], each(units)
 
         def excess(rises: Array) -> Array:
-            pairs = zip(names, network.reference + rises, strict=True)
-            return jnp.stack([network.excess(name, t, at) for name, at in pairs])
+            pairs = zip(names, sources.reference + rises, strict=True)
+            return jnp.stack([sources.excess(name, t, at) for name, at in pairs])
 
         def inflows(x: Splines) -> Complex[Array, "coupled s"]:
             return window.transform(rule, excess(window.read(x, rule.times)))
@@ -173,23 +175,23 @@ class Response:
             gains = jax.lax.stop_gradient(_inverse_less_one(loop * shift[None, :, None]))
             return lambda right: right + window.convolve(gains, right)
 
-        free, impedance = network.sweep(at_faces, window.s, spectra)
+        free, impedance = sources.sweep(at_faces, window.s, spectra)
         loop = impedance * window.round_trip()[None, None]
-        rows = np.array([self.sensors + list(network.sides).index(name) for name in names])
+        rows = np.array([self.sensors + list(sources.sides).index(name) for name in names])
         start = self.initial[rows, None] + jnp.zeros((1, window.length))
-        floor = _ROUNDING * (jnp.abs(network.reference) + network.problem.kelvin) + 1e-300
+        floor = _ROUNDING * (jnp.abs(sources.reference) + sources.problem.kelvin) + 1e-300
         root, ok = relax(residual, precondition, start, jax.lax.stop_gradient(floor))
         return inflows(root), ok
 
     def _reader(
-        self, window: Window, times: Array, t: Array
+        self, window: BromwichWindow, times: Array, t: Array
     ) -> Callable[[Splines], Float[Array, "places times"]]:
         """An output on a jump of an input is continued from before it, where no blur reaches."""
-        network = self.network
-        signals = [one.at for one in network.inputs if one.timed]
+        sources = self.sources
+        signals = [one.at for one in sources.inputs if one.timed]
         signals += [
-            lambda t, name=name: network.excess(name, t, network.reference + 1 + 0 * t)[None]
-            for name in network.coupled
+            lambda t, name=name: sources.excess(name, t, sources.reference + 1 + 0 * t)[None]
+            for name in sources.coupled
         ]
         if not signals:
             return lambda x: window.read(x, times)
@@ -204,30 +206,30 @@ class Response:
         return lambda x: 2 * window.read(x, times - back) - window.read(x, times - 2 * back)
 
     def solution(self, series: Series, times: Array) -> Solution:
-        network = self.network
+        sources = self.sources
         sensors = self.sensors
         elapsed = times - self.start
         begun = (elapsed > 0)[None]
         t = self.clock(elapsed, elapsed[-1])
         rises = jnp.where(begun, series.temperature, self.initial[:, None])
-        temperature = network.reference + rises
+        temperature = sources.reference + rises
         flux = jnp.where(begun, series.heat_flux, 0.0)
         probes = temperature[:sensors]
         surface = {}
         net = {}
         ranges = {}
-        for index, (name, side) in enumerate(network.sides.items()):
+        for index, (name, side) in enumerate(sources.sides.items()):
             surface[name] = own = temperature[sensors + index]
-            prescribed = network.problem.fixed_temperature(name)
+            prescribed = sources.problem.fixed_temperature(name)
             if prescribed is None:
-                net[name] = network.net_flux(name, t, own)
+                net[name] = sources.net_flux(name, t, own)
             else:
                 net[name] = (1 - 2 * side) * flux[sensors + index]
-                surface[name] = jnp.where(begun[0], network.face_scope(name, t=t)(prescribed), own)
+                surface[name] = jnp.where(begun[0], sources.face_scope(name, t=t)(prescribed), own)
                 probes += self._on_face(index)[:, None] * (surface[name] - own)[None]
-            if name in network.coupled:
+            if name in sources.coupled:
                 reached = jnp.append(series.limits[:, index], self.initial[sensors + index])
-                ranges[name] = network.reference + jnp.stack([reached.min(), reached.max()])
+                ranges[name] = sources.reference + jnp.stack([reached.min(), reached.max()])
         ranges = jax.lax.stop_gradient(ranges)
         return Solution(probes.T, flux[:sensors].T, surface, net, ok=series.ok, ranges=ranges)
 
@@ -252,13 +254,13 @@ class Inversion(Solver):
     """What the solvers that invert a transform share. They differ in their windows.
 
     The inputs' quadrature is cut at the `added_breakpoints`, beside their own.
-    `softening` is a further gradient lag in s, with which a fit first widens the fronts.
+    `gradient_lag` is a further one in s, with which a fit first widens the fronts.
     """
 
     cuttings: tuple[Cutting, ...]
     steps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
-    softening: float = eqx.field(default=0.0, kw_only=True)
+    gradient_lag: float = eqx.field(default=0.0, kw_only=True)
     linearise: bool | float = eqx.field(static=True, default=False, kw_only=True)
     warnings: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
@@ -266,18 +268,18 @@ class Inversion(Solver):
         raise NotImplementedError
 
     def with_gradient_lag(self, lag: Scalar) -> Self:
-        return replace(self, softening=lag)
+        return replace(self, gradient_lag=lag)
 
     def __call__(
         self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
     ) -> Solution:
         assert times is not None
         middle = jax.lax.stop_gradient(times[0] + _MIDDLE * (times[-1] - times[0]))
-        network = Network(problem, self.cuttings, middle, self.linearise, self.softening)
-        breakpoints = [self.added_breakpoints.times, time_breakpoints(problem, network.scope)]
+        sources = Sources(problem, self.cuttings, middle, self.linearise, self.gradient_lag)
+        breakpoints = [self.added_breakpoints.times, time_breakpoints(problem, sources.scope)]
         if is_sampled(problem):
             breakpoints.insert(0, times)
-        response = Response(network, probes, times[0], jnp.sort(jnp.concatenate(breakpoints)))
+        response = Response(sources, probes, times[0], jnp.sort(jnp.concatenate(breakpoints)))
         solution = response.solution(self.series(response, times - times[0]), times)
         return replace(solution, warnings=self.warnings)
 

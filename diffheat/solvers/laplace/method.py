@@ -12,8 +12,9 @@ from jaxtyping import Float
 from diffheat.errors import InputError
 from diffheat.model.linearity import has_linear_boundaries, has_linear_interior
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, if_concrete
+from diffheat.model.values.scope import SPACE
 from diffheat.numerics.arrays import AnyArray, ArrayModule
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Method, Solver
 from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.laplace.cells import Cutting, plan_cells

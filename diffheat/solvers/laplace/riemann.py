@@ -17,8 +17,9 @@ from jaxtyping import Float
 from diffheat.errors import InputError
 from diffheat.model.boundaries import Condition, Convection
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope, if_concrete
+from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Solver
 from diffheat.solvers.laplace.inversion import SHARP, SMOOTH, Inversion, Response, Series
 from diffheat.solvers.laplace.method import Transformed

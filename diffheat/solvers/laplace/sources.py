@@ -17,10 +17,14 @@ from jaxtyping import Bool, Complex, Float, Int
 from diffheat.model.boundaries import Condition, Flux
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope, Value
+from diffheat.model.values.scope import SPACE, Scope, Value
 from diffheat.numerics.arrays import Scalar
 from diffheat.solvers.laplace.cells import Cutting, LayerCells, build_cells, layer_scope
-from diffheat.solvers.laplace.tridiagonal import DIRICHLET_ADMITTANCE, Loads, TridiagonalSystem
+from diffheat.solvers.laplace.tridiagonal import (
+    DIRICHLET_ADMITTANCE,
+    RightHandSide,
+    TridiagonalSystem,
+)
 from diffheat.solvers.mesh.axis import INTERFACE_SLACK
 
 # The frequencies are taken in pieces of about this many cells times frequencies.
@@ -39,7 +43,7 @@ class Input(NamedTuple):
     Attributes:
         at: their values.
         timed: whether those vary.
-        place: takes their transforms to `Loads.nodes`, or if `in_cells` to `Loads.cells`.
+        place: takes their transforms to a right-hand side's `nodes`, or if `in_cells` its `cells`.
     """
 
     at: Callable[[Float[Array, "times"]], Float[Array, "signals times"]]
@@ -48,14 +52,14 @@ class Input(NamedTuple):
     in_cells: bool = False
 
 
-class Network:
+class Sources:
     """The cells, the diagonal terms and the inputs of a problem, at any frequency.
 
     `coupled` are the faces whose inflow is not a + b T with a constant b. Their other terms are
     left out of the system and the inputs; `excess` gives them. With `linearise` it gives their
     tangent at that temperature, or if True at the initial one.
 
-    Each b is evaluated at the time `middle`. `softening` is a further gradient lag, in s.
+    Each b is evaluated at the time `middle`. `gradient_lag` is a further one, in s.
     """
 
     def __init__(
@@ -64,14 +68,14 @@ class Network:
         cuttings: tuple[Cutting, ...],
         middle: Scalar,
         linearise: bool | float,
-        softening: Scalar,
+        gradient_lag: Scalar,
     ) -> None:
         self.problem = problem
         self.body = problem.layered_body
         self.scope = problem.scope(jnp)
         self._middle = middle
         self._linearise = linearise
-        self._softening = softening
+        self._gradient_lag = gradient_lag
         self.cells, by_layer = build_cells(problem, cuttings)
         self.size = len(self.cells.start)
         bounds = self.body.extent(self.scope)["position"]
@@ -221,11 +225,13 @@ class Network:
         rest = self.excess(name, t, temperature) if name in self.coupled else 0 * temperature
         return self._inflow(terms, scope) + rest
 
-    def ladder(self, s: Complex[Array, "frequencies"]) -> TridiagonalSystem:
-        factor = self.problem.law.factor(s, self.scope) * (1 + self._softening * s)
+    def system(self, s: Complex[Array, "frequencies"]) -> TridiagonalSystem:
+        factor = self.problem.law.factor(s, self.scope) * (1 + self._gradient_lag * s)
         return TridiagonalSystem(self.cells, self.losses, self.admittances, s, factor)
 
-    def loads(self, spectra: Sequence[Complex[Array, "_signals frequencies"]], count: int) -> Loads:
+    def right_hand_side(
+        self, spectra: Sequence[Complex[Array, "_signals frequencies"]], count: int
+    ) -> RightHandSide:
         """The right-hand side of the inputs and the initial state, at `count` frequencies."""
         nodes = jnp.zeros((self.size + 1, count), complex)
         cells = self._initial
@@ -234,7 +240,7 @@ class Network:
                 cells = one.place(spectrum) + (0 if cells is None else cells)
             else:
                 nodes += one.place(spectrum)
-        return Loads(nodes, cells)
+        return RightHandSide(nodes, cells)
 
     def face_loads(self) -> Float[Array, "coupled nodes"]:
         """The right-hand side from a unit flux into each coupled face."""
@@ -281,5 +287,5 @@ class Network:
         # Waves grow, with no real pole to show it, if the gain outruns their damping.
         tau = self.problem.law.lags(self.scope).relaxation_time
         calm = tau * (-jnp.min(self.losses) - 2 * _GROWTH_TRIALS / duration) < 1
-        stable = self.ladder(_GROWTH_TRIALS / duration + 0j).is_stable() & calm
+        stable = self.system(_GROWTH_TRIALS / duration + 0j).is_stable() & calm
         return jnp.max(jnp.where(stable, 0.0, _GROWTH_TRIALS)), stable[-1]

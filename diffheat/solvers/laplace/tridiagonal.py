@@ -2,7 +2,7 @@
 
 In a cell u = w (T - f / (s + σ)) obeys u'' = ((s + σ) / m(s) + w''/w) u, where f is the source
 over ρc plus the initial temperature, and σ the rate at which the source falls with temperature.
-So each cell is exactly a Π network: a series admittance gᵢ between its nodes, and a shunt from
+So each cell is exactly a Π sources: a series admittance gᵢ between its nodes, and a shunt from
 each node to the reference temperature. With yᵢ for all the shunts at node i,
 
     gᵢ₋₁ (Tᵢ - Tᵢ₋₁) + gᵢ (Tᵢ - Tᵢ₊₁) + yᵢ Tᵢ = heatᵢ,
@@ -34,7 +34,7 @@ _NEAR_CENTRE = 1e-5
 _SLACK = 1e-9
 
 
-class Loads(NamedTuple):
+class RightHandSide(NamedTuple):
     """The right-hand side: heat into the nodes, and f at the cells' ends if there is any."""
 
     nodes: Complex[Array, "nodes frequencies"]
@@ -112,7 +112,7 @@ class TridiagonalSystem:
         inner = (self._inverse_pivots.real > 0) & (self.exponents.real > -(np.pi**2))
         return jnp.all(inner, axis=0) & (self._last_inverse_pivot.real > 0)
 
-    def temperatures(self, loads: Loads) -> Complex[Array, "nodes frequencies"]:
+    def temperatures(self, loads: RightHandSide) -> Complex[Array, "nodes frequencies"]:
         heat = loads.nodes
         if loads.cells is not None:
             heat = heat + self._stored(*(loads.cells / self.rates[None]))
@@ -133,7 +133,7 @@ class TridiagonalSystem:
         return jnp.concatenate([others, last[None]])
 
     def read(
-        self, loads: Loads, places: Places
+        self, loads: RightHandSide, places: Places
     ) -> tuple[Complex[Array, "places frequencies"], Complex[Array, "places frequencies"]]:
         """The temperature and the heat flux."""
         cell = places.cell

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from diffheat.model.node import Node
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import if_concrete
+from diffheat.model.slots import Node
 from diffheat.numerics.arrays import AnyArray, ArrayModule
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.mesh.elements import Line, Sample, subdivide
 from diffheat.solvers.mesh.stretches import Landmarks, cylinder_of, landmarks, stretches
 

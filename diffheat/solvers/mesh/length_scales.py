@@ -18,9 +18,10 @@ from jaxtyping import Float
 
 from diffheat.model.bodies import Layer
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope, if_concrete
+from diffheat.model.values.scope import Scope
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.inputs.breakpoints import shortest_interval
 from diffheat.solvers.mesh.axis import GROWTH
 from diffheat.solvers.mesh.resolution import Stretch, layer_profiles, scope_across, typical_scope

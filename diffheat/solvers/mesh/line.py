@@ -13,9 +13,6 @@ from diffheat.solvers.mesh.elements import Sample
 from diffheat.solvers.mesh.grid import ProductGrid
 from diffheat.solvers.mesh.quadrature import Mesh, Points, Space
 from diffheat.solvers.mesh.sizing import plan_layer
-from diffheat.solvers.mesh.stretches import layer_landmarks
-
-marks = layer_landmarks  # re-exported
 
 MAX_NODES = 4000
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from diffheat.model.node import Node
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Scope
+from diffheat.model.slots import Node
+from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.solvers.mesh.stretches import Extent
 

@@ -14,9 +14,10 @@ from numpy.polynomial import legendre
 from diffheat.model.checks import typical_temperature
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import SPACE, Scope, if_concrete
+from diffheat.model.values.scope import SPACE, Scope
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.inputs.breakpoints import strongest_moments
 from diffheat.solvers.mesh.axis import Division, plan_segments
 from diffheat.solvers.mesh.elements import place, reference

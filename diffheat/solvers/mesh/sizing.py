@@ -15,8 +15,9 @@ from jaxtyping import Float
 
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import SPACE, if_concrete
+from diffheat.model.values.scope import SPACE
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.inputs.breakpoints import shortest_interval
 from diffheat.solvers.mesh.axis import GROWTH, Axis, Division, plan_division
 from diffheat.solvers.mesh.elements import subdivide

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from diffheat.model.bodies import Cylinder
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 
 ACROSS = {"r": "z", "z": "r"}

@@ -11,15 +11,13 @@ import numpy as np
 from diffheat.model.problem import Problem
 from diffheat.numerics.operators import Stack, kronecker, row_products
 from diffheat.solvers.mesh.axis import Axis
-from diffheat.solvers.mesh.axis import Direction as Direction  # re-exported
 from diffheat.solvers.mesh.elements import Sample
 from diffheat.solvers.mesh.grid import ProductGrid
 from diffheat.solvers.mesh.quadrature import Face, Mesh, Points, Space
 from diffheat.solvers.mesh.stretches import ACROSS
-from diffheat.solvers.mesh.stretches import cylinder_of as cylinder_of  # re-exported
 
 
-class Grid(ProductGrid):
+class TensorGrid(ProductGrid):
     """Its matrices are Kronecker products, which are applied without being formed."""
 
     def crossed(self, samples: Sequence[Sample], layer: int) -> Points:
@@ -70,8 +68,8 @@ class TensorMesh(Mesh):
         """How many nodes it has, but for those that joints add and periodic ends save."""
         return int(np.prod([axis.elements * axis.degree + 1 for axis in self.axes]))
 
-    def grid(self, problem: Problem) -> Grid:
-        return Grid(self.axes, problem)
+    def grid(self, problem: Problem) -> TensorGrid:
+        return TensorGrid(self.axes, problem)
 
     def build(self, problem: Problem) -> Space:
         return self.grid(problem).space()

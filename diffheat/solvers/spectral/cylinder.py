@@ -8,8 +8,8 @@ from diffheat.errors import InputError
 from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace, slots
-from diffheat.model.values.base import if_concrete
 from diffheat.model.values.tables import Table
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Times
 from diffheat.solvers.mesh.axis import Axis
 from diffheat.solvers.mesh.sizing import is_uniform, plan_axes, split

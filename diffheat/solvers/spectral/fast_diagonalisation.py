@@ -25,14 +25,14 @@ from diffheat.model.boundaries import Convection
 from diffheat.model.linearity import boundary_values, is_linear, sources_of
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope
+from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.operators import Operator, kronecker
 from diffheat.solvers.mesh.axis import Direction
 from diffheat.solvers.mesh.quadrature import Mesh, Points
 from diffheat.solvers.mesh.stretches import ACROSS, cylinder_of
-from diffheat.solvers.mesh.tensor import Grid, TensorMesh
+from diffheat.solvers.mesh.tensor import TensorGrid, TensorMesh
 from diffheat.solvers.spectral.weak_form import Nodal, System
 from diffheat.solvers.time_grid import TimeGrid
 
@@ -129,7 +129,7 @@ class Separation:
     `duration` is None for a steady problem, which takes k in place of ρc.
     """
 
-    def __init__(self, grid: Grid, system: System, t: Scalar, duration: Array | None) -> None:
+    def __init__(self, grid: TensorGrid, system: System, t: Scalar, duration: Array | None) -> None:
         self.grid = grid
         self.system = system
         self._t = t

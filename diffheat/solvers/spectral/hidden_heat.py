@@ -13,8 +13,8 @@ import numpy as np
 
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.materials import cut_at_breakpoints
-from diffheat.model.values.base import Scope, Value
 from diffheat.model.values.curves import may_hide
+from diffheat.model.values.scope import Scope, Value
 from diffheat.numerics.enclosure import Function, enclose
 from diffheat.solvers.mesh.quadrature import Points
 from diffheat.solvers.spectral.weak_form import System
@@ -67,7 +67,7 @@ def _loads(system: System) -> list[tuple[Law, list[Value], Points]]:
     """Each inflow and source, with the values that it is made of and where it acts."""
     problem, space = system.problem, system.space
     found: list[tuple[Law, list[Value], Points]] = []
-    for name in (name for name in problem.boundaries if name not in system.held):
+    for name in (name for name in problem.boundaries if name not in system.dirichlet_faces):
         inflow, values = functools.partial(problem.inflow, name), boundary_values(problem, name)
         found += [(inflow, values, points) for points in space.faces[name].pieces.values()]
     for index, layer in enumerate(system.layers):

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from diffheat.model.linearity import is_linear
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import if_concrete
 from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Method, Solver, Times
 from diffheat.solvers.inputs.breakpoints import (
     OUTLINE_TOLERANCE,

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.model.problem import Problem
-from diffheat.model.values.base import SPACE, Scope
+from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.operators import Operator
@@ -61,7 +61,6 @@ class System:
         self.dirichlet_faces = [
             name for name in space.faces if problem.fixed_temperature(name) is not None
         ]
-        self.held = self.dirichlet_faces
         self._dirichlet_counts = np.zeros(space.size)
         for name in self.dirichlet_faces:
             self._dirichlet_counts[space.faces[name].nodes] += 1

@@ -7,7 +7,7 @@ import diffheat as dh
 from diffheat.model.checks import check
 from diffheat.model.plate.body import Hole, Plate
 from diffheat.model.slots import slots
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 NAMES = ["bottom", "side", "top", "side"]

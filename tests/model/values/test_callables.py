@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.model.values.base import Scope, as_value
 from diffheat.model.values.callables import as_of_now
+from diffheat.model.values.fields import as_value
+from diffheat.model.values.scope import Scope
 
 TIMES = np.array([60.0, 120.0])
 LEVEL = 2e4

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from diffheat.errors import InputError
-from diffheat.model.values.base import Scope
 from diffheat.model.values.formulas import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Formula
+from diffheat.model.values.scope import Scope
 
 seeded = settings(derandomize=True, deadline=None, max_examples=200, database=None)
 

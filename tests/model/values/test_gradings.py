@@ -10,7 +10,7 @@ from diffheat.model import checks
 from diffheat.model.materials import RULES
 from diffheat.model.slots import slots
 from diffheat.model.values import gradings
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 
 X = np.linspace(0.5, 2, 7)
 S = (X - 0.5) / 1.5

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.model.values.base import Scope
 from diffheat.model.values.pulses import Gaussian, QSwitched, Rectangular
+from diffheat.model.values.scope import Scope
 
 SHAPES = [
     lambda **size: QSwitched(0.1, start=0.5, **size),

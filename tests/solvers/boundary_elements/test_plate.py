@@ -10,7 +10,7 @@ import diffheat as dh
 from diffheat.files.case.load import load_case
 from diffheat.model.boundaries import STEFAN_BOLTZMANN
 from diffheat.model.plate.body import Hole, Plate
-from diffheat.model.values.base import Scope
+from diffheat.model.values.scope import Scope
 from diffheat.solvers.boundary_elements.interior_points import has_harmonic_root
 from diffheat.solvers.boundary_elements.method import BoundaryElements
 

@@ -36,7 +36,7 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.prior import trapezoid_weights
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.solve import require_ok
+from diffheat.solvers.check import require_ok
 from diffheat.validation import require_choice, require_count
 
 FORMULAS = ("polak_ribiere", "fletcher_reeves")
@@ -146,7 +146,7 @@ class ConjugateGradient(InverseMethod):
                 columns = sparse.diags_array(weights**-0.5)
             effect = np.linalg.norm(jacobian.times(rise)) or 1.0
             parts.append(columns * np.sqrt(block.width) / effect)
-        return sparse.block_diag(parts, format="csr"), start
+        return sparse.block_diag([sparse.coo_array(part) for part in parts], format="csr"), start
 
     def _is_within_noise(self, discrepancy: Discrepancy, few: bool, iterate: Iterate) -> bool:
         if self.iterations is not None and self.stopped_by in (None, "iterations"):

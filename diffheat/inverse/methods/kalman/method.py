@@ -29,9 +29,9 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
 from diffheat.inverse.objective.state_space import is_linear_fit
-from diffheat.inverse.uncertainty.identifiability import drive
+from diffheat.inverse.uncertainty.identifiability import difference_over_error
+from diffheat.solvers.check import require_ok
 from diffheat.solvers.solution import Solution
-from diffheat.solvers.solve import require_ok
 from diffheat.validation import is_number, require_count, require_positive
 
 # A history with no state space has at most this many points, since its cost is cubic in them,
@@ -234,4 +234,4 @@ class _KalmanSearch:
             if block.is_history:
                 problem, _ = filled[block.run]
                 surface = solutions[block.run].surface_temperature
-                priors[index] = prior.restrained(drive(block, problem, surface))
+                priors[index] = prior.restrained(difference_over_error(block, problem, surface))

@@ -129,7 +129,7 @@ class Sequential(InverseMethod):
         for run, estimate in zip(runs, estimates, strict=True):
             responses |= run.step_responses()
             for block, columns in zip(run.blocks, run.columns, strict=True):
-                x[block.span], variance[block.span], by_nuisance[block.span] = bands.place(
+                x[block.span], variance[block.span], by_nuisance[block.span] = bands.to_coordinates(
                     block,
                     estimate.values[:, columns].ravel(),
                     noise**2 * estimate.variance[:, columns].ravel(),

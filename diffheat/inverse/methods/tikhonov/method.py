@@ -33,7 +33,7 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import dense_priors
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.solve import require_ok
+from diffheat.solvers.check import require_ok
 from diffheat.validation import require_choice, require_count, require_positive
 
 # Far from the answer a rough function would only fit the error of the linearisation. So

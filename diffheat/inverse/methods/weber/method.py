@@ -17,7 +17,7 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.uncertainty import bands
 from diffheat.model.linearity import sources_of
 from diffheat.model.slots import slots
-from diffheat.model.values.base import SPACE
+from diffheat.model.values.scope import SPACE
 from diffheat.validation import is_number, refuse, require_count, require_positive
 
 # κ over the time step. The estimate runs early by about κ, so it is kept small.
@@ -124,12 +124,12 @@ class Weber(InverseMethod):
         grid = self._grid(series, stride)
         found, unsettled = _history(task, series, grid)
         if misfit.nuisances:  # their effects depend on the estimate
-            x = bands.place(block, found[:, 0], 0 * found[:, 0], found[:, :0])[0]
+            x = bands.to_coordinates(block, found[:, 0], 0 * found[:, 0], found[:, :0])[0]
             by_nuisance = misfit.derivatives(x, bands.unit_rises(misfit))[1]
             found, unsettled = _history(task, SensorSeries(task, face, noise, by_nuisance), grid)
         values = found[:, 0]
         own_variance = noise**2 * bands.probed_variance(found[:, -bands.PROBES :], 2 * stride)
-        x, variance, sensitivities = bands.place(
+        x, variance, sensitivities = bands.to_coordinates(
             block, values, own_variance, found[:, 1 : -bands.PROBES]
         )
         responses = bands.responses_to_steps(misfit, by_block)

@@ -20,7 +20,7 @@ from diffheat.model.boundaries import Temperature
 from diffheat.model.materials import Material, Mixture
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.model.values.base import Value
+from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable, Table
 from diffheat.numerics.arrays import AnyArray
 from diffheat.solvers.base import Solver, simulate
