@@ -61,7 +61,7 @@ class Material(Node):
         nodes, weights = np.polynomial.legendre.leggauss(1 if straight else 3)
         edges = cut_at_breakpoints(scope, varying, one, other)
         spans = jnp.diff(edges, axis=0)
-        temperatures = edges[:-1] + spans * (nodes[:, None, None] + 1) / 2
+        temperatures = edges[None, :-1] + spans[None] * (nodes[:, None, None] + 1) / 2
 
         def capacity(temperature: Array) -> Array:
             return self.capacity_at(scope.at(T=temperature))
@@ -82,12 +82,10 @@ def cut_at_breakpoints(
     if not breakpoints.size:
         return jnp.stack([one, other])
     rising = jnp.sort(jnp.nan_to_num(breakpoints))[:, None]
-    inner = jnp.where(
-        one <= other,
-        safe_math.clip(jnp, rising, one, other),
-        safe_math.clip(jnp, rising[::-1], other, one),
-    )
-    return jnp.concatenate([one[None], inner, other[None]])
+    first, last = one[None], other[None]
+    upward = safe_math.clip(jnp, rising, first, last)
+    downward = safe_math.clip(jnp, rising[::-1], last, first)
+    return jnp.concatenate([first, jnp.where(first <= last, upward, downward), last])
 
 
 def _linear(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:

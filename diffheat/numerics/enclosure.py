@@ -268,7 +268,9 @@ def _interpolation(inner: ClosedJaxpr, operands: Sequence[Operand]) -> list[Oper
     points, values = rest[0].low, rest[1].low
     first, last = jnp.searchsorted(points, x.low), jnp.searchsorted(points, x.high, side="right")
     numbers = jnp.minimum(jnp.add.outer(jnp.arange(_TABLE_WINDOW), first), len(points) - 1)
-    inside = jnp.concatenate([x.low[None], jnp.clip(points[numbers], x.low, x.high), x.high[None]])
+    inside = jnp.concatenate(
+        [x.low[None], jnp.clip(points[numbers], x.low[None], x.high[None]), x.high[None]]
+    )
     # The slope is linear in the tangent of x, which is among the rest.
     sides = [
         jax.vmap(lambda at, side=side: jaxpr_as_fun(inner)(at, *(one[side] for one in rest)))(
@@ -281,7 +283,7 @@ def _interpolation(inner: ClosedJaxpr, operands: Sequence[Operand]) -> list[Oper
         for pair in zip(*sides, strict=True)
     ]
     # It jumps at a repeated point, and at an end if it was given another value to go on with.
-    repeated = (numbers + 1 < last) & (
+    repeated = (numbers + 1 < last[None]) & (
         points[numbers] == points[jnp.minimum(numbers + 1, len(points) - 1)]
     )
     jumps = x.may_jump | jnp.any(repeated, axis=0)

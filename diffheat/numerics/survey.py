@@ -183,7 +183,7 @@ def bisect_traced(
         """Each interval's middle and its error as a share of the integral, and what is unseen."""
         edges = jnp.sort(jnp.concatenate([knots, added]))
         width = jnp.diff(edges)
-        places = edges[:-1] + width * np.array([[1e-6], [0.5], [1 - 1e-6]])
+        places = edges[None, :-1] + width[None] * np.array([[1e-6], [0.5], [1 - 1e-6]])
         samples = jax.vmap(jax.vmap(function))(places)
         bounds = jax.vmap(enclose)(places[0], places[2])
         open_cells = width > _FINEST * jnp.abs(edges[1:])
