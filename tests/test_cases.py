@@ -20,6 +20,7 @@ def columns(path):
     return dict(zip(names, np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T, strict=True))
 
 
+@pytest.mark.slow
 def test_iron_sphere(tmp_path):
     result = run("solve", CASES / "iron_sphere.toml", tmp_path)
     found, expected = (
@@ -37,6 +38,7 @@ def test_iron_sphere(tmp_path):
     np.testing.assert_allclose(columns(tmp_path / "fluxes.csv")["surface"], -pulse, atol=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "sensor", "expected", "tolerance"),
     [
@@ -54,6 +56,7 @@ def test_published_temperatures(tmp_path, case, sensor, expected, tolerance):
     assert result["warnings"] == []
 
 
+@pytest.mark.slow
 @needs_measurements
 def test_steel_wall(tmp_path):
     run("fit", SHARED / "cases" / "steel_wall.toml", tmp_path)
@@ -63,6 +66,7 @@ def test_steel_wall(tmp_path):
     assert np.mean(np.abs(found["front.flux"] - log["HeatFlux"])) < 70
 
 
+@pytest.mark.slow
 @needs_measurements
 def test_quench(tmp_path):
     result = run("fit", SHARED / "cases" / "quench.toml", tmp_path)
@@ -73,6 +77,7 @@ def test_quench(tmp_path):
     assert 25 <= found["time"][coefficient.argmax()] <= 30
 
 
+@pytest.mark.slow
 @needs_measurements
 def test_copper_disc(tmp_path):
     result = run("fit", SHARED / "cases" / "copper_disc.toml", tmp_path)

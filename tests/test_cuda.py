@@ -45,6 +45,7 @@ def assert_lowers(function, *arguments):
     assert "lapack" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solver_and_its_gradient(name):
     problem, times, method = SOLVERS[name]
@@ -69,6 +70,7 @@ def test_the_fit_of_numbers():
     assert_lowers(Misfit.simulate, misfit, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conductivity", [1.0, "1 + T"])
 def test_the_fit_of_a_history(conductivity):
     misfit, x = misfit_of(unit_slab.problem(dh.UnknownHistory(), conductivity))

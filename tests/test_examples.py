@@ -30,6 +30,7 @@ def misses(name, path):
     return error / truth.max(), error / found[f"{path}.std"]
 
 
+@pytest.mark.slow
 def test_wall():
     run("wall")
     of_peak, of_std = misses("wall", "front.flux")
@@ -38,6 +39,7 @@ def test_wall():
     assert "mean distance from true flux" in Path("wall/results/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_quench():
     result = run("quench")
     of_peak, of_std = misses("quench", "outer.convection.coefficient")
@@ -46,6 +48,7 @@ def test_quench():
     assert result["residual_rms"]["centre"] == pytest.approx(0.3, rel=0.15)
 
 
+@pytest.mark.slow
 def test_laser_flash():
     found = run("laser_flash")["parameters"]
     for name, truth in {"conductivity": 23, "energy": 2e4, "loss": 180, "furnace": 600}.items():

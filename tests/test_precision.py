@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_import_turns_on_64_bits_before_or_after_jax_unless_told_not_to():
     def bits(imports, **environment):
         code = f"import {imports}; print(jax.numpy.ones(1).dtype)"

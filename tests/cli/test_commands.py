@@ -154,6 +154,7 @@ def test_a_field_that_cannot_be_solved_is_only_a_warning(monkeypatch, capsys):
     assert warning in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_one_bad_log_does_not_spoil_the_others():
     Path("bad.csv").write_text("time,other\n0,1\n1,2\n2,3\n")
     assert run("fit case.toml --out out --data none.csv one.csv bad.csv t*.csv") == 1
@@ -166,6 +167,7 @@ def test_one_bad_log_does_not_spoil_the_others():
     assert sorted(os.listdir("out")) == ["one", "report.html", "result.json", "summary.csv", "two"]
 
 
+@pytest.mark.slow
 def test_logs_fitted_together_share_their_unknowns():
     text = CASE.replace("{ guess = 0.5 }", '"gain * q"')
     Path("case.toml").write_text(text + '[parameters]\ngain = { guess = 2 }\nq = { column = "q" }')
@@ -260,6 +262,7 @@ def test_a_result_imports_no_matplotlib():
     assert done.stdout == "False\n"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux moves the cache by a variable")
 def test_a_damaged_or_unwritable_cache_is_no_error(tmp_path):
     code = (

@@ -57,12 +57,14 @@ def plain():
     return values
 
 
+@pytest.mark.slow
 def test_several_devices(plain):
     ((count, values),) = results_of([], devices=3)
     assert count == 3
     np.testing.assert_allclose(values, plain, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_processes(plain):
     # The processes find each other's collectives by the machine's name.
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
@@ -75,6 +77,7 @@ def test_two_processes(plain):
         np.testing.assert_allclose(values, plain, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_solve_many_keeps_the_order_and_marks_a_failure():
     conductivities = [1.0, -1.0, "1 + 0 * x", 1.0]
     problems = [unit_slab.problem(float(i + 1), k) for i, k in enumerate(conductivities)]

@@ -20,6 +20,7 @@ def fitted(problem, points, readings, **options):
     return dh.fit(problem, data, sensors, check=False, **options)
 
 
+@pytest.mark.slow
 def test_the_example_finds_its_hole(tmp_path):
     case = ROOT / "diffheat" / "examples" / "hole" / "case.toml"
     assert main(["fit", str(case), "--out", str(tmp_path)]) == 0
@@ -29,6 +30,7 @@ def test_the_example_finds_its_hole(tmp_path):
     assert "The temperature over the plate" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_grading_is_found_from_a_uniform_guess():
     unknowns = {"k0": dh.Unknown(10.0, (0, np.inf)), "rate": dh.Unknown(0.0)}
     boundaries = {"top": dh.Flux(500), "bottom": dh.Temperature(0)}
@@ -41,6 +43,7 @@ def test_a_grading_is_found_from_a_uniform_guess():
     assert result.parameters["rate"].value == pytest.approx(1.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_flux_along_an_edge_is_found():
     boundaries = {"bottom": dh.Flux(dh.UnknownFunction("position")), "top": dh.Temperature(0)}
     x = np.linspace(0, 1, 15)

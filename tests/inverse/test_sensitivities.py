@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import diffheat as dh
 from diffheat import examples
@@ -8,6 +9,7 @@ from diffheat.files.case.load import load_case
 from diffheat.model.slots import replace
 
 
+@pytest.mark.slow
 def test_a_furnace_programme_within_bounds_gives_the_wanted_curve():
     case = load_case(Path(examples.__file__).parent / "furnace" / "case.toml")
     # The example's own programme falls to 543 °C, so this bound binds.

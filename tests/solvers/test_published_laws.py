@@ -44,6 +44,7 @@ def test_the_riemann_sum_is_differentiable():
     assert_slope(both, 0.8)
 
 
+@pytest.mark.slow
 def test_linearised_radiation_is_the_tangent_and_says_so():
     def sphere(loss):
         body, flux = dh.Sphere([dh.Layer(1, UNIT)]), dh.Flux(f"1 - {loss}")
@@ -57,6 +58,7 @@ def test_linearised_radiation_is_the_tangent_and_says_so():
     assert not Riemann(linearise=False).prepare(sphere("T**4"), np.array([0, 1.0])).warnings
 
 
+@pytest.mark.slow
 def test_finite_differences_are_the_papers_scheme():
     steps, intervals, tau, order, step = 30, 10, 0.2, 0.7, 0.01
     levels, scale = (
@@ -82,12 +84,14 @@ def test_finite_differences_are_the_papers_scheme():
     np.testing.assert_allclose(found, levels[2:], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_finite_differences_approach_the_default_and_are_differentiable():
     both = with_derivative(FiniteDifference(intervals=30, steps=1000), TIMES[30:51])
     np.testing.assert_allclose(both(0.8)[0], EXPECTED[30:51], atol=4e-3)
     assert_slope(both, 0.8)
 
 
+@pytest.mark.slow
 def test_finite_differences_without_lag_are_of_second_order():
     # T = r² + 6t in a unit sphere, plus its slowest mode.
     root = 4.493409457909064

@@ -46,24 +46,28 @@ def _crowded(conductivity, outer):
     return problem, [dh.Sensor("one", 0.33, time_constant=0.2), dh.Sensor("two", 0.9, offset=0.1)]
 
 
+@pytest.mark.slow
 def test_every_number_of_a_linear_problem():
     flux = dh.Table(time=[0.13, 0.47, 0.71], value=[0.2, 1.0, -0.3])
     inputs = _crowded("r**n", dh.Flux(flux) + dh.Convection(2.0, 0.5))
     assert_derivatives(_loss(TIMES, dh.methods.Spectral(elements=1)), inputs, 1e-6)
 
 
+@pytest.mark.slow
 def test_every_number_of_a_nonlinear_problem():
     inputs = _crowded("1 + n * T", dh.Convection("2 + t", 0.5))
     method = dh.methods.Spectral(degree=5, elements=1, tolerance=1e-8)
     assert_derivatives(_loss(TIMES, method), inputs, 2e-5)
 
 
+@pytest.mark.slow
 def test_every_number_of_a_steady_problem():
     body = dh.Sphere([dh.Layer(0.5, dh.Material("k + T"), source=3.0)])
     problem = dh.Problem(body, {"outer": dh.Convection(2.0, 0.5)}, parameters={"k": 1.0})
     assert_derivatives(_loss(None, None), (problem, [dh.Sensor("one", 0.2)]), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_symmetric_wall_has_finite_derivatives_at_its_repeated_eigenvalues():
     material = dh.Material(1.0, 1.0, 1.0)
     layers = [dh.Layer(0.5, material, contact_conductance=1e-14), dh.Layer(0.5, material)]
@@ -72,6 +76,7 @@ def test_a_symmetric_wall_has_finite_derivatives_at_its_repeated_eigenvalues():
     assert_derivatives(_loss(TIMES, dh.methods.Spectral(elements=1)), inputs, 1e-5, reverse=False)
 
 
+@pytest.mark.slow
 def test_the_time_of_a_jump_that_falls_on_an_output():
     def end(off):
         problem = unit_slab.problem("where(t < off, 2, 0)", parameters={"off": off})
@@ -91,6 +96,7 @@ def test_a_batch_of_gradients_through_a_callable_that_closes_over_a_traced_numbe
     np.testing.assert_allclose(found, np.array([2, 4, 6]) * unit_slab.ramp(1.0, [1.0]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_new_values_of_the_same_shapes_compile_nothing(compilations):
     def run(seed):
         values = np.random.default_rng(seed).uniform(1, 1.5, 5)

@@ -23,6 +23,7 @@ def arrays(content):
     return found
 
 
+@pytest.mark.slow
 def test_nafems_hollow_cylinder_and_its_field(tmp_path, monkeypatch):
     field_solve = mock.Mock(wraps=diffheat.solve)
     monkeypatch.setattr("diffheat.solvers.field.solve", field_solve)

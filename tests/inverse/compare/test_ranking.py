@@ -40,6 +40,7 @@ def ranked(log):
     return compare(problem, log, SENSORS, laws=["cattaneo", "fourier"], solver=SOLVER)
 
 
+@pytest.mark.slow
 def test_a_lag_is_found():
     comparison = ranked(simulated(0.08, drifting(0, 0.003, memory=0)))
     assert list(comparison.results) == ["cattaneo", "fourier"]

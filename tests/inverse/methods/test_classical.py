@@ -37,6 +37,7 @@ def test_the_triangle_is_found_with_no_tuning(method):
     assert not estimate.undetermined[KEPT].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_uneven_times_and_missing_readings(method):
     generator = np.random.default_rng(1)
@@ -69,6 +70,7 @@ def test_the_band_is_the_scatter_over_noise_draws(method):
     assert rms(stated) == pytest.approx(rms(scatter), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cg", "tikhonov", "sequential", "weber"])
 def test_a_tolerance_reaches_the_band(method):
     problem = unit_slab.problem(dh.UnknownHistory(), dh.Uncertain(1, 0.1))
@@ -130,6 +132,7 @@ def test_the_steel_wall_is_near_its_flux_sensor(method):
     assert np.abs(result["front.flux"].value - log["HeatFlux"]).mean() < 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["tikhonov", "sequential", "weber"])
 def test_a_nonlinear_slab_against_kirchhoffs_transform(method):
     """With k = ρc = 1 + T, the linear slab's temperature is that of T + T²/2."""
@@ -143,6 +146,7 @@ def test_a_nonlinear_slab_against_kirchhoffs_transform(method):
     assert rms((result["front.flux"].value - flux)[:68]) < 0.02 * flux.max()
 
 
+@pytest.mark.slow
 def test_a_conductivity_beside_a_flux_needs_a_second_sensor():
     problem = unit_slab.problem(dh.UnknownHistory(), dh.Unknown(1.3))
     columns = {f"{x}": noisy(triangle(x)[1], 1e-3, seed) for seed, x in enumerate((0.3, 1.0))}

@@ -20,6 +20,7 @@ GRADED = "5 * (1 + 2 * y)**2"
 ENDS = {"top": dh.Temperature(100), "bottom": dh.Temperature(0)}
 
 
+@pytest.mark.slow
 def test_the_stepped_plate_case():
     case = load_case(CASES / "stepped_plate.toml")
     solution = dh.solve(case.problem, None, case.sensors)
@@ -27,6 +28,7 @@ def test_the_stepped_plate_case():
     assert not solution.warnings
 
 
+@pytest.mark.slow
 def test_forty_linear_elements_give_the_published_table():
     outline = [[0, 1], [0, 0.5], [0.3, 0.5], [0.3, 0], [0.7, 0], [0.7, 0.5], [1, 0.5], [1, 1]]
     plate = Plate(outline, [*["side"] * 3, "bottom", *["side"] * 3, "top"], GRADED)
@@ -36,6 +38,7 @@ def test_forty_linear_elements_give_the_published_table():
     assert 1e-4 < abs(solution.heat_balance) < 1e-2
 
 
+@pytest.mark.slow
 def test_nafems_t4():
     plate = Plate(SQUARE * [0.6, 1], ["bottom", "cooled", "cooled", "left"], 52)
     problem = dh.Problem(plate, {"bottom": dh.Temperature(100), "cooled": dh.Convection(750, 0)})
@@ -44,6 +47,7 @@ def test_nafems_t4():
     assert abs(solution.heat_balance) < 1e-6
 
 
+@pytest.mark.slow
 def test_linear_elements_converge_at_second_order():
     exact = "exp(x) * cos(y) / (1 + 2 * y)"
     boundaries = {name: dh.Temperature(exact) for name in NAMES}
@@ -60,6 +64,7 @@ def test_linear_elements_converge_at_second_order():
     assert errors[-1] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_ring_keeps_its_domain_term():
     corners, names = [[0, 0.5], [0, 1], [1, 0], [0.5, 0]], ["cut", "top", "cut", "bottom"]
     ring = Plate(corners, names, "5 * (1 + 2 * sqrt(x**2 + y**2))**2", arc_degrees=[0, -90, 0, 90])
@@ -69,6 +74,7 @@ def test_the_ring_keeps_its_domain_term():
     assert solution.net_flux["top"] == pytest.approx(100 / resistance, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_points_on_and_next_to_edges_are_as_accurate_as_any():
     """T = 900 + 100 exp(-2x - y) in k = exp(2x + y) carries the uniform flux (200, 100)."""
     holes = [
@@ -90,6 +96,7 @@ def test_points_on_and_next_to_edges_are_as_accurate_as_any():
     np.testing.assert_allclose(solution.heat_flux - np.array([200, 100]), 0, atol=0.2)
 
 
+@pytest.mark.slow
 def test_no_size_is_degenerate_and_each_corner_has_two_fluxes():
     """The plain logarithmic kernel is singular on a square of side 1.6944."""
 
@@ -104,6 +111,7 @@ def test_no_size_is_degenerate_and_each_corner_has_two_fluxes():
     np.testing.assert_allclose(flow, -3 * 100 * np.log(2) / np.pi, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_radiation_with_no_held_edge():
     cooling = dh.Convection(2, 20) + dh.Radiation(0.8, 20)
     boundaries = {"top": dh.Flux(5000), "bottom": cooling}
@@ -118,6 +126,7 @@ def test_radiation_with_no_held_edge():
     assert solution.ranges["bottom"] == pytest.approx([bottom, bottom], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_heater_strip_matches_its_series_and_so_does_its_derivative():
     def reading(width):
         boundaries = {"top": dh.Flux("where(x < width, 100, 0)"), "bottom": dh.Temperature(0)}
@@ -131,6 +140,7 @@ def test_a_heater_strip_matches_its_series_and_so_does_its_derivative():
     assert slope == pytest.approx(45 + modes @ np.cos(0.37 * wave), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_match_differences_and_an_impossible_shape_is_nan():
     def loss(numbers):
         rate, h, x, radius, corner, angle = numbers
@@ -170,6 +180,7 @@ def test_the_domain_term_is_dropped_only_where_it_vanishes_for_all_parameters(fo
     assert has_harmonic_root(scope, Plate(SQUARE, NAMES, formula).conductivity) == harmonic
 
 
+@pytest.mark.slow
 def test_an_outline_of_many_corners_stays_within_the_limit():
     turns = 2 * np.pi * np.arange(60) / 60
     star = np.c_[np.cos(turns), np.sin(turns)] * (1 + 0.2 * (np.arange(60) % 2))[:, None]

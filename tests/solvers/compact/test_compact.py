@@ -28,6 +28,7 @@ def test_the_bessel_series_even_when_convection_sets_the_step():
         np.testing.assert_allclose(found, long_cylinder(RADII, TIMES, biot), atol=error)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_layered_cylinder_agrees_with_spectral_elements():
     graded, poor = dh.Material("2 + r + T", 1, 1.5), dh.Material(0.5, 2, 1)
     layers = [

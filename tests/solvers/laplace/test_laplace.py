@@ -30,6 +30,7 @@ def case_errors(name, method=None):
     return np.abs(solution.temperature - expected[:, 1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "worst", "rms"),
     [
@@ -63,6 +64,7 @@ def telegraph_step(x, t, tau):
     return np.exp(-depth) + depth * integrate.quad(wake, depth, age)[0]
 
 
+@pytest.mark.slow
 def test_cattaneo_step_is_sharp_and_in_place():
     tau, times, x = 0.5, np.array([0.1, 0.4, 1.0]), np.linspace(0, 1, 201)
     found = dh.solve(slab(dh.Cattaneo(tau), front=dh.Temperature(1)), times, x).temperature
@@ -99,6 +101,7 @@ def test_the_centre_of_a_fractional_sphere(tau, order, biot):
     assert np.all(solution.heat_flux == 0)
 
 
+@pytest.mark.slow
 def test_outputs_over_eight_decades():
     times = np.geomspace(1e-10, 1e-2, 33)
     solution = dh.solve(slab(dh.Cattaneo(1e-6), front=dh.Flux(1)), times, [0.0])
@@ -107,6 +110,7 @@ def test_outputs_over_eight_decades():
     np.testing.assert_allclose(solution.temperature[:, 0], exact, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_an_output_on_a_jump_reads_the_earlier_side():
     pulse = dh.pulses.Rectangular(0.3, start=0.2, peak=1)
     solution = dh.solve(slab(dh.Cattaneo(1.0), front=dh.Flux(pulse)), TIMES, [0.0])
@@ -126,6 +130,7 @@ def test_outputs_too_soon_after_a_late_pulse_are_doubted():
     assert "sudden change" in solver.warnings[0]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=5)
 @given(st.floats(1e-9, 0.1), st.floats(0, 5), st.floats(-1, 2))
 def test_a_graded_cylinder_keeps_the_energy_of_any_pulse(duration, start, rate):
@@ -138,6 +143,7 @@ def test_a_graded_cylinder_keeps_the_energy_of_any_pulse(duration, start, rate):
     np.testing.assert_allclose(found, 3 / capacity, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_everything_at_once_agrees_with_the_time_stepper():
     mixture = dh.Mixture(UNIT, dh.Material(8, 2, 1), dh.gradings.PowerFraction(2), "hatta_taya")
     plane = dh.PlaneSource(0.5, "2 * t - T")
@@ -159,6 +165,7 @@ def test_everything_at_once_agrees_with_the_time_stepper():
     np.testing.assert_allclose(found.ranges["outer"], stepped.ranges["outer"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_source_that_runs_away():
     solution = dh.solve(slab(dh.Cattaneo(0.01), source="1 + 15 * T"), TIMES, [0.5])
     np.testing.assert_allclose(solution.temperature[:, 0], np.expm1(15 * TIMES) / 15, rtol=1e-4)
@@ -172,6 +179,7 @@ def assert_derivative(function, at, index, found, side=1.0, tolerance=1e-4):
     np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max() + 1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_where_each_law_meets_a_simpler_one():
     def temperatures(x):
         laws = dh.DualPhaseLag(x[0], x[1]), dh.Fractional(x[0], x[2])
@@ -191,6 +199,7 @@ def test_derivatives_where_each_law_meets_a_simpler_one():
     assert np.all(np.isfinite(both(np.array([0.0, 0.0, 0.5]))[1]))
 
 
+@pytest.mark.slow
 def test_reverse_derivatives_through_radiation_a_grading_and_a_jump():
     def reading(x):
         layer = dh.Layer(x[0], dh.Material(dh.gradings.Exponential(1, rate=x[1]), 1, 1))

@@ -42,6 +42,7 @@ def test_product_solution(biot):
     np.testing.assert_allclose(found, finite_cylinder(PLACES, TIMES, biot), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_periodic_ends_and_a_face_that_varies_in_time_and_height():
     exact = "-0.05 * r**2 - 0.2 * t + exp(-t) * sin(z) + 900"
     body = dh.Cylinder([dh.Layer(30, UNIT.material)], height=2 * np.pi, periodic=True)
@@ -53,6 +54,7 @@ def test_periodic_ends_and_a_face_that_varies_in_time_and_height():
     np.testing.assert_allclose(solution.temperature, wanted, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_discs_with_a_joint_and_a_plane_source_against_resistances():
     plane = dh.PlaneSource(0.5, 4.0)
     layers = [
@@ -67,6 +69,7 @@ def test_discs_with_a_joint_and_a_plane_source_against_resistances():
     np.testing.assert_allclose(solution.heat_flux, [[0, -7], [0, -3]], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_grading_along_both_axes():
     # T = exp(-t) (r² + z²) with k = ρc = exp(z) (1 + r²), and the source that it needs.
     k = "exp(z) * (1 + r**2)"
@@ -91,6 +94,7 @@ def test_a_narrow_beam_is_found_and_keeps_its_energy():
     np.testing.assert_allclose(found, [on_a_half_space, 0.01**2 / 0.5], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_properties_that_depend_on_temperature_by_kirchhoffs_transform():
     # With k = ρc = 1 + T, the sum T + T²/2 obeys the linear equation.
     problem = cooled(dh.Temperature(0), dh.Layer(1, dh.Material("1 + T", "1 + T", 1)))
@@ -99,6 +103,7 @@ def test_properties_that_depend_on_temperature_by_kirchhoffs_transform():
     np.testing.assert_allclose(dh.solve(problem, TIMES, PLACES).temperature, wanted, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_single_mode_under_dual_phase_lag():
     root, tau, delta = jn_zeros(0, 1)[0], 0.3, 0.02
     rate = root**2 + (np.pi / 2) ** 2
@@ -113,6 +118,7 @@ def test_a_single_mode_under_dual_phase_lag():
     np.testing.assert_allclose(found, (np.exp(np.outer(TIMES, poles)) @ residues).real, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_no_ripple_runs_far_ahead_of_a_front():
     body, step = dh.Cylinder([UNIT], height=2), {"outer": dh.Temperature(1)}
     problem = dh.Problem(body, step, 0.0, law=dh.Cattaneo(0.3))
@@ -120,6 +126,7 @@ def test_no_ripple_runs_far_ahead_of_a_front():
     assert np.abs(dh.solve(problem, TIMES[:16], [[0, 1]]).temperature).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_derivatives_where_modes_repeat():
     def readings(numbers):
         k, height, coefficient, r = numbers

@@ -56,6 +56,7 @@ def test_a_boundary_step_does_not_ring():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flux",
     [
@@ -128,6 +129,7 @@ def test_two_layers_with_contact_and_a_lagging_sensor(shape, inner):
             np.testing.assert_allclose(solution.temperature[row], [bare, slow + 2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_plane_source_is_two_slabs_back_to_back():
     layer = dh.Layer(2.0, UNIT, plane_sources=[dh.PlaneSource(1.0, "2 * t")])
     problem, times = dh.Problem(dh.Slab([layer]), {}, 0.0), np.linspace(0, 1, 11)
@@ -189,6 +191,7 @@ def test_the_error_falls_at_the_order_of_the_elements():
     assert errors[2] < 1e-6
 
 
+@pytest.mark.slow
 def test_a_long_record_in_pieces_and_in_parallel():
     times = np.linspace(0, 2, 20_001)
     exact = unit_slab.triangle(0.5, times[::500])[1]
@@ -201,6 +204,7 @@ def test_a_long_record_in_pieces_and_in_parallel():
     np.testing.assert_allclose(parallel, serial, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_check_refines_or_warns():
     problem, exact = unit_slab.problem(1.0), unit_slab.step(0.0, [0.01])[0]
     checked = dh.solve(problem, [0.01], [0.0], check=True)

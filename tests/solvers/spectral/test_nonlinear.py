@@ -18,6 +18,7 @@ def _kirchhoff(flux):
     return unit_slab.problem(flux, "1 + T", 1.0, "1 + T")
 
 
+@pytest.mark.slow
 def test_kirchhoffs_transform_gives_the_exact_solution():
     flux = dh.Table(time=[0.505, 0.505, 1.205, 1.205], value=[0, 6, 6, 0])
     solution = dh.solve(_kirchhoff(flux), unit_slab.TIMES, [0.0, 1.0])
@@ -26,6 +27,7 @@ def test_kirchhoffs_transform_gives_the_exact_solution():
         np.testing.assert_allclose(solution.temperature[:, column], exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_scheme_is_of_third_order():
     start = "sqrt(1 + 2 * (1 + cos(pi * x))) - 1"
     problem = dh.Problem(_kirchhoff(0.0).body, {}, start)
@@ -47,6 +49,7 @@ def test_the_scheme_is_of_third_order():
     assert errors[-1] < 1e-6
 
 
+@pytest.mark.slow
 def test_energy_is_conserved_through_a_narrow_peak_of_latent_heat():
     heat = dh.Table(temperature=[0, 1, 1.05, 1.1, 9], value=[1, 1, 41, 1, 1])
     layer = dh.Layer(1.0, dh.Material(20.0, 1.0, heat))
@@ -56,6 +59,7 @@ def test_energy_is_conserved_through_a_narrow_peak_of_latent_heat():
     assert solution.temperature[0, 0] == pytest.approx(4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_thin_body_radiates_and_boils_as_its_lumped_equation_says():
     coefficient = "20 + t + 200 * exp(-((T - 500) / 100)**2)"
     faces = {"outer": dh.Radiation(0.8, 20.0) + dh.Convection(coefficient, 20.0)}
@@ -73,6 +77,7 @@ def test_a_thin_body_radiates_and_boils_as_its_lumped_equation_says():
     np.testing.assert_allclose(solution.temperature, exact, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_steady_problem_with_conductivity_that_depends_on_temperature():
     faces = {"front": dh.Temperature(10.0), "back": dh.Temperature(0.0)}
     solution = dh.solve(dh.Problem(_kirchhoff(0.0).body, faces), None, [0.5], check=True)
@@ -88,6 +93,7 @@ def test_radiation_to_absolute_zero_finds_its_steady_state():
     assert solution.temperature[0] == pytest.approx((1e6 / 5.670374419e-8) ** 0.25, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_failed_step_is_reported_and_never_returned():
     layer = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0), source="T**2")
     problem, times = dh.Problem(dh.Slab([layer]), {}, 1.0), np.array([0.5, 2.0])
@@ -99,6 +105,7 @@ def test_a_failed_step_is_reported_and_never_returned():
     assert traced(0.25).temperature[1, 0] == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_used_outside_its_range_is_named():
     def warnings(high):
         table = dh.Table(temperature=[0, high], value=[1, 2])
@@ -108,6 +115,7 @@ def test_a_table_used_outside_its_range_is_named():
     assert warnings(5.0) == ()
 
 
+@pytest.mark.slow
 def test_the_sum_of_exponentials_gives_the_fractional_cylinder():
     expected = np.loadtxt(CASES / "fractional_cylinder.expected.csv", delimiter=",", skiprows=1)
     body = dh.Cylinder([dh.Layer(0.4, dh.Material("r", "r", "r"))], inner_radius=0.6)

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 import diffheat as dh
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.build import build, gather, with_solvers
 
 
+@pytest.mark.slow
 def test_the_reduced_response_is_the_derivative_of_the_full_model():
     times = np.linspace(0, 0.6, 31) ** 1.2
     boundaries = {

@@ -42,6 +42,7 @@ def test_a_basis_that_holds_the_flux_finds_it_to_the_end(method):
     np.testing.assert_allclose(result["front.flux"].value, 2 - 0.5 * TIMES, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["fletcher_reeves", "polak_ribiere"])
 def test_a_bounded_history_is_a_nonlinear_problem(formula):
     flux, exact = triangle(1.0)

@@ -17,6 +17,7 @@ def fitted(method, conductivity=None, noise=500.0):
     return dh.fit(problem, log, SENSORS, method=method, check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "adam", "cg", optax.sgd(0.3)])
 def test_numbers_of_unlike_sizes_reach_the_least_squares(method):
     result, default = fitted(method), fitted(None)
@@ -31,6 +32,7 @@ def test_exact_readings_give_exact_numbers():
     assert fitted("lbfgs", noise=0.0)["layer1.conductivity"].value == pytest.approx(4, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "adam", "cg"])
 def test_a_number_stops_at_its_bound_and_is_named(method):
     result = fitted(method, dh.Unknown(20.0, [5, np.inf]))

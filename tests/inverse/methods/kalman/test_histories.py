@@ -79,6 +79,7 @@ def test_the_smoother_is_the_penalised_least_squares_estimate(tikhonov):
     assert result.noise == 0.005
 
 
+@pytest.mark.slow
 def test_the_form_that_is_parallel_in_time_gives_the_same():
     readings = noisy(unit_slab.triangle(1.0)[1], 0.005, 0)[:100]
     readings[40:45] = np.nan
@@ -92,6 +93,7 @@ def test_the_form_that_is_parallel_in_time_gives_the_same():
     np.testing.assert_allclose(parallel.std, serial.std, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_many_logs_through_one_filter_agree_with_single_fits():
     shapes = [unit_slab.triangle(1.0)[1], unit_slab.square(1.0)[1]]
     readings = [noisy(shapes[seed % 2], 0.0005 * (1 + seed), seed) for seed in range(6)]
@@ -103,6 +105,7 @@ def test_many_logs_through_one_filter_agree_with_single_fits():
         np.testing.assert_allclose(batched["front.flux"].std, single.std, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_uneven_times_and_missing_readings():
     times = np.append(0, np.sort(np.random.default_rng(1).uniform(0, 2, 200)))
     flux, exact = unit_slab.triangle(1.0, times)
@@ -138,6 +141,7 @@ def test_the_noise_is_never_taken_for_less_than_the_rounding_of_the_readings():
     assert result.noise >= 0.1 / np.sqrt(12) * (1 - 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [6, 201])
 def test_a_start_from_the_first_reading_carries_its_noise_into_the_band(count):
     problem = dh.Problem(
@@ -161,6 +165,7 @@ def test_a_start_from_the_first_reading_carries_its_noise_into_the_band(count):
         assert found.budget["initial_temperature"] > 0
 
 
+@pytest.mark.slow
 def test_a_record_too_short_to_reach_the_sensor_is_refused():
     with pytest.raises(dh.InputError, match="do not feel"):
         fit_flux(noisy(0 * TIMES, 0.01, 0), times=1e-4 * TIMES)
@@ -177,6 +182,7 @@ def two_sided(position):
     return unit_slab.triangle(position)[1] + 0.2 * unit_slab.ramp(1 - position, TIMES)
 
 
+@pytest.mark.slow
 def test_a_surface_temperature_and_a_flux_at_once():
     faces = {"front": dh.Temperature(dh.UnknownHistory()), "back": dh.Flux(dh.UnknownHistory())}
     problem = dh.Problem(unit_slab.problem(0.0).body, faces, 0.0)
@@ -201,6 +207,7 @@ def test_a_wrong_model_leaves_residuals_that_are_not_noise():
     assert result.widening > 2
 
 
+@pytest.mark.slow
 def test_a_number_beside_a_history_needs_a_second_sensor():
     problem = unit_slab.problem(dh.UnknownHistory(), conductivity=dh.Unknown(0.6))
     places = {"near": 0.2, "back": 1.0}
@@ -224,6 +231,7 @@ def test_a_number_beside_a_history_needs_a_second_sensor():
     )
 
 
+@pytest.mark.slow
 def test_a_tolerance_widens_the_band_by_the_change_that_it_would_cause():
     readings = unit_slab.triangle(0.5)[1]
     method = dh.methods.Kalman(smoothing=1e-7, order=1)
@@ -244,6 +252,7 @@ def test_a_tolerance_widens_the_band_by_the_change_that_it_would_cause():
     assert unsure.budget["mid.position"] == pytest.approx(share)
 
 
+@pytest.mark.slow
 def test_an_initial_profile():
     places = {"a": 0.1, "b": 0.5, "c": 0.85}
     decay = np.exp(-(np.pi**2) * TIMES / 5)
@@ -284,6 +293,7 @@ def finite_volumes(inflow, conductivity, start, positions, times):
     return [field[round(160 * position)] for position in positions]
 
 
+@pytest.mark.slow
 def test_a_convection_coefficient_stays_positive_and_is_flagged_at_the_fluids_temperature():
     times = np.linspace(0, 5, 151)
 
@@ -307,6 +317,7 @@ def test_a_convection_coefficient_stays_positive_and_is_flagged_at_the_fluids_te
     assert any("fluid's temperature" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_conductivity_and_a_convection_coefficient_as_functions_of_temperature():
     times, places = np.linspace(0, 1, 101), {"a": 0.05, "b": 0.5, "c": 1.0}
 

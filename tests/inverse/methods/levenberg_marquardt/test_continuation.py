@@ -20,6 +20,7 @@ def step_response(tau):
     return 1 - weights[:, 0] @ modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "guess"), [(0.37, 0.05), (0.37, 0.8), (1.3, 0.2)])
 def test_a_fit_finds_a_front_that_passes_between_samples(tau, guess):
     noise = np.random.default_rng(0).normal(0, 0.005, len(TIMES))

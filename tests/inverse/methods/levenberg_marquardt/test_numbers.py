@@ -22,6 +22,7 @@ def simulated(seed, noise=0.01, scale=1.0):
     return dh.Log(TIMES, columns)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_times_in_100():
     results = dh.fit_many(TWO, [simulated(seed) for seed in range(200)], SENSORS)
     for path in ("layer1.conductivity", "layer1.density"):
@@ -34,6 +35,7 @@ def test_intervals_cover_the_truth_95_times_in_100():
     assert np.mean([bool(result.warnings) for result in results]) < 0.03
 
 
+@pytest.mark.slow
 def test_a_batch_agrees_with_single_fits_and_marks_a_failure():
     logs = [simulated(0), dh.Log(TIMES, {"other": TIMES}), simulated(1)]
     first, failed, last = dh.fit_many(TWO, logs, SENSORS)
@@ -45,6 +47,7 @@ def test_a_batch_agrees_with_single_fits_and_marks_a_failure():
             assert batched[path].std == pytest.approx(estimate.std, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_correlated_noise_widens_the_errors_to_their_true_size():
     def log(seed):
         white = np.random.default_rng(seed).standard_normal((2, len(TIMES)))
@@ -114,6 +117,7 @@ def test_a_picosecond_fits_beside_a_megawatt():
     )
 
 
+@pytest.mark.slow
 def test_several_logs_share_their_named_parameters():
     shared = {"k": dh.Unknown(0.5)}
     problem = unit_slab.problem(dh.Unknown(1.5), "k", parameters=shared)

@@ -23,6 +23,7 @@ def fitted(readings, method, position=1.0, times=TIMES):
     return dh.fit(problem, log, [dh.Sensor("back", position)], method=method, check=False)
 
 
+@pytest.mark.slow
 def test_becks_values():
     method = Sequential(future_steps=2, centred=False)
     result = dh.fit(BECK, LOG, SENSORS, method=method, check=False)
@@ -85,6 +86,7 @@ def test_a_linear_future_follows_a_ramp_that_a_constant_one_runs_ahead_of():
     assert lead("constant") > 1e-3
 
 
+@pytest.mark.slow
 def test_two_fluxes_from_two_sensors_alike_in_a_log_and_sample_by_sample():
     times, body = 0.02 * np.arange(60), unit_slab.problem(0.0).body
     both = {face: dh.Flux(dh.UnknownHistory()) for face in ("front", "back")}

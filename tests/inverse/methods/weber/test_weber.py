@@ -35,6 +35,7 @@ def test_the_flux_behind_an_inner_sensor_comes_from_the_direct_problem():
     np.testing.assert_allclose(estimate.value[20:190], TIMES[20:190], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "face", "position", "condition"),
     [(dh.Sphere, "outer", 0.55, dh.Flux), (dh.Cylinder, "inner", 1.0, dh.Temperature)],
