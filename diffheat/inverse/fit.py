@@ -121,12 +121,12 @@ def prepare(
 ) -> tuple[InverseMethod, Task]:
     """Choose the solvers and the inverse method."""
     misfit = with_solvers(misfit, start, options.solver)
-    _refuse_moving_jumps(misfit, start)
+    refuse_moving_jumps(misfit, start)
     task = Task(misfit, start, NoiseModel(misfit.records, options.noise), options.progress)
     return choose_inverse(misfit, options.method), task
 
 
-def _refuse_moving_jumps(misfit: Misfit, start: Float[np.ndarray, "size"]) -> None:
+def refuse_moving_jumps(misfit: Misfit, start: Float[np.ndarray, "size"]) -> None:
     """A number that moves a jump with no breakpoint would keep its guess, with a false error."""
     if not any(may_hide_heat(record.problem) for record in misfit.records):
         return

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError
+from diffheat.inverse.fit import refuse_moving_jumps
 from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
@@ -47,6 +48,7 @@ def sensitivities(
     log, sampled = _blank_log(times, start, len(planned))
     numbered = [replace(sensor, column=str(index)) for index, sensor in enumerate(planned)]
     misfit, guesses = build(gather(problem, log, numbered))
+    refuse_moving_jumps(misfit, guesses)
     outcome = with_fallback(
         lambda wanted: _perfect_fit(with_solvers(misfit, guesses, wanted), guesses, noise),
         cases_at(misfit, guesses),

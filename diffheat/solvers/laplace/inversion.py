@@ -1,6 +1,6 @@
-"""A network's response in time, over one window of the Laplace inversion.
+"""A body's response in time, over one window of the Laplace inversion.
 
-The inputs are transformed, the network is solved at each s, and the result is inverted along the
+The inputs are transformed, the system is solved at each s, and the result is inverted along the
 Bromwich line. Faces whose inflow is nonlinear are iterated on in time.
 """
 
@@ -44,7 +44,7 @@ _ROUNDING = 1e-11
 _MIDDLE = 0.4142
 
 Spectra: TypeAlias = list[Complex[Array, "rows s"]]
-"""The transform of each of a network's inputs."""
+"""The transform of each of the inputs."""
 Splines: TypeAlias = Float[Array, "places coefficients"]
 """Series in time, as a window's `invert` gives them."""
 
@@ -254,7 +254,7 @@ class Inversion(Solver):
     """What the solvers that invert a transform share. They differ in their windows.
 
     The inputs' quadrature is cut at the `added_breakpoints`, beside their own.
-    `gradient_lag` is a further one in s, with which a fit first widens the fronts.
+    `gradient_lag` in s adds to the law's own. A fit first widens the fronts with it.
     """
 
     cuttings: tuple[Cutting, ...]

@@ -59,7 +59,7 @@ class Sources:
     left out of the system and the inputs; `excess` gives them. With `linearise` it gives their
     tangent at that temperature, or if True at the initial one.
 
-    Each b is evaluated at the time `middle`. `gradient_lag` is a further one, in s.
+    Each b is evaluated at the time `middle`. `gradient_lag` adds to the law's own, in s.
     """
 
     def __init__(

@@ -2,7 +2,7 @@
 
 In a cell u = w (T - f / (s + σ)) obeys u'' = ((s + σ) / m(s) + w''/w) u, where f is the source
 over ρc plus the initial temperature, and σ the rate at which the source falls with temperature.
-So each cell is exactly a Π sources: a series admittance gᵢ between its nodes, and a shunt from
+So each cell is exactly a Π network: a series admittance gᵢ between its nodes, and a shunt from
 each node to the reference temperature. With yᵢ for all the shunts at node i,
 
     gᵢ₋₁ (Tᵢ - Tᵢ₋₁) + gᵢ (Tᵢ - Tᵢ₊₁) + yᵢ Tᵢ = heatᵢ,
