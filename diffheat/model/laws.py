@@ -4,7 +4,7 @@
 
 τ the relaxation time, δ the gradient lag and α the order. The memory is empty at the start.
 
-A new law goes in this file, as a subclass of `Law` above `LAWS`. It provides:
+A new law goes in this file, as a direct subclass of `Law` above `LAWS`. It provides:
 
 - `kind`, its name in case files and comparisons;
 - a `quantity` field for each of its numbers, which can then be read from a case and fitted;
@@ -12,8 +12,8 @@ A new law goes in this file, as a subclass of `Law` above `LAWS`. It provides:
 - `is_fractional = True`, if α may differ from 1.
 
 No solver names a law: each reads only the members of `Law`. Export the class in
-`diffheat/__init__.py`. `compare` tries every law in `LAWS`, and has starting values for fields
-named as in `Lags`; one with another name needs its own in `inverse/compare/law_search.py`.
+`diffheat/__init__.py`. `compare` tries every law in `LAWS`. It needs a field called
+`relaxation_time`, and one not named as in `Lags` needs trials in `inverse/compare/law_search.py`.
 """
 
 from typing import ClassVar, NamedTuple
