@@ -95,6 +95,9 @@ def _interpret(
             results = _interpolation(equation.params["jaxpr"], operands)
         elif name in _CALLS:
             results = call(equation.params[_CALLS[name]], operands)
+        elif name in _WRITTEN_OUT:
+            examples = [_as_bounds(operand).low for operand in operands]
+            results = call(jax.make_jaxpr(_WRITTEN_OUT[name])(*examples), operands)
         elif name == "cond":
             branches = [call(branch, operands[1:]) for branch in equation.params["branches"]]
             results = [_select(operands[0], *cases) for cases in zip(*branches, strict=True)]
@@ -317,6 +320,16 @@ _TABLE_WINDOW = 16
 _CALLS = {
     **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+}
+# Operations that some releases of JAX have, in terms of those that all have.
+_WRITTEN_OUT: dict[str, Operation] = {
+    "one_minus_square": lambda x: 1 - x**2,
+    "polynomial": lambda x, *rising: functools.reduce(lambda y, a: y * x + a, rising[::-1], 0 * x),
+    **dict.fromkeys(["fma", "fmuladd"], lambda a, b, c: a * b + c),
+    "sinpi": lambda x: jnp.sin(np.pi * x),
+    "cospi": lambda x: jnp.cos(np.pi * x),
+    "tanpi": lambda x: jnp.tan(np.pi * x),
+    "atan2pi": lambda y, x: jnp.arctan2(y, x) / np.pi,
 }
 _RULES: dict[str, Callable[..., Bounds]] = {
     **dict.fromkeys(["sub", "atan2", "lt", "le", "gt", "ge", "xor"], _corners),

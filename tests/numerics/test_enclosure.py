@@ -17,6 +17,9 @@ SMOOTH = {
     "powers": lambda x: safe_math.power(jnp, x + 4, 0.3) + 2**x + jax.scipy.special.erf(x),
     "table": lambda x: jnp.interp(x**3, np.linspace(-1, 1, 90), np.cos(np.arange(90.0))),
     "product": lambda x: jnp.prod(x - WEIGHTS[0]),
+    "narrow tanh": lambda x: 1 - jnp.tanh((x - 0.3) / 0.01) ** 2,
+    "inverse sines": lambda x: jnp.arcsin(x / 4) + jnp.arctanh(x / 4) + jnp.arctan(30 * x),
+    "polynomial": lambda x: jnp.polyval(WEIGHTS[0], x),
     "network": lambda x: jnp.tanh(x * WEIGHTS[0]) @ WEIGHTS[1] + jax.nn.softplus(x) / 9,
 }
 BROKEN = {
