@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 # Most of the suite's time is spent compiling, and most of that in passes that gain little here.
@@ -28,6 +29,17 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 # Tracing makes many lasting objects, which frequent collections only revisit.
 gc.set_threshold(200_000, 20, 100)
+
+# Each compiled kernel takes a few memory maps, and Linux gives a process 65,530 by default.
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = 35_000
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
