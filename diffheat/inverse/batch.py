@@ -24,10 +24,10 @@ from diffheat.inverse.methods.levenberg_marquardt.method import (
 from diffheat.inverse.methods.registry import MethodChoice
 from diffheat.inverse.objective.build import Data, Inputs, build, gather
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise import checked_noise
+from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.refinement import compared, finer_misfit, needs_refit
 from diffheat.inverse.result import FitResult
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem, Sensor, checked_noise
 from diffheat.numerics.batching import Batch, alike, chunks, equal, unstack
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
@@ -152,13 +152,13 @@ def _outcomes(
         lambda xs, active: batch.run(linearise, xs),
         tasks[0].misfit.blocks,  # only for which bounds exist, and that is part of their shape
         starts,
-        np.stack([task.misfit.fitted for task in tasks]),
+        Weights.equal(np.stack([task.misfit.fitted for task in tasks])),
         np.array([task.noise.floor for task in tasks]),
         method.max_iterations,
         silent,
     )
     done = np.flatnonzero(descent.converged).tolist()
-    return {place: descent.outcome(tasks[place], place) for place in done}
+    return {place: method.finish(tasks[place], descent, place) for place in done}
 
 
 def _passing_check(

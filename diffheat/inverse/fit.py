@@ -1,6 +1,7 @@
 """The inverse problem: unknowns from a log. This file is one fit, from top to bottom."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.inverse.methods.base import FittedModel, InverseMethod, Outcome, Task
+from diffheat.inverse.methods.kalman.method import Kalman
+from diffheat.inverse.methods.kalman.uncertainty import even_response
 from diffheat.inverse.methods.registry import MethodChoice, choose_inverse
 from diffheat.inverse.objective.build import (
     Data,
@@ -20,13 +23,13 @@ from diffheat.inverse.objective.build import (
     with_solvers,
 )
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise import NoiseModel, checked_noise
+from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.refinement import discretisation_warnings, refined
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.build_result import build_result
 from diffheat.model.checks import unit_warnings
 from diffheat.model.linearity import has_linear_boundaries
-from diffheat.model.problem import Problem
+from diffheat.model.problem import Problem, checked_noise
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
@@ -71,7 +74,8 @@ def fit(
         sensors: the thermometers, or one list of them for each log.
         method: a method from `diffheat.methods`, its name, or an optax optimiser. The default is
             "levenberg_marquardt" for numbers, and "kalman" if a function is unknown.
-        noise: the standard deviation of a reading in K. By default it is found from the data.
+        noise: the standard deviation of a reading in K, for each sensor that has none of its own.
+            By default it is found from the data.
         solver: a forward method from `diffheat.methods`, or its name.
         check: compare the fitted model with a finer solve, and refine or warn.
         progress: called with a text, and the share that is done or None.
@@ -191,4 +195,9 @@ def finish(inputs: Inputs, model: FittedModel, options: FitOptions) -> FitResult
         model = model._replace(outcome=dataclasses.replace(model.outcome, warnings=warnings))
     for solution in model.solutions:
         require_ok(solution)
+    misfit = model.task.misfit
+    if misfit.functions and model.outcome.response is None:
+        arguments = model.task.noise, misfit, model.outcome.x, Kalman().priors(misfit)
+        response = functools.partial(even_response, *arguments)
+        model = model._replace(outcome=dataclasses.replace(model.outcome, response=response))
     return build_result(inputs, model)

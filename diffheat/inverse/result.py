@@ -1,8 +1,9 @@
 """What a fit returns. Arrays are NumPy arrays, and temperatures are in the problem's unit."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -46,6 +47,8 @@ class FunctionEstimate:
         undetermined: True where the data say little or nothing.
         budget: the fraction of the mean variance due to "noise" and to each uncertain input.
         face: the boundary that it belongs to, if there is exactly one.
+        peak: the determined value that is farthest from zero, if there is one.
+        integral: over the whole log, if it is a function of time alone. Of a flux it is the energy.
     """
 
     axes: Mapping[str, Float[np.ndarray, "_"]]
@@ -57,6 +60,40 @@ class FunctionEstimate:
     unit: str
     budget: Mapping[str, float]
     face: str | None = None
+    peak: Estimate | None = None
+    integral: Estimate | None = None
+
+
+class Spectrum(NamedTuple):
+    """Amplitude spectral densities in K/√Hz, at frequencies in Hz."""
+
+    frequency: Float[np.ndarray, "bands"]
+    residuals: Float[np.ndarray, "bands"]
+    model: Float[np.ndarray, "bands"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NoiseEstimate:
+    """The noise that was found in one sensor's readings.
+
+    Attributes:
+        level: its standard deviation in K, without the outliers and any drift of the residuals.
+        description: its kind, in words.
+        outliers: the times of the readings that stand alone, far from the others.
+        spectrum: None for a log that is very short or very uneven.
+    """
+
+    level: float
+    description: str
+    outliers: Float[np.ndarray, "outliers"]
+    spectrum: Spectrum | None
+
+
+class FaceErrors(NamedTuple):
+    """Standard errors by face, shape (times,)."""
+
+    surface_temperature: Mapping[str, Float[np.ndarray, "times"]]
+    net_flux: Mapping[str, Float[np.ndarray, "times"]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,6 +118,17 @@ class Run:
     sensitivities: Mapping[str, Float[np.ndarray, "times sensors"]]
     source: str
     prefix: str = ""
+    _face_errors: Callable[[], FaceErrors] | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def surface_temperature_std(self) -> Mapping[str, Float[np.ndarray, "times"]]:
+        """By face, in K. It takes some thirty solves the first time."""
+        return self._face_errors().surface_temperature if self._face_errors else {}
+
+    @property
+    def net_flux_std(self) -> Mapping[str, Float[np.ndarray, "times"]]:
+        """By face, in W/m², from the same solves."""
+        return self._face_errors().net_flux if self._face_errors else {}
 
     @property
     def residuals(self) -> dict[str, Float[np.ndarray, "times"]]:
@@ -96,13 +144,13 @@ class FitResult:
         parameters, functions: the unknown numbers and functions, by name or path.
         correlation: between the `parameters`, in their order.
         runs: one for each log. `result.run` is the first.
-        noise: the standard deviation of a reading in K, as given or as found.
-        reduced_chi_square: against the given noise, or else against the scatter from one
-            residual to the next. Near 1 for a model that fits.
+        noise: the standard deviation of a reading in K over all sensors, as given or as found.
+        sensor_noise: what was found of each fitted sensor's own noise, in a log over time.
+        reduced_chi_square: against the noise without any drift. Near 1 for a model that fits.
         aic, bic: information criteria, for independent Gaussian noise. Among fits to the same
             readings with the same `noise` argument, lower is better.
         degrees_of_freedom: how many numbers the fit has in effect used.
-        widening: the factor by which correlated residuals have widened the errors.
+        widening: the factor by which a drift of the residuals has widened the errors.
         settings: what the method chose, such as its smoothing, and what it was given. As the
             method's arguments, they repeat the fit.
         l_curve: rows of (strength, residual norm, penalty norm), from methods that trace one;
@@ -129,10 +177,22 @@ class FitResult:
     discretisation_error: float | None
     warnings: tuple[str, ...]
     heat_balance: float | None = None
+    sensor_noise: Mapping[str, NoiseEstimate] = dataclasses.field(default_factory=dict)
+    _what_if: Callable[[], Mapping[str, Mapping[str, float]]] = dict
 
     @property
     def run(self) -> Run:
         return self.runs[0]
+
+    @functools.cached_property
+    def what_if(self) -> Mapping[str, Mapping[str, float]]:
+        """How the answer would change with each property and depth that has no tolerance.
+
+        `what_if["layer1.density +1%"]` has the change of each number, and of each function's
+        "PATH.peak" and "PATH.integral", with the "PATH.rms" of its change. It takes a solve for
+        each input the first time.
+        """
+        return self._what_if()
 
     @property
     def residual_rms(self) -> dict[str, float]:

@@ -8,16 +8,18 @@ from jaxtyping import Bool, Float
 from diffheat.errors import InputError
 from diffheat.inverse.fit import refuse_moving_jumps
 from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.objective.build import build, cases_at, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise import NoiseModel, checked_noise
+from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.state_space import require_finite
 from diffheat.inverse.result import Sensitivities
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
 from diffheat.inverse.uncertainty.estimates import number_estimates, scaled_sensitivities
 from diffheat.inverse.uncertainty.identifiability import number_warnings
 from diffheat.logs.log import Log
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem, Sensor, checked_noise
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
 from diffheat.solvers.base import Method
@@ -39,7 +41,8 @@ def sensitivities(
 ) -> Sensitivities:
     """Scaled sensitivity coefficients and expected errors, with no measurement.
 
-    `times` are those of the planned samples, or None if steady. `noise` is in K, 0.1 by default.
+    `times` are those of the planned samples, or None if steady. `noise` is that of each sensor
+    that has none of its own, in K, and 0.1 by default.
     """
     noise = checked_noise(noise) or _DEFAULT_NOISE
     # With any log at all, the problem and the sensors are checked as in a fit.
@@ -100,4 +103,6 @@ def _perfect_fit(misfit: Misfit, x: Float[np.ndarray, "numbers"], noise: float) 
     require_finite(*derivatives)
     task = Task(misfit, x, NoiseModel(misfit.records, noise))
     residuals = np.zeros(len(misfit.fitted))
-    return numbers_outcome(task, x, True, 0, (residuals, *derivatives))
+    stated = task.noise.as_stated()
+    weighed = stated, Weights.by_noise(stated)
+    return numbers_outcome(task, x, Status(True, 0), (residuals, *derivatives), weighed)

@@ -51,7 +51,7 @@ def estimate_noise(times: ArrayLike, values: ArrayLike) -> float:
     set aside. Rounding to steps q counts as at least q / sqrt(12). Zero below three readings.
     """
     t, y, _ = _present(times, values)
-    return _noise(_roughness(t, y), y) if len(y) > 2 else 0.0
+    return _noise(roughness(t, y), y) if len(y) > 2 else 0.0
 
 
 def find_spikes(times: ArrayLike, values: ArrayLike) -> Bool[np.ndarray, "samples"]:
@@ -66,13 +66,13 @@ def find_spikes(times: ArrayLike, values: ArrayLike) -> Bool[np.ndarray, "sample
     spikes = np.zeros(np.shape(values), bool)
     if len(y) < _FEWEST:
         return spikes
-    roughness = _roughness(t, y)
-    noise = _noise(roughness, y)
+    differences = roughness(t, y)
+    noise = _noise(differences, y)
     low, high = np.quantile(y, _RANGE_QUANTILES, method="nearest")
     smallest = _SMALLEST * (high - low) + _CONSTANT_ROUNDING * max(abs(low), abs(high))
     for length in range(1, min(_LONGEST_SPIKE, len(y) // _READINGS_PER_SPIKE) + 1):
         starts = _candidates(t, y, length, max(_THRESHOLD * noise, smallest))
-        local = np.maximum(noise, _local_noise(roughness, starts, length))
+        local = np.maximum(noise, _local_noise(differences, starts, length))
         candidates = _Runs(starts, length, local)
         flags = np.array([_stands_out(t, y, candidates, k) for k in range(length)])
         # A longer run has the last word: a good reading between two spikes looks like one itself.
@@ -89,9 +89,9 @@ def _present(times: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarra
     return t[index], y[index], index
 
 
-def _roughness(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+def roughness(t: np.ndarray, y: np.ndarray, points: int = 5) -> np.ndarray:
     """Absolute divided differences, scaled so that on white noise they have its deviation."""
-    points = min(5, max(3, len(y) // 2))
+    points = min(points, max(3, len(y) // 2))
     count = len(y) - points + 1
     span = t[points - 1 :] - t[:count]
     total = np.zeros(count)
@@ -105,14 +105,14 @@ def _roughness(t: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.abs(total) / np.sqrt(norm)
 
 
-def _noise(roughness: np.ndarray, y: np.ndarray) -> float:
+def _noise(differences: np.ndarray, y: np.ndarray) -> float:
     floor = resolution(y) / np.sqrt(12)
     if len(y) > _SHORT_RECORD:
-        rough = _MEDIAN_TO_STD * np.median(roughness)
+        rough = _MEDIAN_TO_STD * np.median(differences)
     else:
-        rough = _QUARTILE_TO_STD * np.quantile(roughness, 0.25)
+        rough = _QUARTILE_TO_STD * np.quantile(differences, 0.25)
     for _ in range(_CLIPPING_PASSES):
-        kept = roughness[roughness <= _CLIPPED_AT * max(rough, floor)]
+        kept = differences[differences <= _CLIPPED_AT * max(rough, floor)]
         rough = np.sqrt(np.mean(kept**2)) / _CLIPPED_FRACTION
     return float(max(rough, floor))
 
@@ -148,12 +148,12 @@ def _candidates(t: np.ndarray, y: np.ndarray, length: int, least: float) -> np.n
     return starts
 
 
-def _local_noise(roughness: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+def _local_noise(differences: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
     """The noise on either side of each run, as in boiling, where it is above the record's."""
-    if len(roughness) < 4 * _NEIGHBOURHOOD:
+    if len(differences) < 4 * _NEIGHBOURHOOD:
         return np.zeros(len(starts))
     margin = _NEIGHBOURHOOD + 4
-    windows = sliding_window_view(np.pad(roughness, margin + length), _NEIGHBOURHOOD)
+    windows = sliding_window_view(np.pad(differences, margin + length), _NEIGHBOURHOOD)
     before = windows[starts + length]
     after = windows[starts + margin + 2 * length]
     # The second is blind to one more spike nearby, the first to a change in the noise.

@@ -23,7 +23,7 @@ from diffheat.model.values.fields import (
 from diffheat.model.values.formulas import CONSTANTS
 from diffheat.model.values.scope import VARIABLES, Scope, Value
 from diffheat.numerics.arrays import ArrayModule, XpArray
-from diffheat.validation import refuse
+from diffheat.validation import is_number, refuse
 
 KELVIN = {"K": 0.0, "C": 273.15}
 
@@ -132,11 +132,22 @@ def _position(given: ValueLike | Sequence[ValueLike]) -> Value | tuple[Value, ..
     return as_value(position)
 
 
+def checked_noise(noise: object) -> float | None:
+    """The noise as a user gives it, in K."""
+    if noise is None:
+        return None
+    number = bare(noise, "noise", "K")
+    if not is_number(number) or not 0 < number < np.inf:
+        raise InputError(f"noise is {number!r}. Give a positive number in K, or leave it out.")
+    return float(number)
+
+
 class Sensor(Node):
     """A thermometer at `position` (m): x, r, (r, z) or (x, y).
 
     It reads the log's column `column`, or else `name`. With `fit=False` it only checks a fit. It
     reads y + `offset`, where `time_constant` * dy/dt + y is the temperature at its position.
+    `noise` is the standard deviation of its readings in K. By default a fit finds it.
     """
 
     name: str = eqx.field(static=True)
@@ -145,6 +156,9 @@ class Sensor(Node):
     fit: bool = eqx.field(static=True, default=True, kw_only=True)
     time_constant: OptionalValueField = quantity("s", lower=0.0, default=None, kw_only=True)
     offset: OptionalValueField = quantity("K", default=None, kw_only=True)
+    noise: float | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=checked_noise
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():

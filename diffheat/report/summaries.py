@@ -43,9 +43,12 @@ def fit_summary(result: FitResult) -> Summary:
     listings = [
         tables.estimates(result.parameters, result.run.problem),
         tables.functions(result.functions, result.run.problem),
+        tables.figures(result.functions, result.run.problem),
         tables.budget({**result.parameters, **result.functions}),
+        tables.what_if(result),
         tables.correlations(list(result.parameters), result.correlation),
         tables.sensors(result.runs),
+        tables.noise(result.sensor_noise),
     ]
     if result.run.times is None:
         listings.append(tables.faces(result.runs))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         Estimate,
         FitResult,
         FunctionEstimate,
+        NoiseEstimate,
         Run,
         Sensitivities,
     )
@@ -86,6 +87,49 @@ def _function_row(path: str, estimate: FunctionEstimate, problem: Problem) -> li
     spread = [number(values.min()), number(values.max())]
     typical = number(np.median(estimate.std[known]), 2)
     return [path, unit, *spread, where, typical, f"{1 - known.mean():.1%}"]
+
+
+def figures(found: Mapping[str, FunctionEstimate], problem: Problem) -> Listing:
+    rows = [
+        _estimate_row(f"{name} of {path}", estimate, problem)
+        for path, function in found.items()
+        for name, estimate in (("peak", function.peak), ("integral", function.integral))
+        if estimate is not None and "time" in function.axes
+    ]
+    return Listing(
+        "Peaks and integrals",
+        ["Figure", "Estimate", "Std", "Unit", "95% interval"],
+        [row[:-1] for row in rows],
+    )
+
+
+def what_if(result: FitResult) -> Listing:
+    """Each change in the estimate's own unit, and in its standard errors."""
+    columns = {path: (path, one.std) for path, one in result.parameters.items()}
+    for path, function in result.functions.items():
+        typical = np.median(function.std[~function.undetermined]) if function.peak else np.nan
+        columns[f"{path}.rms"] = f"{path} (rms)", float(typical)
+        for name, one in (("peak", function.peak), ("integral", function.integral)):
+            if one is not None and "time" in function.axes:
+                columns[f"{path}.{name}"] = f"its {name}", one.std
+
+    def cell(change: float, std: float) -> str:
+        return f"{number(change, 2)} ({number(abs(change) / std, 2)} std)" if std > 0 else "-"
+
+    rows = [
+        [label, *(cell(changes.get(key, np.nan), std) for key, (_, std) in columns.items())]
+        for label, changes in result.what_if.items()
+    ]
+    header = ["Input without a tolerance", *(f"Moves {name} by" for name, _ in columns.values())]
+    return Listing("What the errors leave out", header, rows)
+
+
+def noise(found: Mapping[str, NoiseEstimate]) -> Listing:
+    rows = [
+        [name, number(one.level, 3), one.description, str(len(one.outliers) or "")]
+        for name, one in found.items()
+    ]
+    return Listing("Noise", ["Sensor", "Noise (K)", "Kind", "Outliers"], rows)
 
 
 def budget(found: Mapping[str, Estimate | FunctionEstimate]) -> Listing:
@@ -171,7 +215,7 @@ def _balance_rows(balance: float | None) -> list[list[str]]:
 def statistics(result: FitResult) -> Listing:
     rows = [
         ["Reduced chi-square", number(result.reduced_chi_square, 3)],
-        ["Errors widened for correlated residuals by", number(result.widening, 3)],
+        ["Errors widened for a drift of the residuals by", number(result.widening, 3)],
         ["Numbers used, in effect", number(result.degrees_of_freedom)],
         ["AIC", number(result.aic, 6)],
         ["BIC", number(result.bic, 6)],

@@ -55,10 +55,17 @@ def _residual_rms(run: Run) -> dict[str, float]:
     return {name: float(np.sqrt(np.nanmean(one**2))) for name, one in run.residuals.items()}
 
 
+def _function(estimate: FunctionEstimate) -> dict[str, object]:
+    figures = {"peak": estimate.peak, "integral": estimate.integral}
+    quoted = {name: one and dataclasses.asdict(one) for name, one in figures.items()}
+    return {"of": list(estimate.axes), "unit": estimate.unit, "budget": estimate.budget, **quoted}
+
+
 def fit_record(result: FitResult) -> dict[str, object]:
-    functions = {
-        path: {"of": list(estimate.axes), "unit": estimate.unit, "budget": estimate.budget}
-        for path, estimate in result.functions.items()
+    functions = {path: _function(one) for path, one in result.functions.items()}
+    sensor_noise = {
+        name: {"level": one.level, "description": one.description, "outliers": one.outliers}
+        for name, one in result.sensor_noise.items()
     }
     folders = zip(result.runs, _run_folders(result), strict=True)
     logs = [{"log": run.source, "prefix": run.prefix, "folder": name} for run, name in folders]
@@ -84,6 +91,8 @@ def fit_record(result: FitResult) -> dict[str, object]:
         "degrees_of_freedom": result.degrees_of_freedom,
         "widening": result.widening,
         "settings": result.settings,
+        "sensor_noise": sensor_noise,
+        "what_if": result.what_if,
     }
 
 
@@ -107,16 +116,21 @@ def summary_row(result: FitResult) -> dict[str, object]:
     row: dict[str, object] = {"status": "converged" if result.converged else "not converged"}
     for path, estimate in result.parameters.items():
         row |= {path: estimate.value, f"{path}.std": estimate.std}
-    row |= {f"{path}.peak": _peak(estimate) for path, estimate in result.functions.items()}
+    row |= {
+        f"{path}.peak": one.peak.value if one.peak else np.nan
+        for path, one in result.functions.items()
+    }
     row |= {f"{name}.residual_rms": rms for name, rms in result.residual_rms.items()}
     statistics = {"noise": result.noise, "aic": result.aic, "bic": result.bic}
-    return {**row, **statistics, "message": " ".join(result.warnings)}
-
-
-def _peak(estimate: FunctionEstimate) -> float:
-    """The determined value that is farthest from zero."""
-    values = estimate.value[~estimate.undetermined]
-    return float(values[np.argmax(np.abs(values))]) if values.size else np.nan
+    row |= {**statistics, "message": " ".join(result.warnings)}
+    for path, one in result.functions.items():
+        row[f"{path}.peak.std"] = one.peak.std if one.peak else np.nan
+        if one.integral:
+            row |= {
+                f"{path}.integral": one.integral.value,
+                f"{path}.integral.std": one.integral.std,
+            }
+    return row
 
 
 def _final(runs: Sequence[Run]) -> dict[str, dict[str, float]]:
@@ -233,6 +247,9 @@ def _run_files(run: Run, histories: Mapping[str, FunctionEstimate]) -> Iterator[
     for face in _faces_of(run, histories):
         columns.setdefault(f"{face}.temperature", run.surface_temperature[face])
         columns.setdefault(f"{face}.net_flux", run.net_flux[face])
+    for face in (f for f in _faces_of(run, histories) if histories and f in run.net_flux_std):
+        columns.setdefault(f"{face}.temperature.std", run.surface_temperature_std[face])
+        columns.setdefault(f"{face}.net_flux.std", run.net_flux_std[face])
     yield "histories.csv", columns_csv(columns)
 
 

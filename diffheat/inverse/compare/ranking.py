@@ -11,12 +11,16 @@ from diffheat.inverse.compare.law_search import fit_law, fitted_lags
 from diffheat.inverse.fit import FitOptions, fit_misfit
 from diffheat.inverse.methods.registry import MethodChoice, OptaxOptimiser, method_class
 from diffheat.inverse.objective.build import Data, Inputs, SensorSets, build, gather, read_records
-from diffheat.inverse.objective.noise import checked_noise
 from diffheat.inverse.result import Comparison, FitResult
-from diffheat.inverse.uncertainty.residual_checks import DRIFT_LENGTH, fitted_series
-from diffheat.inverse.uncertainty.statistics import Series, correlated_squares, sum_of_squares
+from diffheat.inverse.uncertainty.residual_checks import comparable_series
+from diffheat.inverse.uncertainty.statistics import (
+    DRIFT_LENGTH,
+    Series,
+    correlated_squares,
+    sum_of_squares,
+)
 from diffheat.model.laws import LAWS, Law
-from diffheat.model.problem import Problem
+from diffheat.model.problem import Problem, checked_noise
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import ACCEPTED_ERROR
@@ -185,12 +189,13 @@ def _ranking(
     results: Mapping[str, FitResult],
     noise: float | None,
 ) -> Ranking:
-    series = {name: list(fitted_series(one.runs).values()) for name, one in results.items()}
     used = {name: max(one.degrees_of_freedom, len(one.parameters)) for name, one in results.items()}
     lags = {name: fitted_lags(inputs, laws[name]) for name in results}
     runs = next(iter(results.values())).runs
     span = max(np.nanmax(x) - np.nanmin(x) for run in runs for x in run.measured.values())
-    return criterion(series, used, lags, floor=max(noise or 0, ACCEPTED_ERROR * span, 1e-30))
+    floor = max(ACCEPTED_ERROR * span, 1e-30)
+    series = {name: comparable_series(one.runs, noise, floor) for name, one in results.items()}
+    return criterion(series, used, lags, floor=max(noise or 0, floor))
 
 
 def criterion(

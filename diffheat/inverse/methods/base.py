@@ -1,18 +1,20 @@
 """What every inverse method is given, and what it gives back."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from diffheat.inverse.methods.settings import UNREPORTED, Setting, plain
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise import NoiseModel
+from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.model.conversion import bare
 from diffheat.progress import Progress, silent
 from diffheat.solvers.solution import Solution
+
+Response: TypeAlias = Callable[[Float[np.ndarray, "readings k"]], Float[np.ndarray, "size k"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,11 @@ class Outcome:
         sensitivities: d predict / dx for the numbers.
         notes: by path, why a number has no standard error.
         step_responses: by path, d predict for a unit rise of a whole history.
+        draws: of the error of x that is due to the noise, if a function is unknown.
+        noise_model: the noise that the errors allow for. None stands for white noise of one size.
+        has_sought_noise: whether that model was found from the readings, and not assumed.
+        weighs_noise: whether the estimate itself has weighed the readings by it.
+        response: the change of x that some changes of the residuals would bring about.
         settings, l_curve, warnings: as in `FitResult`.
     """
 
@@ -59,6 +66,11 @@ class Outcome:
     step_responses: Mapping[str, Float[np.ndarray, "readings"]] = dataclasses.field(
         default_factory=dict
     )
+    draws: Float[np.ndarray, "size draws"] | None = None
+    noise_model: NoiseModel | None = None
+    has_sought_noise: bool = False
+    weighs_noise: bool = False
+    response: Response | None = None
     settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
     l_curve: Float[np.ndarray, "points 3"] | None = None
     warnings: tuple[str, ...] = ()

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from diffheat.errors import SolverError
 from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.methods.number_steps import (
     CANNOT_START,
     LinearFits,
@@ -78,7 +79,7 @@ def minimise_with_restarts(
         stalled = step_scale < _STALLED_SCALE
         converged = has_converged(remaining, cost, degrees_of_freedom, task.noise.floor, stalled)
         if converged or stalled or iterations >= max_iterations:
-            return numbers_outcome(task, x, bool(converged), iterations, linearised)
+            return numbers_outcome(task, x, Status(bool(converged), iterations), linearised)
 
         norms = np.linalg.norm(columns, axis=0)
         damping = norms * max(_LEAST_DAMPING, _MOST_DAMPING * (1 - step_scale))

@@ -163,6 +163,14 @@ class Prior:
         """At λ = 1."""
         return float(np.sum(self.rows(self.take(x)[:, :, None]) ** 2))
 
+    def log_determinant(self, log_variance: float) -> float:
+        """Of the prior's covariance, less a constant that depends on the knots alone."""
+        rows = len(self.knots) - 1
+        factors = np.broadcast_to(self.weights * self.restraint, rows)
+        # Of a function of order 2 that is no history, the first step has no penalty.
+        penalised = factors if self.block.is_history else factors[self.order - 1 :]
+        return float(self.rank * log_variance + self.width * np.log(penalised).sum())
+
     def differences(self) -> Float[np.ndarray, "rows coefficients"]:
         """Tikhonov's L, with |L u|² = ∫ (dⁿu/dtⁿ)² dt, in physical units if the scale is linear.
 

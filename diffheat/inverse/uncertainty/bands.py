@@ -13,6 +13,9 @@ from diffheat.inverse.uncertainty.identifiability import response_delay
 
 PROBES = 48
 """Draws of noise for a variance, which then has a relative error of √(2 / 48) before pooling."""
+_MANY_DRAWS = 128
+_FEW_DRAWS = 32
+_LONG_LOG = 20_000
 NOISE_ONLY = (
     "The band of this method shows the effect of the noise only. It leaves out the method's "
     "smoothing, which rounds off peaks and jumps and can leave a drift in the residuals even "
@@ -32,6 +35,11 @@ class Anchored(Outcome):
     """The outcome of a method whose answer depends on the `guess`, which a second run needs."""
 
     guess: Float[np.ndarray, "size"]
+
+
+def draw_count(misfit: Misfit) -> int:
+    """A standard error from n draws is off by about 1 / √(2n). A long log affords fewer."""
+    return _MANY_DRAWS if len(misfit.fitted) + misfit.size <= _LONG_LOG else _FEW_DRAWS
 
 
 def unit_rises(misfit: Misfit) -> Float[np.ndarray, "size blocks"]:
@@ -79,6 +87,17 @@ def end_variance(
     return variance
 
 
+def standard_normals(misfit: Misfit, rows: int) -> Float[np.ndarray, "rows draws"]:
+    return np.random.default_rng(0).standard_normal((rows, draw_count(misfit)))
+
+
+def with_end(
+    draws: Float[np.ndarray, "size draws"], end: Float[np.ndarray, "size"]
+) -> Float[np.ndarray, "size draws"]:
+    """With the `end_variance`. That stretch strays as a whole."""
+    return draws + np.sqrt(end)[:, None] * (-1) ** np.arange(draws.shape[1])
+
+
 def sharpness_warnings(misfit: Misfit) -> tuple[str, ...]:
     return tuple(
         f"Only the method 'kalman' keeps jumps sharp, so sharp has no effect on {block.path}."
@@ -107,13 +126,11 @@ def to_coordinates(
     block: Block,
     values: Float[np.ndarray, "size"],
     variance: Float[np.ndarray, "size"],
-    shifts: Float[np.ndarray, "size nuisances"],
-) -> tuple[
-    Float[np.ndarray, "size"], Float[np.ndarray, "size"], Float[np.ndarray, "size nuisances"]
-]:
+    shifts: Float[np.ndarray, "size k"],
+) -> tuple[Float[np.ndarray, "size"], Float[np.ndarray, "size"], Float[np.ndarray, "size k"]]:
     """From a block's physical values to its coordinates, with their variance and their `shifts`.
 
-    Those are the sensitivities to the nuisance parameters.
+    Those are small changes, such as the sensitivities to the nuisance parameters.
     """
     scale = block.scale
     low, high = scale.bounds

@@ -4,40 +4,69 @@ Every result is made here: that of `fit`, of each log of `fit_many`, and of each
 even one that leaves nothing unknown.
 """
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from diffheat.inverse.methods.base import FittedModel
+from diffheat.inverse.methods.base import FittedModel, Outcome
 from diffheat.inverse.objective.build import Inputs
-from diffheat.inverse.objective.noise import noise_floor
+from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.model import NoiseModel, noise_floor
 from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
-from diffheat.inverse.uncertainty import estimates, identifiability, residual_checks, statistics
+from diffheat.inverse.uncertainty import (
+    estimates,
+    identifiability,
+    noise_findings,
+    residual_checks,
+    statistics,
+    surfaces,
+    what_if,
+)
+from diffheat.inverse.uncertainty.leftover import (
+    Leftover,
+    as_if_weighed,
+    leftovers,
+    pooled_statistics,
+)
 from diffheat.inverse.uncertainty.plausibility import objections
+from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.inverse.uncertainty.statistics import ResidualStatistics
-from diffheat.solvers.check import balance_warnings, heat_balance, may_hide_heat, warnings_about
+from diffheat.solvers.check import (
+    ACCEPTED_ERROR,
+    balance_warnings,
+    heat_balance,
+    may_hide_heat,
+    warnings_about,
+)
 
 _NOT_CONVERGED = (
     "The fit did not converge, so its numbers are not final. Try other guesses, fewer "
     "unknowns, or more max_iterations."
 )
+# With a filter's length to be found too, the variance of a long mean is known about as well as a
+# plain variance is from this many times fewer independent readings.
+_FILTER_DOUBT = 3
 
 
 def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
     task = model.task
     misfit = task.misfit
-    outcome = model.outcome
-    runs = _runs(inputs, model)
-    series = list(residual_checks.fitted_series(runs).values())
-    residuals = statistics.residual_statistics(
-        series, task.count, outcome.degrees_of_freedom, task.noise.given, task.noise.floor
+    raw = misfit.residuals_of(model.solutions)
+    assumed, found_noise = _noise_models(model)
+    outcome = _with_noisy_start(model.outcome, found_noise, task.misfit)
+    model = model._replace(outcome=outcome)
+    is_judged = outcome.weighs_noise or misfit.functions
+    left = leftovers(
+        assumed, raw if is_judged else as_if_weighed(assumed, raw, outcome.sensitivities)
     )
+    residuals = pooled_statistics(assumed, left, outcome.degrees_of_freedom)
     inflation = residuals.variance_inflation if misfit.blocks else 1.0
+    runs = _runs(inputs, model, inflation)
 
-    # Student's t is exact only for numbers alone, with the noise found from their residuals.
-    is_normal = task.noise.given or misfit.functions
     parameters, correlation = estimates.number_estimates(
-        misfit, outcome, inflation, np.inf if is_normal else residuals.degrees_of_freedom
+        misfit, outcome, inflation, _freedom_of_noise(model, assumed, residuals)
     )
     functions: dict[str, FunctionEstimate] = {}
     function_warnings: list[str] = []
@@ -55,11 +84,12 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         *(warning for log in inputs.logs for warning in log.warnings),
         *_run_warnings(model, runs, residuals),
         *outcome.warnings,
-        *_error_bar_warnings(model, runs, parameters, residuals),
+        *_noise_warnings(model, found_noise, runs),
+        *_error_bar_warnings(model, runs, {**parameters, **functions}, left, residuals),
         *function_warnings,
         *imbalance_warnings,
     ]
-    aic, bic = _information_criteria(model, runs, series)
+    aic, bic = _information_criteria(model, runs)
     return FitResult(
         parameters=parameters,
         functions=functions,
@@ -79,13 +109,81 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         discretisation_error=model.discretisation_error,
         heat_balance=balance,
         warnings=tuple(dict.fromkeys(warnings)),
+        sensor_noise=noise_findings.noise_estimates(found_noise, raw, runs),
+        _what_if=_lazy_what_if(model, functions),
     )
 
 
-def _runs(inputs: Inputs, model: FittedModel) -> tuple[Run, ...]:
+def _noise_models(model: FittedModel) -> tuple[NoiseModel, NoiseModel]:
+    """The noise that the errors allow for, and that which the readings have.
+
+    A method that has not looked for the noise may have followed it. So it is sought in what a model
+    with constant functions leaves.
+    """
+    outcome = model.outcome
+    noise = model.task.noise
+    misfit = model.task.misfit
+    if outcome.noise_model and outcome.has_sought_noise:
+        return outcome.noise_model, outcome.noise_model
+    flat = outcome.x.copy()
+    for block in misfit.functions:
+        flat[block.span] = np.median(flat[block.span])
+    residuals = misfit.residuals_of(misfit.solutions(flat))
+    found = noise.found(residuals if np.isfinite(residuals).all() else None)
+    return outcome.noise_model or noise.as_white(
+        noise.given or np.fmax(outcome.noise, noise.floor)
+    ), found
+
+
+def _with_noisy_start(outcome: Outcome, noise: NoiseModel, misfit: Misfit) -> Outcome:
+    """An initial temperature that is a first reading has all of its noise, white or not."""
+    factors = np.ones(len(misfit.nuisances))
+    for sensor in (one for one in noise.sensors if not one.is_white):
+        run, column = sensor.series.run, sensor.series.column
+        record = misfit.records[run]
+        if np.isfinite(record.measured[0, column]) and not record.fitted[0, column]:
+            level = np.hypot(sensor.random_deviation[0], np.std(sensor.hum))
+            for index, block in enumerate(misfit.nuisances):
+                if block.targets == ((run, "initial_temperature"),):
+                    factors[index] = level / block.scale.size
+    return dataclasses.replace(
+        outcome, nuisance_sensitivities=outcome.nuisance_sensitivities * factors
+    )
+
+
+def _freedom_of_noise(
+    model: FittedModel, noise: NoiseModel, residuals: ResidualStatistics
+) -> float:
+    """The degrees of freedom of Student's t, for the doubt over the size of the noise."""
+    if any(one.filter for one in noise.sensors):
+        return residuals.independent / _FILTER_DOUBT
+    is_known = noise.given or model.task.misfit.functions
+    return np.inf if is_known else residuals.degrees_of_freedom
+
+
+def _lazy_what_if(
+    model: FittedModel, functions: Mapping[str, FunctionEstimate]
+) -> Callable[[], Mapping[str, Mapping[str, float]]]:
+    misfit = model.task.misfit
+    outcome = model.outcome
+    if outcome.response is None or not outcome.converged:
+        return dict
+    figures = {
+        block.path: Figures.of(block, outcome.x, functions[block.path].undetermined)
+        for block in misfit.functions
+    }
+    return functools.partial(what_if.effects, misfit, outcome.x, outcome.response, figures)
+
+
+def _runs(inputs: Inputs, model: FittedModel, inflation: float) -> tuple[Run, ...]:
     misfit = model.task.misfit
     filled = misfit.filled(model.outcome.x, np, on_samples=False)
     sensitivities = estimates.scaled_sensitivities(misfit, model.outcome)
+    outcome = model.outcome
+    draws = estimates.error_draws(outcome)[:, : surfaces.DRAWS if misfit.functions else None]
+    # A result keeps these, in single precision to spare the memory of a large batch.
+    kept = (np.sqrt(inflation) * draws).astype(np.float32)
+    faces = surfaces.Surfaces(misfit, outcome.x, kept, outcome.nuisance_sensitivities)
     runs = []
     for index, (record, solution) in enumerate(zip(misfit.records, model.solutions, strict=True)):
         problem, sensors = filled[index]
@@ -103,6 +201,7 @@ def _runs(inputs: Inputs, model: FittedModel) -> tuple[Run, ...]:
             sensitivities=sensitivities[index],
             source=inputs.logs[index].source,
             prefix=inputs.prefix(index),
+            _face_errors=functools.partial(faces.of_run, index) if misfit.blocks else None,
         )
         runs.append(run)
     return tuple(runs)
@@ -114,27 +213,48 @@ def _run_warnings(
     """On each run's solution and readings."""
     noise = np.fmin(residuals.reference_noise, model.outcome.noise)
     found = []
-    for run, solution in zip(runs, model.solutions, strict=True):
+    weighed = model.outcome.noise_model if model.outcome.weighs_noise else None
+    for index, (run, solution) in enumerate(zip(runs, model.solutions, strict=True)):
+        own = [one for one in weighed.sensors if one.series.run == index] if weighed else []
         found += warnings_about(solution, run.problem, run.times)
-        found += residual_checks.spike_warnings(run)
+        found += residual_checks.spike_warnings(run, own)
         found += residual_checks.start_warnings(run, noise)
     return found
+
+
+def _noise_warnings(model: FittedModel, found: NoiseModel, runs: Sequence[Run]) -> list[str]:
+    misfit = model.task.misfit
+    outcome = model.outcome
+    if not misfit.blocks:
+        return []
+    if outcome.has_sought_noise and outcome.weighs_noise:
+        return noise_findings.history_warnings(found, runs) if misfit.functions else []
+    warnings = noise_findings.colour_warnings(found, runs) if misfit.functions else []
+    return (
+        warnings if outcome.weighs_noise else warnings + noise_findings.level_warnings(found, runs)
+    )
 
 
 def _error_bar_warnings(
     model: FittedModel,
     runs: Sequence[Run],
-    parameters: Mapping[str, Estimate],
+    found: Mapping[str, Estimate | FunctionEstimate],
+    left: Sequence[Leftover],
     residuals: ResidualStatistics,
 ) -> list[str]:
     """On how far the errors and bands can be trusted, if anything was estimated."""
     task = model.task
-    if not task.misfit.blocks:
+    outcome = model.outcome
+    if not found:
         return []
+    parameters = {path: one for path, one in found.items() if isinstance(one, Estimate)}
     return [
-        *identifiability.number_warnings(parameters, model.outcome.covariance),
-        *residual_checks.residual_warnings(runs, task.noise, residuals),
-        *residual_checks.overfitting_warnings(task, model.outcome.noise, residuals),
+        *identifiability.number_warnings(parameters, outcome.covariance),
+        *residual_checks.drift_warnings(runs, left, found, residuals),
+        *residual_checks.excess_warnings(task.noise, residuals),
+        *residual_checks.overfitting_warnings(
+            task, outcome.noise, outcome.degrees_of_freedom, residuals
+        ),
         *identifiability.crowding_warnings(task.misfit.blocks, runs),
     ]
 
@@ -157,9 +277,7 @@ def _heat_balance(model: FittedModel) -> tuple[float | None, list[str]]:
     return worst, [] if reported else list(balance_warnings(worst))
 
 
-def _information_criteria(
-    model: FittedModel, runs: Sequence[Run], series: Sequence[statistics.Series]
-) -> tuple[float, float]:
+def _information_criteria(model: FittedModel, runs: Sequence[Run]) -> tuple[float, float]:
     """AIC and BIC, on terms that are the same for every model of these readings.
 
     So the floor comes from the readings alone, and a reading that a model has copied as its
@@ -170,6 +288,9 @@ def _information_criteria(
     )
     present = measured[np.isfinite(measured)]
     used = model.outcome.degrees_of_freedom + len(present) - model.task.count
-    return statistics.information_criteria(
-        series, used, model.task.noise.given, noise_floor(present)
+    noise = model.task.noise
+    floor = noise_floor(present)
+    series = residual_checks.comparable_series(
+        runs, noise.stated, max(ACCEPTED_ERROR * np.ptp(present), floor)
     )
+    return statistics.information_criteria(series, used, noise.given, floor)

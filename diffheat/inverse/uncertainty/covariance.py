@@ -1,9 +1,12 @@
-"""The covariance of unknown numbers, σ² (JᵀJ)⁻¹, and the cases in which there is none.
+"""The covariance of unknown numbers, and the cases in which there is none.
 
-J is the Jacobian of the residuals at the estimate, and σ the noise. See Beck and Arnold (1977),
-Parameter Estimation in Engineering and Science.
+With J the Jacobian of the residuals at the estimate and W their weights, the estimate has the gain
+G = (JᵀW²J)⁻¹ JᵀW², and the covariance G Σ Gᵀ for noise of covariance Σ. For white noise σ and equal
+weights that is σ² (JᵀJ)⁻¹. See Beck and Arnold (1977), Parameter Estimation in Engineering and
+Science.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -11,7 +14,12 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.methods.gauss_newton import Status
+from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.parameters import Block
+from diffheat.inverse.uncertainty.leftover import as_if_weighed, leftovers
+from diffheat.inverse.uncertainty.statistics import DEPENDENT
 
 ResidualsAndDerivatives: TypeAlias = tuple[
     Float[np.ndarray, "readings"],
@@ -23,8 +31,6 @@ ResidualsAndDerivatives: TypeAlias = tuple[
 AT_BOUND = "it is at its bound"
 INSEPARABLE = "the data cannot separate it from"
 
-# Unit columns this close to dependent are so to within the accuracy of their derivatives.
-_DEPENDENT = 1e-6
 # In the projector on J's null space, a number is undetermined if its diagonal entry is over the
 # first, and is tied to each other whose entry is over the second times that.
 _IN_NULL_SPACE = 1e-6
@@ -57,7 +63,7 @@ def invert_information(
     triangle = np.linalg.qr(columns / units, mode="r")
     _, singular_values, vectors = np.linalg.svd(triangle)
     singular_values = np.pad(singular_values, (0, len(norms) - len(singular_values)))
-    kept = singular_values > _DEPENDENT
+    kept = singular_values > DEPENDENT
     root = vectors[kept].T / singular_values[kept] / units[:, None]
     null = vectors[~kept].T @ vectors[~kept]
     notes = {}
@@ -89,25 +95,60 @@ def bound_notes(
     return notes
 
 
+def _covariance(
+    noise: NoiseModel,
+    gain: Float[np.ndarray, "numbers readings"],
+    unweighed: Float[np.ndarray, "readings"],
+    residuals: Float[np.ndarray, "readings"],
+    correction: float,
+) -> Float[np.ndarray, "numbers numbers"]:
+    """G Σ Gᵀ, and the shift by any outliers and hum that are still in the `unweighed` residuals.
+
+    As in plain least squares, the residuals set the size of any noise that was not stated, with a
+    `correction` for the degrees of freedom used.
+    """
+    sensors = []
+    for left in leftovers(noise, residuals):
+        own = left.noise
+        least = 1.0 if own.is_correlated else (noise.floor / own.random_rms) ** 2
+        factor = 1.0 if own.series.stated else max(correction * left.excess, least)
+        sensors.append(own.scaled(np.sqrt(factor)))
+    shift = gain @ unweighed
+    return noise.with_sensors(sensors).covariance_of(gain) + np.outer(shift, shift)
+
+
+def _faults(
+    noise: NoiseModel, residuals: Float[np.ndarray, "readings"]
+) -> Float[np.ndarray, "readings"]:
+    """The part of the residuals that is due to outliers and hum."""
+    found = noise.whitening.hum.copy()
+    for sensor in noise.sensors:
+        places = sensor.series.places[sensor.outliers]
+        found[places] = residuals[places]
+    return found
+
+
 def numbers_outcome(
     task: Task,
     x: Float[np.ndarray, "numbers"],
-    converged: bool,
-    iterations: int,
-    linearised: ResidualsAndDerivatives | None = None,
+    status: Status,
+    linearised: ResidualsAndDerivatives,
+    weighed: tuple[NoiseModel, Weights] | None = None,
 ) -> Outcome:
     """The outcome of any method that has brought unknown numbers to `x`.
 
-    `linearised` is the residuals and `Misfit.derivatives` at `x`, if the method has them.
+    `linearised` is the residuals and `Misfit.derivatives` at `x`. A method that has `weighed` the
+    readings gives the noise that it found, and its weights.
     """
     misfit = task.misfit
-    if linearised is None:
-        residuals = misfit.residuals_of(misfit.solutions(x))
-        linearised = residuals, *misfit.derivatives(x, np.eye(misfit.size))
     residuals, sensitivities, by_nuisance = map(np.nan_to_num, linearised)
-    jacobian = sensitivities * misfit.fitted[:, None]
-    trace = np.where(misfit.is_logarithmic, 0.0, _ROUNDING_TRACE * task.noise.floor)
-    jacobian = np.where(np.abs(jacobian).max(axis=0) > trace, jacobian, 0)
+    noise, weights = weighed or (task.noise.left_by_fit(residuals), Weights.equal(misfit.fitted))
+    used = weights.factors > 0
+    jacobian = sensitivities * used[:, None]
+    trace = np.where(misfit.is_logarithmic, 0.0, _ROUNDING_TRACE * noise.floor)
+    jacobian = (
+        np.where(np.abs(jacobian).max(axis=0) > trace, jacobian, 0) * weights.factors[:, None]
+    )
     inverse, rank, notes = invert_information(jacobian, misfit.blocks)
 
     warnings: tuple[str, ...] = ()
@@ -121,28 +162,37 @@ def numbers_outcome(
             f"The estimates hang on {lone.sum()} single reading(s), as when a front falls on a "
             "sample. The errors leave those out. Sample faster, or start from other guesses.",
         )
+    gain = inverse @ jacobian.T * weights.factors
 
-    noise = task.noise.given
-    if noise is None:
-        remaining = task.count - rank
-        noise = float(np.sqrt(residuals @ residuals / remaining)) if remaining > 0 else np.nan
-    covariance = inverse * np.maximum(noise, task.noise.floor) ** 2
+    remaining = used.sum() - rank
+    correction = used.sum() / remaining if remaining > 0 else np.nan
+    level = noise.given or float(np.sqrt(correction * np.mean(residuals[used] ** 2)))
+    if noise.is_plain:
+        covariance = inverse * np.maximum(level, noise.floor) ** 2
+    else:
+        unweighed = _faults(noise, residuals) - weights.hum
+        judged = residuals if weighed else as_if_weighed(noise, residuals, sensitivities)
+        covariance = _covariance(noise, gain, unweighed, judged, correction)
     # A step that remains says that a bound holds a number only if the search has ended.
-    step = -inverse @ (jacobian.T @ residuals) if converged else np.zeros(misfit.size)
+    step = -gain @ (residuals - weights.hum) if status.converged else np.zeros(misfit.size)
     notes |= bound_notes(misfit.blocks, x, np.sqrt(np.diag(covariance)), step)
-    if np.isnan(noise):
+    if np.isnan(level):
         reason = "there are no readings to spare for finding the noise, so give it"
         notes = {block.path: reason for block in misfit.blocks} | notes
     return Outcome(
         x=x,
-        converged=converged,
-        iterations=iterations,
-        noise=noise,
+        converged=status.converged,
+        iterations=status.iterations,
+        noise=level,
         degrees_of_freedom=rank,
         variance=np.diag(covariance),
         covariance=covariance,
-        nuisance_sensitivities=-inverse @ (jacobian.T @ by_nuisance),
+        nuisance_sensitivities=-gain @ by_nuisance,
         sensitivities=sensitivities,
         notes=notes,
+        noise_model=noise,
+        has_sought_noise=True,
+        weighs_noise=weighed is not None,
+        response=functools.partial(np.matmul, -gain),
         warnings=warnings,
     )

@@ -1,6 +1,6 @@
 """Each unknown's estimate in physical units, from an outcome in the coordinates of the vector.
 
-The covariance of the coordinates is f C + N Nᵀ, where C is due to white noise, f is the variance
+The covariance of the coordinates is f C + N Nᵀ, where C is due to the noise, f is the variance
 inflation, and N holds the sensitivities to the nuisance parameters. A scale's slope carries it
 over to physical values (the delta method).
 """
@@ -16,6 +16,7 @@ from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.result import Estimate, FunctionEstimate, Run
 from diffheat.inverse.uncertainty import statistics
 from diffheat.inverse.uncertainty.identifiability import band_warnings, blind_spots
+from diffheat.inverse.uncertainty.quoted import Figures, integral_unit
 from diffheat.model.slots import slots
 
 
@@ -50,6 +51,14 @@ def number_estimates(
     return estimates, correlation
 
 
+def error_draws(outcome: Outcome) -> Float[np.ndarray, "size draws"]:
+    """Their mean square is the covariance due to the noise. Numbers alone need but one each."""
+    if outcome.draws is not None:
+        return outcome.draws
+    variances, axes = np.linalg.eigh(np.nan_to_num(outcome.covariance))
+    return axes * np.sqrt(np.maximum(variances, 0) * len(variances))
+
+
 def function_estimate(
     misfit: Misfit, block: Block, outcome: Outcome, runs: Sequence[Run], variance_inflation: float
 ) -> tuple[FunctionEstimate, list[str]]:
@@ -68,6 +77,26 @@ def function_estimate(
     # The budget is that of the determined points, if there are any.
     counted = undetermined.ravel() if undetermined.all() else ~undetermined.ravel()
 
+    figures = Figures.of(block, outcome.x, undetermined)
+    draws = error_draws(outcome)[block.span] * np.sqrt(variance_inflation)
+
+    def quoted(name: str, unit: str) -> Estimate | None:
+        if name not in figures.gradients():
+            return None
+        value = figures.value(name)
+        own = np.array([figures.variance(name, draws, from_noise)])
+        changes = figures.changes(name, by_nuisance)
+        error = float(np.sqrt(own[0] + changes @ changes))
+        reach = statistics.NORMAL_95 * error
+        budget = _budget(misfit, own, changes[None])
+        return Estimate(
+            value=value,
+            std=error,
+            interval=(value - reach, value + reach),
+            unit=unit,
+            budget=budget,
+        )
+
     estimate = FunctionEstimate(
         axes=dict(zip(block.of, block.points, strict=True)),
         value=block.values(outcome.x),
@@ -80,6 +109,8 @@ def function_estimate(
             misfit, (from_noise * slope**2)[counted], (by_nuisance * slope[:, None])[counted]
         ),
         face=_face(run, block.slot_path),
+        peak=quoted("peak", block.unit),
+        integral=quoted("integral", integral_unit(block.unit)),
     )
     return estimate, [*band_warnings(block.path, estimate), *warnings]
 

@@ -151,8 +151,7 @@ def band_warnings(path: str, estimate: FunctionEstimate) -> list[str]:
         return []
     return [
         f"The band of {path} is as wide as the estimate, which is mostly noise. Check that the "
-        "sensors feel it within the record. If the logger filters its readings, their noise "
-        "drifts and is taken for signal: use fewer samples, or set the smoothing."
+        "sensors feel it within the record, and that it is large enough to show above their noise."
     ]
 
 

@@ -1,27 +1,33 @@
 """Warnings from the readings and residuals of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from diffheat.inverse.methods.base import Task
-from diffheat.inverse.objective.noise import NoiseModel
-from diffheat.inverse.result import Run
+from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.sensor import SensorNoise
+from diffheat.inverse.result import Estimate, FunctionEstimate, Run
+from diffheat.inverse.uncertainty.covariance import listing
+from diffheat.inverse.uncertainty.leftover import Leftover
+from diffheat.inverse.uncertainty.noise_findings import sensor_name
 from diffheat.inverse.uncertainty.statistics import (
     ResidualStatistics,
     Series,
     chi_square_limit,
-    correlation_length,
 )
-from diffheat.logs.spikes import find_spikes
+from diffheat.logs.spikes import estimate_noise, find_spikes
+from diffheat.report.formatting import number
 
-DRIFT_LENGTH = 2
-"""Residuals are said to drift when more than this many successive ones count as one."""
 # A fit that leaves under this fraction of its readings as residual degrees of freedom has too few
 # to find the noise from. A log shorter than `_FEW_READINGS` cannot show that it has no noise.
 _LEAST_RESIDUAL_FRACTION = 0.2
 _FEW_READINGS = 30
 _SPIKES_SHOWN = 4
+_EFFECTS_SHOWN = 3
+# In a comparison of models, sensors count alike unless their noise differs by this factor.
+_UNLIKE = 3.0
 # A wrong start is one that is both beyond the noise, and a visible fraction of the readings' range.
 _START_DEVIATIONS = 5
 _START_FRACTION = 0.02
@@ -40,38 +46,107 @@ def fitted_series(runs: Sequence[Run]) -> dict[str, Series]:
     return found
 
 
-def residual_warnings(
-    runs: Sequence[Run], noise: NoiseModel, residuals: ResidualStatistics
-) -> list[str]:
-    """Residuals that drift, or that are larger than the given noise."""
-    found = []
-    negligible = max(noise.solver_error, (noise.given or 0) / 2)
-    for name, series in fitted_series(runs).items():
-        rms = float(np.sqrt(np.mean(series**2)))
-        if rms > negligible and (length := correlation_length(series)) > DRIFT_LENGTH:
-            found.append(
-                f"The residuals of {name} are not noise: they drift together over about "
-                f"{length:.0f} samples, at {rms:.2g} K rms. The model may miss a heat loss, an "
-                "uneven start, a sensor's position or lag, or a property; or the logger or the "
-                "method smooths. The error bars are widened, but cannot include a model's bias."
+def comparable_series(runs: Sequence[Run], stated: float | None, floor: float) -> list[Series]:
+    """Residuals to compare models by, weighed by what the readings alone say of their noise.
+
+    So the weights are the same for every model. Spikes are left out, and noise under `floor` counts
+    as that.
+    """
+    series = []
+    levels = []
+    is_stated = True
+    for run in runs:
+        residuals = run.residuals
+        for sensor in (sensor for sensor in run.sensors if sensor.fit):
+            readings = run.measured[sensor.name]
+            times = np.zeros(1) if run.times is None else run.times
+            series.append(
+                residuals[sensor.name][np.isfinite(readings) & ~find_spikes(times, readings)]
             )
+            levels.append(sensor.noise or stated or max(estimate_noise(times, readings), floor))
+            is_stated &= bool(sensor.noise or stated)
+    if max(levels) <= (1 if is_stated else _UNLIKE) * min(levels):
+        return series
+    pooled = np.sqrt(np.average(np.square(levels), weights=[len(one) for one in series]))
+    return [one * pooled / level for one, level in zip(series, levels, strict=True)]
+
+
+def _drift_effects(
+    drifting: Sequence[Leftover], estimates: Mapping[str, Estimate | FunctionEstimate]
+) -> list[str]:
+    """How far each unknown may be off, the worst first.
+
+    A number's error has taken the drift as n / L independent pieces. Were they all to pull one
+    way, they would move it √(n / L) times as far. A function is off roughly as the readings are.
+    """
+    pieces = sum(len(one.series) / one.drift_length for one in drifting)
+    fraction = max(
+        one.drift / max(np.std(one.noise.series.readings), one.drift) for one in drifting
+    )
+    found = []
+    for path, estimate in estimates.items():
+        size = float(np.abs(estimate.value).max())
+        if isinstance(estimate, Estimate):
+            shift = estimate.std * np.sqrt(pieces * estimate.budget.get("noise", np.nan))
+        else:
+            shift = fraction * np.ptp(estimate.value)
+        if shift > 0 and size > 0:
+            amount = f"{number(shift, 2)} {estimate.unit}".rstrip()
+            found.append((shift / size, f"{path} by {amount} ({number(100 * shift / size, 2)}%)"))
+    return [words for _, words in sorted(found, reverse=True)[:_EFFECTS_SHOWN]]
+
+
+def drift_warnings(
+    runs: Sequence[Run],
+    left: Sequence[Leftover],
+    estimates: Mapping[str, Estimate | FunctionEstimate],
+    residuals: ResidualStatistics,
+) -> list[str]:
+    """Residuals that drift: by how much, and what that may do to the `estimates`."""
+
+    def counts(one: Leftover) -> bool:
+        series = one.noise.series
+        negligible = max(series.least, (series.stated or 0) / 2)
+        return one.drifts and np.sqrt(np.mean(one.series**2)) > negligible
+
+    drifting = list(filter(counts, left))
+    if not drifting:
+        return []
+    names = listing([sensor_name(runs, one.noise.series) for one in drifting])
+    worst = max(drifting, key=lambda one: one.drift)
+    share = 100 * worst.drift / max(np.ptp(worst.noise.series.readings), worst.drift)
+    effects = _drift_effects(drifting, estimates)
+    effect = f" A fault that large, hidden in the estimates, could move {listing(effects)}."
+    return [
+        f"The residuals of {names} are not noise: they drift together over about "
+        f"{worst.drift_length:.0f} samples, by {worst.drift:.2g} K rms. That is {share:.2g}% of "
+        f"the readings' range, beside noise of {worst.random_rms:.2g} K. The error bars are "
+        f"{np.sqrt(residuals.variance_inflation):.2g} times as wide for it, but cannot include "
+        f"a bias.{effect if effects else ''} The model may miss a heat loss, an uneven start, a "
+        "sensor's position or lag, or a property."
+    ]
+
+
+def excess_warnings(noise: NoiseModel, residuals: ResidualStatistics) -> list[str]:
+    """Residuals that are larger than the given noise."""
     chi_square = residuals.reduced_chi_square
-    if noise.given is not None and chi_square > chi_square_limit(residuals.degrees_of_freedom):
-        found.append(
-            f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of "
-            f"{noise.given:g} K. Either the noise is larger or the model does not fit. The error "
-            "bars are widened."
-        )
-    return found
+    if noise.given is None or not chi_square > chi_square_limit(residuals.independent):
+        return []
+    return [
+        f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of "
+        f"{noise.given:g} K. Either the noise is larger or the model does not fit. The error "
+        "bars are widened."
+    ]
 
 
 def overfitting_warnings(
-    task: Task, found_noise: float, residuals: ResidualStatistics
+    task: Task, found_noise: float, used: float, residuals: ResidualStatistics
 ) -> list[str]:
     """A function that follows the readings so closely that it may have taken up their noise."""
     if not task.misfit.functions or task.noise.given is not None:
         return []
-    interpolates = residuals.degrees_of_freedom < _LEAST_RESIDUAL_FRACTION * task.count
+    count = used + residuals.degrees_of_freedom
+    interpolates = residuals.degrees_of_freedom < _LEAST_RESIDUAL_FRACTION * count
     may_be_noisy = found_noise > task.noise.solver_error or task.count < _FEW_READINGS
     if not (interpolates and may_be_noisy):
         return []
@@ -81,21 +156,33 @@ def overfitting_warnings(
     ]
 
 
-def spike_warnings(run: Run) -> list[str]:
+def _readings_in_words(run: Run, name: str, rows: Int[np.ndarray, "rows"]) -> str:
+    assert run.times is not None
+    unit = "°C" if run.problem.temperature_unit == "C" else "K"
+    shown = [
+        f"{run.measured[name][i]:g} {unit} at {run.times[i]:g} s" for i in rows[:_SPIKES_SHOWN]
+    ]
+    more = ", ..." if len(rows) > _SPIKES_SHOWN else ""
+    return (
+        f"{run.prefix}{name} has {len(rows)} reading(s) far from their neighbours: "
+        f"{', '.join(shown)}{more}."
+    )
+
+
+def spike_warnings(run: Run, weighed: Sequence[SensorNoise]) -> list[str]:
+    """`weighed` is the noise of those of the run's sensors whose outliers the fit has left out."""
     if run.times is None:
         return []
+    left_out = {one.series.column: one.series.times[one.outliers] for one in weighed}
     found = []
-    unit = "°C" if run.problem.temperature_unit == "C" else "K"
-    for name, values in run.measured.items():
-        spikes = np.flatnonzero(find_spikes(run.times, values))
-        if len(spikes):
-            shown = [f"{values[i]:g} {unit} at {run.times[i]:g} s" for i in spikes[:_SPIKES_SHOWN]]
-            if len(spikes) > _SPIKES_SHOWN:
-                shown.append("...")
-            found.append(
-                f"{run.prefix}{name} has {len(spikes)} reading(s) far from their neighbours: "
-                f"{', '.join(shown)}. If they are faults, leave them out with drop_spikes."
-            )
+    for column, (name, values) in enumerate(run.measured.items()):
+        is_out = np.isin(run.times, left_out.get(column, []))
+        if is_out.any():
+            words = _readings_in_words(run, name, np.flatnonzero(is_out))
+            found.append(f"{words} The fit leaves them out as outliers.")
+        if len(spikes := np.flatnonzero(find_spikes(run.times, values) & ~is_out)):
+            words = _readings_in_words(run, name, spikes)
+            found.append(f"{words} If they are faults, leave them out with drop_spikes.")
     return found
 
 

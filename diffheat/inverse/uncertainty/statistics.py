@@ -21,6 +21,10 @@ _FEWEST_SAMPLES = 8
 _WHITE_NOISE_LIMIT = 2.6
 # The standard deviations by which chi-square must exceed 1 for a given noise to be too small.
 _SIGNIFICANT_DEVIATIONS = 3
+DEPENDENT = 1e-6
+"""Unit columns this close to dependent are so to within the accuracy of their derivatives."""
+DRIFT_LENGTH = 2
+"""Residuals are said to drift when more than this many successive ones count as one."""
 TINY = 1e-300
 """Takes the place of a divisor of 0."""
 
@@ -29,36 +33,18 @@ class ResidualStatistics(NamedTuple):
     """What the residuals say about a fit's errors.
 
     Attributes:
-        reference_noise: σ in K: the given noise, or else the `scatter`.
+        reference_noise: σ in K: the given noise, that of a filter, or else the `scatter`.
         degrees_of_freedom: the residual ones, ν: the fitted readings less those that the fit used.
+        independent: how many of those are independent, given the noise's correlation.
         reduced_chi_square: S / (ν σ²), with S the sum of the squared residuals; NaN if ν <= 0.
-        variance_inflation: the factor on every variance that was found for white noise.
+        variance_inflation: the factor on every variance that was found for the noise alone.
     """
 
     reference_noise: float
     degrees_of_freedom: float
+    independent: float
     reduced_chi_square: float
     variance_inflation: float
-
-
-def residual_statistics(
-    series: Sequence[Series], count: int, used: float, noise: float | None, floor: float
-) -> ResidualStatistics:
-    """For a fit to `count` readings that has `used` so many degrees of freedom.
-
-    The variance inflation is the residuals' mean correlation length. If they are significantly
-    larger than a given `noise`, the reduced chi-square multiplies it (the Birge ratio, squared).
-    Residuals under `floor`, in K, are the solver's and show nothing.
-    """
-    squares = sum_of_squares(series)
-    remaining = count - used
-    reference = noise or max(scatter(series), floor)
-    chi_square = squares / remaining / reference**2 if remaining > 0 else np.nan
-    inflation = correlated_squares(series) / squares if squares > count * floor**2 else 1.0
-    significant = chi_square > 1 + _SIGNIFICANT_DEVIATIONS * _chi_square_deviation(remaining)
-    if noise is not None and significant:
-        inflation *= chi_square
-    return ResidualStatistics(reference, remaining, float(chi_square), float(inflation))
 
 
 def sum_of_squares(series: Sequence[Series]) -> float:
@@ -70,18 +56,22 @@ def correlated_squares(series: Sequence[Series]) -> float:
     return np.float64(sum(one @ one * correlation_length(one) for one in series))
 
 
+def neighbours_agree(series: Series) -> bool:
+    """More than white noise would let them."""
+    limit = _WHITE_NOISE_LIMIT * (series @ series) / np.sqrt(len(series))
+    return bool(series[1:] @ series[:-1] > limit)
+
+
 def correlation_length(series: Series) -> float:
     """How many successive residuals count as one: their integrated autocorrelation, 1 + 2 Σ ρ(k).
 
-    It is 1 unless neighbours agree more than white noise would let them. The sum stops where
+    It is 1 unless `neighbours_agree`. The sum stops where
     ρ(2m) + ρ(2m + 1) is no longer positive: the initial positive sequence of Geyer (1992),
     "Practical Markov chain Monte Carlo", Statistical Science 7.
     """
     count = len(series)
     power = series @ series
-    if count < _FEWEST_SAMPLES or not power > 0:
-        return 1.0
-    if series[1:] @ series[:-1] < _WHITE_NOISE_LIMIT * power / np.sqrt(count):
+    if count < _FEWEST_SAMPLES or not neighbours_agree(series):
         return 1.0
     spectrum = np.abs(np.fft.rfft(series, 2 * count)) ** 2
     pairs = np.fft.irfft(spectrum)[: count - count % 2].reshape(-1, 2).sum(axis=1) / power
@@ -98,6 +88,12 @@ def scatter(series: Sequence[Series]) -> float:
 def _chi_square_deviation(degrees_of_freedom: float) -> float:
     """The standard deviation of the reduced chi-square of pure noise, √(2 / ν)."""
     return float(np.sqrt(2 / max(degrees_of_freedom, 1)))
+
+
+def is_significant(reduced_chi_square: float, degrees_of_freedom: float) -> bool:
+    return reduced_chi_square > 1 + _SIGNIFICANT_DEVIATIONS * _chi_square_deviation(
+        degrees_of_freedom
+    )
 
 
 def chi_square_limit(degrees_of_freedom: float) -> float:

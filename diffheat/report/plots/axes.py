@@ -16,13 +16,14 @@ from diffheat.report.formatting import AXIS_UNITS, unit_text
 from diffheat.report.style import COLOURS, GREY, INK, SHADE, colour, label, thinned
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Estimate, FunctionEstimate, Run
+    from diffheat.inverse.result import Estimate, FunctionEstimate, Run, Spectrum
 
 NamedCurves: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Each as (x, y)."""
 
 TIME = "Time (s)"
 _RESIDUAL = "Measured − model (K)"
+BAND_DEVIATIONS = 1.96
 _MOST_IN_LEGEND = 12
 _MOST_STRETCHES = 200
 _MOST_DOTS = 400  # More cannot be told apart.
@@ -110,6 +111,28 @@ def draw_curves(axes: Axes, curves: NamedCurves, x_label: str, y_label: str) -> 
         draw_line(axes, x, y, name, color=colour(index), linestyle=dashes)
     axes.margins(x=0)
     finish(axes, x_label, y_label)
+
+
+def draw_banded_curves(
+    axes: Axes, curves: NamedCurves, errors: Mapping[str, np.ndarray], y_label: str
+) -> None:
+    """Curves in time, with a band for each that has standard `errors`."""
+    draw_curves(axes, curves, TIME, y_label)
+    for index, (name, (x, y)) in enumerate(curves.items()):
+        if name in errors:
+            lower, upper = y - BAND_DEVIATIONS * errors[name], y + BAND_DEVIATIONS * errors[name]
+            kept = thinned(lower, upper)
+            axes.fill_between(
+                x[kept], lower[kept], upper[kept], color=colour(index), alpha=0.25, linewidth=0
+            )
+
+
+def draw_spectra(axes: Axes, spectra: Mapping[str, Spectrum]) -> None:
+    for index, (name, one) in enumerate(spectra.items()):
+        _draw_readings(axes, one.frequency, one.residuals, name, color=colour(index), alpha=0.6)
+        draw_line(axes, one.frequency, one.model, color=colour(index))
+    axes.set(xscale="log", yscale="log")
+    finish(axes, "Frequency (Hz)", "Spectral density (K/√Hz)")
 
 
 def draw_function(
@@ -273,12 +296,16 @@ def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
 
 
 def draw_against_surface(
-    axes: Axes, run: Run, face: str, values: Float[np.ndarray, "times"], y_label: str
+    axes: Axes, run: Run, face: str, curve: Float[np.ndarray, "3 times"], y_label: str
 ) -> None:
-    """A history against the temperature of its face. NaN leaves a gap."""
+    """A history and its band's two edges against its face's temperature. NaN leaves a gap."""
     surface = run.surface_temperature[face]
-    kept = thinned(values, surface)
-    axes.plot(surface[kept], values[kept], color=colour(0), linewidth=1.4)
+    kept = thinned(*curve, surface)
+    values, lower, upper = curve[:, kept]
+    axes.plot(surface[kept], values, color=colour(0), linewidth=1.4)
+    axes.fill_between(
+        surface[kept], lower, upper, color=colour(0), alpha=0.25, linewidth=0, label="95% band"
+    )
     finish(axes, axis_label(f"Temperature of {face}", "T", run.problem), y_label)
 
 

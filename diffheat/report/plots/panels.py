@@ -12,16 +12,19 @@ from matplotlib.figure import Figure
 
 from diffheat.report.formatting import AXIS_UNITS, number
 from diffheat.report.plots.axes import (
+    BAND_DEVIATIONS,
     TIME,
     NamedCurves,
     axis_label,
     draw_against_surface,
+    draw_banded_curves,
     draw_by_sensor,
     draw_curves,
     draw_function,
     draw_intervals,
     draw_l_curve,
     draw_residuals,
+    draw_spectra,
     draw_temperatures,
 )
 from diffheat.report.style import ROW_HEIGHT, WIDTH, CaptionedFigure
@@ -40,6 +43,13 @@ _MOST_SENSITIVITIES = 4
 _SHORT_LEGEND = 4  # More entries than this need more room than the margin has.
 _BAND = "The band counts the noise and any stated tolerances, but no fault in the model."
 _RESIDUALS = "A model that fits leaves only noise, with no pattern."
+_SURFACE_NAMES = ("Surface temperature", "Net flux into the body")
+_OUTFLOW = "Heat flux out of the body"
+_SPECTRA = (
+    "The residuals' spectrum (dots) against that of the noise that was found (lines). A rise above "
+    "it at the left is a fault of the model."
+)
+_TAKEN_UP = " A dip there is the part of the noise that the unknown function has followed."
 
 
 class Panel(NamedTuple):
@@ -177,6 +187,11 @@ def _run_panels(result: FitResult, run: Run) -> Iterator[Panel]:
     residuals = run.residuals
     if fitted := {name: one for name, one in residuals.items() if name in names}:
         yield _panel(f"Residuals. {_RESIDUALS}", draw_residuals, run.times, fitted, result.noise)
+    found = {name: result.sensor_noise.get(run.prefix + name) for name in fitted}
+    spectra = {name: one.spectrum for name, one in found.items() if one and one.spectrum}
+    if any(one.residuals.all() for one in spectra.values()):
+        caption = _SPECTRA + (_TAKEN_UP if result.functions else "")
+        yield _panel(caption, draw_spectra, spectra).as_detail()
     if others := {name: one for name, one in residuals.items() if name not in names}:
         caption = "Residuals of the sensors not fitted."
         yield _panel(caption, draw_residuals, run.times, others, result.noise).as_detail()
@@ -187,7 +202,7 @@ def _run_panels(result: FitResult, run: Run) -> Iterator[Panel]:
         # A flux that is its face's only condition is the net flux, which is then drawn already.
         is_flux = all(path.endswith(".flux") for path in own)
         alone = all(len(run.problem.boundaries.get(face, ())) == 1 for face in shown)
-        yield from _surface_panels(run, shown, with_flux=not (is_flux and alone))
+        yield from _surface_panels(run, shown, with_flux=not (is_flux and alone), is_fit=True)
     for estimate in own.values():
         if estimate.unit == "W/(m² K)" and estimate.face and run.times is not None:
             yield from _boiling_panels(run, estimate.face, estimate)
@@ -205,33 +220,46 @@ def _temperature_panel(run: Run) -> Panel:
     return _panel(caption, draw_temperatures, run)
 
 
-def _surface_panels(run: Run, faces: Sequence[str], with_flux: bool) -> Iterator[Panel]:
+def _surface_panels(
+    run: Run, faces: Sequence[str], with_flux: bool, is_fit: bool = False
+) -> Iterator[Panel]:
     if run.times is None or not faces:
         return
     mean = " Each is the mean over its face." if run.problem.body.dimensions > 1 else ""
-    kinds = [("Surface temperature", "T", run.surface_temperature)]
-    if with_flux:
-        kinds.append(("Net flux into the body", "W/m²", run.net_flux))
-    for name, unit, values in kinds:
-        curves = {face: (run.times, values[face]) for face in faces}
-        y_label = axis_label(name, unit, run.problem)
-        caption = f"{name}, from the model.{mean}"
-        yield _panel(caption, draw_curves, curves, TIME, y_label).as_detail()
+
+    def draw(axes: Axes, is_flux: bool) -> None:
+        # The errors take some solves, so they are not asked for unless this is drawn.
+        values = run.net_flux if is_flux else run.surface_temperature
+        errors = run.net_flux_std if is_flux else run.surface_temperature_std
+        curves = {face: (np.asarray(run.times), values[face]) for face in faces}
+        y_label = axis_label(_SURFACE_NAMES[is_flux], "W/m²" if is_flux else "T", run.problem)
+        draw_banded_curves(axes, curves, errors, y_label)
+
+    band = ", with its 95% band" if is_fit else ""
+    for is_flux in (False, True)[: 1 + with_flux]:
+        caption = f"{_SURFACE_NAMES[is_flux]}, from the model{band}.{mean}"
+        yield _panel(caption, draw, is_flux).as_detail()
 
 
 def _boiling_panels(run: Run, face: str, estimate: FunctionEstimate) -> Iterator[Panel]:
     """h and the flux against the surface temperature, where the data determine them."""
-    outflow = -run.net_flux[face]
-    kinds = []
-    if list(estimate.axes) == ["time"]:
-        outflow = np.where(estimate.undetermined, np.nan, outflow)
-        coefficient = np.where(estimate.undetermined, np.nan, estimate.value)
-        kinds.append(("Heat transfer coefficient", estimate.unit, coefficient))
-    kinds.append(("Heat flux out of the body", "W/m²", outflow))
-    for name, unit, values in kinds:
-        caption = f"{name} against surface temperature: in a quench, the boiling curve."
-        y_label = axis_label(name, unit)
-        yield _panel(caption, draw_against_surface, run, face, values, y_label).as_detail()
+    is_history = list(estimate.axes) == ["time"]
+    gaps = np.where(estimate.undetermined, np.nan, 0) if is_history else 0
+    meaning = "against surface temperature: in a quench, the boiling curve."
+    if is_history:
+        name = "Heat transfer coefficient"
+        curve = np.array([estimate.value, estimate.lower, estimate.upper]) + gaps
+        y_label = axis_label(name, estimate.unit)
+        yield _panel(
+            f"{name} {meaning}", draw_against_surface, run, face, curve, y_label
+        ).as_detail()
+
+    def draw_outflow(axes: Axes) -> None:
+        reach = BAND_DEVIATIONS * run.net_flux_std.get(face, 0 * run.net_flux[face])
+        curve = np.outer([0, -1, 1], reach) - run.net_flux[face] + gaps
+        draw_against_surface(axes, run, face, curve, axis_label(_OUTFLOW, "W/m²"))
+
+    yield _panel(f"{_OUTFLOW} {meaning}", draw_outflow).as_detail()
 
 
 def _scaled_sensitivity_panels(

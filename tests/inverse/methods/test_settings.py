@@ -179,7 +179,7 @@ def test_every_setting_takes_numpys_numbers_and_names_what_it_cannot_take(name):
         for value in ("2", "", -1, np.nan, np.inf, 10**400, 1j, {}, [None], np.ones((2, 2))):
             assert made(field, value) is None, (field.name, value)
         assert (made(field, None) is None) == (field.default is not None)
-        assert (made(field, True) is None) == (field.type is not bool)
+        assert (made(field, True) is None) == (field.type not in (bool, bool | None))
         for value in (np.int64(2), np.uint8(2), np.float32(0.5), np.array(2.0), np.True_):
             assert repr(made(field, value)) == repr(made(field, value.item()))
 

@@ -21,6 +21,7 @@ from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.objective.jacobian import Jacobian, Residuals, Vector
 from diffheat.inverse.uncertainty import bands
 from diffheat.inverse.uncertainty.covariance import bound_notes, invert_information
+from diffheat.inverse.uncertainty.statistics import DEPENDENT, TINY
 
 FEW = 50
 """Among no more coefficients than this, an iteration frees about one degree of freedom."""
@@ -29,8 +30,6 @@ _PROBES = 8
 _PROBE_SIZE = 0.3
 # The probed variance is pooled over two degrees of freedom each way, taking at least this many.
 _FEWEST_POOLED = 8
-# Unit columns with a smaller singular value are dependent to within their accuracy.
-_DEPENDENT = 1e-6
 # The functions may imitate a number for this many times the fit's iterations, and some more.
 _IMITATION_FACTOR = 4
 _IMITATION_EXTRA = 40
@@ -96,7 +95,7 @@ class PathErrors:
         )
         norms = np.maximum(np.linalg.norm(effects, axis=0), 1e-100)
         left, values, right = np.linalg.svd(effects / norms, full_matrices=False)
-        kept = values > _DEPENDENT
+        kept = values > DEPENDENT
         return _Projection(directions / norms @ (right[kept].T / values[kept]), left[:, kept])
 
     def _probed(self) -> tuple[Vector, float]:
@@ -152,8 +151,10 @@ class PathErrors:
         projection = self._projection(by_block)
         variance = np.sum(projection.gain**2, axis=1)
         used = float(projection.span.shape[1])
+        draws = projection.gain @ bands.standard_normals(misfit, int(used))
         if self._preconditioner.shape[1] > FEW and len(self._path) > 1:
             probed_variance, probed_used = self._probed()
+            draws *= np.sqrt(np.maximum(probed_variance / (variance + TINY), 1))[:, None]
             variance = np.maximum(variance, probed_variance)
             used = float(np.clip(probed_used, used, task.count))
         noise = task.noise.from_residuals(self._last.squares, max(task.count - used, 1))
@@ -161,7 +162,8 @@ class PathErrors:
         inverse, notes = self._number_errors(by_block[:, :numbers])
         variance[:numbers] = np.diag(inverse)
         responses = bands.responses_to_steps(misfit, by_block)
-        variance = noise**2 * variance + bands.end_variance(misfit, x, responses)
+        end = bands.end_variance(misfit, x, responses)
+        variance = noise**2 * variance + end
         return bands.Anchored(
             x=x,
             guess=task.start,
@@ -170,6 +172,7 @@ class PathErrors:
             noise=noise,
             degrees_of_freedom=used,
             variance=variance,
+            draws=bands.with_end(noise * draws, end),
             covariance=noise**2 * inverse,
             nuisance_sensitivities=-projection.gain @ (projection.span.T @ by_nuisance),
             sensitivities=by_block[:, :numbers],

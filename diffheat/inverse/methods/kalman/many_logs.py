@@ -1,27 +1,27 @@
 """One Kalman filter for many logs of one linear problem, such as the pixels of a camera.
 
-Logs with the same model, times and gaps share their gains, so they go through the filter
-together, as columns. That is done on a lattice of log prior variances, and each log's own search
-interpolates on it.
+Logs with the same model, times and gaps share their linearisation. If their noise is plain, they
+share their gains too as long as the smoothing is even, and go through the filter together, as
+columns. That is done on a lattice of log prior variances, on which each log's search interpolates.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from diffheat.inverse.methods.base import Outcome, Task
-from diffheat.inverse.methods.kalman.linear_problem import Evidence, Linearised, Posterior
+from diffheat.inverse.methods.kalman.least_squares import Evidence, LeastSquares
+from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.method import Kalman
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import LogVariances, Prior
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.model.slots import replace
-
-Computed = TypeVar("Computed")
 
 # Of the lattice, in log λ.
 _SPACING = 0.5
@@ -52,25 +52,38 @@ def shared_outcomes(
     """`residuals` are those at the start. Every `shared_part` must be equal."""
     first = tasks[0]
     priors = method.priors(first.misfit)
-    linearised = Linearised(first.misfit, first.start, residuals[0], priors, others=residuals.T)
-    linearised.complete()
-    shared = _SharedProblem(linearised)
+    shared = Linearised(first.misfit, first.start, residuals[0], priors)
+    shared.complete()
+    lattice = _Lattice(LeastSquares(shared.with_sides(-residuals.T), first.noise.whitening))
     return [
-        method.run_on(task, _OneLog(shared, index, task.misfit)) for index, task in enumerate(tasks)
+        method.run_on(
+            task, _own(shared, task.misfit, own), functools.partial(_problem_for, lattice, index)
+        )
+        for index, (task, own) in enumerate(zip(tasks, residuals, strict=True))
     ]
 
 
-class _Lattice(Generic[Computed]):
-    """A function of one prior and its log variance, computed once at each point that is needed."""
+def _own(
+    shared: Linearised, misfit: Misfit, residuals: Float[np.ndarray, "readings"]
+) -> Linearised:
+    pairs = zip(misfit.nuisances, shared.misfit.nuisances, strict=True)
+    ratios = np.array([mine.scale.size / (first.scale.size or 1) for mine, first in pairs])
+    by_nuisance = shared.augmented[:, shared.layout.nuisances] * ratios
+    own = shared.with_sides(np.column_stack([-residuals, by_nuisance]))
+    own.misfit = misfit
+    own.residuals = residuals
+    return own
 
-    def __init__(self, compute: Callable[[Sequence[Prior], LogVariances], Computed]) -> None:
-        self._compute = compute
-        self._known: dict[tuple[int, int], Computed] = {}
 
-    def around(
-        self, priors: Sequence[Prior], log_variances: LogVariances
-    ) -> list[tuple[float, Computed]]:
-        """The four weights of cubic Lagrange interpolation, each with the value at its point."""
+class _Lattice:
+    """Every log's evidence, computed once at each point that is needed."""
+
+    def __init__(self, problem: LeastSquares) -> None:
+        self.problem = problem
+        self._known: dict[tuple[int, int], tuple[Float[np.ndarray, "logs"], float]] = {}
+
+    def evidence(self, log: int, priors: Sequence[Prior], log_variances: LogVariances) -> Evidence:
+        """By cubic Lagrange interpolation."""
         place = float(log_variances[0]) / _SPACING
         low = math.floor(place)
         s = place - low
@@ -80,43 +93,38 @@ class _Lattice(Generic[Computed]):
             -(s + 1) * s * (s - 2) / 2,
             (s + 1) * s * (s - 1) / 6,
         )
-        found = []
+        log_cost = 0.0
+        logdet = 0.0
         for point, weight in enumerate(weights, low - 1):
             key = priors[0].order, point
             if key not in self._known:
-                self._known[key] = self._compute(priors, np.array([point * _SPACING]))
-            found.append((weight, self._known[key]))
-        return found
+                self._known[key] = self.problem.costs(priors, np.array([point * _SPACING]))
+            costs, own_logdet = self._known[key]
+            log_cost += weight * math.log(costs[log] + 1e-300)
+            logdet += weight * own_logdet
+        return Evidence(math.exp(log_cost), logdet)
 
 
-class _SharedProblem:
-    def __init__(self, linearised: Linearised) -> None:
-        self.linearised = linearised
-        self.costs = _Lattice(linearised.costs)
-        self.posteriors = _Lattice(linearised.posterior)
+class _OnLattice(LeastSquares):
+    """One log's problem, which looks up the evidence of even priors."""
 
-
-class _OneLog(Linearised):
-    """One log's view of the shared problem, which carries its residuals as a further nuisance."""
-
-    def __init__(self, shared: _SharedProblem, index: int, own: Misfit) -> None:
-        vars(self).update(vars(shared.linearised))
-        self._shared = shared
-        self._column = len(own.nuisances) + index
-        pairs = zip(own.nuisances, shared.linearised.misfit.nuisances, strict=True)
-        self._nuisance_ratios = np.array(
-            [mine.scale.size / (first.scale.size or 1) for mine, first in pairs]
-        )
+    def __init__(
+        self, linearised: Linearised, whitening: Whitening, lattice: _Lattice, log: int
+    ) -> None:
+        super().__init__(linearised, whitening)
+        self._lattice = lattice
+        self._log = log
 
     def evidence(self, priors: Sequence[Prior], log_variances: LogVariances) -> Evidence:
-        points = self._shared.costs.around(priors, log_variances)
-        log_cost = sum(w * math.log(costs[1 + self._column] + 1e-300) for w, (costs, _) in points)
-        return Evidence(math.exp(log_cost), sum(w * logdet for w, (_, logdet) in points))
+        if np.ndim(priors[0].weights):
+            return super().evidence(priors, log_variances)
+        return self._lattice.evidence(self._log, priors, log_variances)
 
-    def posterior(self, priors: Sequence[Prior], log_variances: LogVariances) -> Posterior:
-        points = self._shared.posteriors.around(priors, log_variances)
-        ratios = self._nuisance_ratios
-        x = self.x - sum(w * one.nuisance_sensitivities[:, self._column] for w, one in points)
-        variance = np.sum([w * one.variance for w, one in points], axis=0)
-        first_log = sum(w * one.nuisance_sensitivities[:, : len(ratios)] for w, one in points)
-        return Posterior(x, variance, first_log * ratios)
+
+def _problem_for(
+    lattice: _Lattice, log: int, linearised: Linearised, whitening: Whitening
+) -> LeastSquares:
+    is_plain = np.array_equal(whitening.taps, lattice.problem.whitening.taps)
+    if is_plain and not whitening.hum.any():
+        return _OnLattice(linearised, whitening, lattice, log)
+    return LeastSquares(linearised, whitening)

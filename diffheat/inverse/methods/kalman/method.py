@@ -1,19 +1,27 @@
 """The default for unknown functions: a Kalman smoother, iterated by the Gauss-Newton method.
 
-It minimises |residuals|² + Σ |Lᵢ uᵢ|² / λᵢ, with a random-walk prior on each function uᵢ.
-`linear_problem.py` solves each step, and `reml.py` chooses the smoothing, λᵢ.
+It minimises |W residuals|² + Σ |Lᵢ uᵢ|² / λᵢ, where W whitens the noise, with a random-walk prior
+on each function uᵢ. `least_squares.py` solves each step. A fit has three stages:
+
+1. the noise is found, and the fit converges with the even smoothing λᵢ of `smoothing.py`;
+2. `noise_choice.py` looks at the noise again, and if that changes, stage 1 is repeated;
+3. `final_choice.py` lets the smoothing vary in time, or else sharp functions are sharpened.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from diffheat.inverse.methods import gauss_newton
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
 from diffheat.inverse.methods.gauss_newton import HALVING, Advance, Prediction, Status
+from diffheat.inverse.methods.kalman.final_choice import Candidate, candidates, settle
+from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised, is_filtered
+from diffheat.inverse.methods.kalman.local_smoothing import can_adapt
+from diffheat.inverse.methods.kalman.noise_choice import contest
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
 from diffheat.inverse.methods.kalman.uncertainty import outcome_at
@@ -26,13 +34,15 @@ from diffheat.inverse.methods.settings import (
 )
 from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty.identifiability import difference_over_error
 from diffheat.solvers.check import require_ok
 from diffheat.solvers.solution import Solution
-from diffheat.validation import is_number, require_count, require_positive
+from diffheat.validation import is_number, require_count, require_positive, require_switch
 
 # A history with no state space has at most this many points, since its cost is cubic in them,
 # unless that would leave one that varies along a face with fewer times than the second.
@@ -43,6 +53,12 @@ _LAST_CHOICE = 30
 # Sharpening is done when it moves x by this fraction of its range, and fails after so many tries.
 _STANDSTILL = 1e-3
 _SHARPENINGS = 100
+# A nonlinear fit makes its final choice up to so many times, until it then needs no more
+# iterations than the second: a step, and one to see that it was enough.
+_FINAL_CHOICES = 2
+_SMALL_MOVE = 2
+
+ProblemMaker: TypeAlias = Callable[[Linearised, Whitening], LeastSquares]
 
 
 def _require_order(name: str, value: int | None) -> None:
@@ -56,12 +72,17 @@ class Kalman(InverseMethod):
 
     Args:
         smoothing: the weight of the penalty, as a result's `settings` report it. By default it
-            is chosen from the data. If a function is sharp, it is that of the smooth estimate
-            from which the sharpening starts.
-        order: 1 penalises a function's slope and 2 its curvature. By default a history in a
-            linear problem takes 2 unless 1 is far more likely, other histories 1, and other
-            functions 2.
+            is chosen from the data. With `local`, or if a function is sharp, it is that of the
+            even estimate from which those start.
+        order: 1 penalises a function's slope and 2 its curvature. By default a history without
+            bounds takes 2 unless 1 is far more likely, other histories 1, and other functions 2.
         max_iterations: of Gauss-Newton's method.
+        local: let the data choose where a history may be rough.
+        whiten: find the kind of noise, and weigh the readings by it. Otherwise the noise is taken
+            to be white, and of one size unless each sensor's is given.
+
+    `local` and `whiten` are true by default, unless a `smoothing` is given. That alone is the one
+    weight of plain penalised least squares.
 
     "PATH.smoothing" and "PATH.order" set those of one function. Settings that equal the data's
     own choice give the fit that they would have given unasked, with its band.
@@ -71,6 +92,8 @@ class Kalman(InverseMethod):
     smoothing: float | None = None
     order: int | None = None
     max_iterations: int = 80
+    local: bool | None = None
+    whiten: bool | None = None
     by_function: ByFunction = dataclasses.field(default=(), metadata=UNREPORTED)
 
     def __post_init__(self) -> None:
@@ -78,6 +101,9 @@ class Kalman(InverseMethod):
         require_positive("smoothing", self.smoothing)
         _require_order("order", self.order)
         require_count("max_iterations", self.max_iterations, 1, 100_000, optional=False)
+        for name in ("local", "whiten"):
+            if getattr(self, name) is not None:
+                require_switch(name, getattr(self, name))
         require_by_function(
             self.by_function, {"smoothing": require_positive, "order": _require_order}
         )
@@ -95,6 +121,12 @@ class Kalman(InverseMethod):
             smoothing if is_number(smoothing) else None, order if isinstance(order, int) else None
         )
 
+    def switches(self, misfit: Misfit) -> dict[str, bool]:
+        """`local` and `whiten`, with their defaults filled in."""
+        default = not any(self.given(block).smoothing for block in misfit.functions)
+        given = {"local": self.local, "whiten": self.whiten}
+        return {name: default if value is None else value for name, value in given.items()}
+
     def priors(self, misfit: Misfit) -> list[Prior]:
         """Those that a fit starts with."""
         priors = []
@@ -108,54 +140,135 @@ class Kalman(InverseMethod):
         return priors
 
     def run(self, task: Task) -> Outcome:
-        return _KalmanSearch(self, task, continuation=True).run()
+        return _KalmanSearch(self, task).run()
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
-        return _KalmanSearch(self, task, continuation=False).run()
+        return _KalmanSearch(self, task).run(earlier.noise_model)
 
-    def run_on(self, task: Task, linearised: Linearised) -> Outcome:
+    def run_on(self, task: Task, linearised: Linearised, problem_for: ProblemMaker) -> Outcome:
         """Run a linear task whose misfit has already been linearised at its start."""
-        return _KalmanSearch(self, task, continuation=False, linearised=linearised).run()
+        return _KalmanSearch(self, task, linearised, problem_for).run()
 
 
 class _KalmanSearch:
     """The state of one fit: a `RegularisedSearch`. Each linear problem solved is an iteration."""
 
     def __init__(
-        self, method: Kalman, task: Task, continuation: bool, linearised: Linearised | None = None
+        self,
+        method: Kalman,
+        task: Task,
+        linearised: Linearised | None = None,
+        problem_for: ProblemMaker = LeastSquares,
     ) -> None:
+        misfit = task.misfit
         self._task = task
         self._max_iterations = method.max_iterations
-        self._linear = linearised is not None or is_linear_fit(task.misfit)
-        self._continuation = continuation and not self._linear
-        given = [method.given(block) for block in task.misfit.functions]
-        self._smoothing = Smoothing(task, method.priors(task.misfit), given, self._linear)
+        self._problem_for = problem_for
+        self._linear = linearised is not None or is_linear_fit(misfit)
+        self._continuation = False
+        self._given = [method.given(block) for block in misfit.functions]
+        self._switches = method.switches(misfit)
+        self._is_sharp = any(block.sharp for block in misfit.functions)
+        priors = method.priors(misfit)
+        self._is_local = (
+            self._switches["local"] and not self._is_sharp and any(map(can_adapt, priors))
+        )
+        if self._is_local:
+            priors = Kalman().priors(misfit)
         self._iterations = 0
         self._x = task.start
         self._target = task.start
         if linearised is None:
             task.progress("Solving at the guess", None)
-            solutions = task.misfit.solutions(task.start)
+            solutions = misfit.solutions(task.start)
             for solution in solutions:
                 require_ok(solution)
-            self._move_to(task.start, solutions)
-        else:
-            self._linearised: Linearised = linearised
+            linearised = Linearised(misfit, task.start, misfit.residuals_of(solutions), priors)
+        self._linearised = linearised
+        self._start_with(task.noise, priors)
 
-    def run(self) -> Outcome:
-        converged = self._converge()
-        settings = self._smoothing.settings()
-        if any(block.sharp for block in self._task.misfit.functions):
+    def _start_with(self, noise: NoiseModel, priors: list[Prior]) -> None:
+        """Before a final choice, which applies the given settings, the smoothing is the data's."""
+        given = [GivenSmoothing(None, None)] * len(priors) if self._is_local else self._given
+        self._noise = noise
+        self._smoothing = Smoothing(noise, priors, given, self._linear)
+        self._solved: LeastSquares | None = None
+        self._candidates: list[Candidate] = []
+
+    @property
+    def _problem(self) -> LeastSquares:
+        if self._solved is None or self._solved.linearised is not self._linearised:
+            self._solved = self._problem_for(self._linearised, self._noise.whitening)
+        return self._solved
+
+    def run(self, noise: NoiseModel | None = None) -> Outcome:
+        """A fit that resumes another is given its `noise`, and needs no continuation."""
+        converged = self._fit_evenly(noise)
+        if self._is_local:
+            converged = self._fit_locally(converged)
+        settings = self._smoothing.settings() | self._switches
+        if self._is_sharp:
             converged = self._sharpen()
+        if self._linear and not self._task.misfit.only_start_is_uncertain:
+            # Other nuisances act through the history.
+            self._move_to(self._x, self._task.misfit.solutions(self._x))
         status = Status(converged, self._iterations)
-        outcome = outcome_at(self._task, self._linearised, self._smoothing, self._x, status)
-        return dataclasses.replace(outcome, settings=settings)
+        outcome = outcome_at(self._noise, self._linearised, self._smoothing, self._x, status)
+        whitens = self._switches["whiten"]
+        weighs = whitens or self._noise.given is not None
+        return dataclasses.replace(
+            outcome, settings=settings, has_sought_noise=whitens, weighs_noise=weighs
+        )
+
+    def _fit_evenly(self, known: NoiseModel | None) -> bool:
+        at_guess = self._linearised.residuals
+        finds_noise = known is None and self._switches["whiten"]
+        noise = known or (self._noise.found(at_guess) if finds_noise else self._noise.as_stated())
+        priors = self._smoothing.priors
+        self._start_with(noise, list(priors))
+        self._continuation = known is None and not self._linear
+        converged = self._converge()
+        self._continuation = False
+        if not finds_noise:
+            return converged
+        residuals = self._linearised.residuals
+        if self._linear:
+            residuals = self._task.misfit.residuals_of(self._task.misfit.solutions(self._x))
+        else:
+            priors = self._smoothing.priors
+        if (outliers := noise.new_outliers(residuals)) is not None:
+            noise = noise.found(at_guess, outliers)
+        noise, options = contest(noise, at_guess, self._linearised, priors)
+        if noise is not self._noise:
+            self._start_with(noise, list(priors))
+            converged = self._converge()
+        if not any(one.order for one in self._given):
+            self._candidates = options if self._linear else []
+        return converged
+
+    def _fit_locally(self, converged: bool) -> bool:
+        """A nonlinear fit that the choice has moved far makes it once more."""
+        smoothing = self._smoothing
+        for _ in range(1 if self._linear else _FINAL_CHOICES):
+            if not converged:
+                break
+            self._task.progress("Choosing where the history may be rough", None)
+            known = smoothing.hypotheses if self._linear else []
+            options = self._candidates or candidates(
+                self._noise, self._problem, smoothing.priors, self._given, known
+            )
+            settle(smoothing, options, self._given)
+            before = self._iterations
+            converged = self._converge()
+            if self._iterations - before <= _SMALL_MOVE:
+                break
+        return converged
 
     def _converge(self) -> bool:
         if self._linear:
             self._take_exact_step()
             return True
-        count = self._task.count
+        count = self._noise.whitening.used_count
         status = gauss_newton.minimise(self, count, self._max_iterations, test_last_point=False)
         return status.converged
 
@@ -170,28 +283,25 @@ class _KalmanSearch:
         return False
 
     def _take_exact_step(self) -> None:
-        misfit = self._task.misfit
-        self._iterations += 1
         self._task.progress("Fitting", None)
-        self._smoothing.choose(self._linearised, continuation=False)
+        if not self._smoothing.is_settled:
+            self._smoothing.choose(self._problem, continuation=False)
+        self._iterations = self._iterations + 1 if self._is_sharp else 1
         self._x = self._minimiser()
-        if not misfit.only_start_is_uncertain:  # other nuisances act through the history
-            self._move_to(self._x, misfit.solutions(self._x))
 
     def predict(self, index: int) -> Prediction:
         self._iterations += 1
         rms = np.sqrt(self._linearised.residuals @ self._linearised.residuals / self._task.count)
         self._task.progress(f"Fitting: step {self._iterations}, {rms:.3g} K rms", None)
-        if index <= _LAST_CHOICE:
-            reml, capped = self._smoothing.choose(self._linearised, self._continuation)
+        if index <= _LAST_CHOICE and not self._smoothing.is_settled:
+            reml, capped = self._smoothing.choose(self._problem, self._continuation)
         else:
-            reml = Reml(self._task, self._linearised, self._smoothing.priors)
+            reml = Reml(self._noise, self._problem, self._smoothing.priors)
             capped = False
-        self._target = self._minimiser()
-        log_variances = self._smoothing.log_variances
-        cost = self._cost(self._x, self._linearised.residuals)
-        reduction = cost - reml.evidence(log_variances).cost
-        return Prediction(reduction, reml.noise_variance(log_variances), capped)
+        posterior = self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances)
+        self._target = posterior.x
+        reduction = self._cost(self._x, self._linearised.residuals) - posterior.evidence.cost
+        return Prediction(reduction, reml.noise_variance(posterior.evidence), capped)
 
     def advance(self, limit: int) -> Advance:
         misfit = self._task.misfit
@@ -213,11 +323,12 @@ class _KalmanSearch:
 
     def _minimiser(self) -> Vector:
         """Of the linear problem."""
-        return self._linearised.posterior(self._smoothing.priors, self._smoothing.log_variances).x
+        return self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances).x
 
     def _cost(self, x: Vector, residuals: Residuals) -> float:
         with np.errstate(over="ignore"):
-            return float(residuals @ residuals + self._smoothing.penalty(x))
+            white = self._noise.whitening.residuals(residuals)
+            return float(white @ white + self._smoothing.penalty(x))
 
     def _move_to(self, x: Vector, solutions: list[Solution]) -> None:
         misfit = self._task.misfit

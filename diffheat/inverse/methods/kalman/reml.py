@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffheat.inverse.methods.base import Task
-from diffheat.inverse.methods.kalman.linear_problem import Evidence, Linearised
+from diffheat.inverse.methods.kalman.least_squares import Evidence, LeastSquares
+from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.prior import LogVariances, Prior
 
 # The range of log λ searched, about the λ at which a function has one degree of freedom.
@@ -57,14 +57,16 @@ class Reml:
         stiffest: the log λ at which each function has about one degree of freedom.
     """
 
-    def __init__(self, task: Task, linearised: Linearised, priors: Sequence[Prior]) -> None:
-        self._linearised = linearised
+    def __init__(self, noise: NoiseModel, problem: LeastSquares, priors: Sequence[Prior]) -> None:
+        linearised = problem.linearised
+        self.noise = noise
+        self.problem = problem
         self._priors = priors
-        self._given_noise = task.noise.given
-        self._least_noise = task.noise.quantisation
-        self._count = task.count
+        self._given_noise = noise.known_whitened
+        self._least_noise = noise.least_whitened
+        self._count = problem.whitening.used_count
         constrained = sum(prior.block.size - prior.size + prior.rank for prior in priors)
-        self._unpenalised = task.misfit.size - constrained
+        self._unpenalised = linearised.misfit.size - constrained
         self._known: dict[bytes, Evidence] = {}
         penalties = [np.sum(prior.rows(prior.half_cosine()[:, :, None]) ** 2) for prior in priors]
         effects = np.maximum(linearised.half_cosine_effects, 1e-200)
@@ -73,20 +75,23 @@ class Reml:
     def evidence(self, log_variances: LogVariances) -> Evidence:
         key = np.round(log_variances, 9).tobytes()
         if key not in self._known:
-            self._known[key] = self._linearised.evidence(self._priors, log_variances)
+            self._known[key] = self.problem.evidence(self._priors, log_variances)
         return self._known[key]
 
-    def noise_variance(self, log_variances: LogVariances) -> float:
-        """σ² as given, or else the most likely, S / (N - p)."""
+    def noise_variance(self, evidence: Evidence) -> float:
+        """σ² of the whitened noise as given, or else the most likely, S / (N - p)."""
         if self._given_noise is not None:
             return self._given_noise**2
         contrasts = max(self._count - self._unpenalised, 1)
-        return max(self.evidence(log_variances).cost / contrasts, self._least_noise**2)
+        return max(evidence.cost / contrasts, self._least_noise**2)
 
     def deviance(self, log_variances: LogVariances) -> float:
+        return self.deviance_of(self.evidence(log_variances))
+
+    def deviance_of(self, evidence: Evidence) -> float:
         """-2 log of the restricted likelihood, less a constant."""
-        cost, logdet = self.evidence(log_variances)
-        variance = self.noise_variance(log_variances)
+        cost, logdet = evidence
+        variance = self.noise_variance(evidence)
         total = cost / variance + (self._count - self._unpenalised) * np.log(variance) + logdet
         return float(total) if np.isfinite(total) else np.inf
 

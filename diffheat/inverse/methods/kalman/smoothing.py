@@ -1,6 +1,7 @@
-"""The smoothing in the course of a fit: REML's choice, made anew at each linearisation.
+"""The even smoothing in the course of a fit: REML's choice, made anew at each linearisation.
 
-The user's settings, continuation in a nonlinear fit, and sharpening each modify that choice.
+The user's settings, continuation in a nonlinear fit, and sharpening each modify that choice, until
+`final_choice.py` settles it.
 """
 
 import dataclasses
@@ -9,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffheat.inverse.methods.base import Task
-from diffheat.inverse.methods.kalman.linear_problem import Linearised
+from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.objective.jacobian import Vector
+from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import LogVariances, Prior
 
@@ -27,9 +28,9 @@ _AT_CEILING = 0.01
 _LEAST_CHANGE = 0.15
 # A given smoothing whose logarithm is this near to that of the data's choice is that choice.
 _SAME = 0.3
-# Order 2 loses a few per cent where it is wrong and gains up to half where it is right, so this
-# probability is enough to take it.
-_ENOUGH_FOR_ORDER_2 = 0.05
+ORDER_2_ALLOWANCE = 2 * np.log(19)
+"""Order 2 loses a few per cent where it is wrong and gains up to half where it is right. So it is
+taken unless its deviance is higher by this much, which leaves it a probability of 5%."""
 
 
 class Hypothesis(NamedTuple):
@@ -52,38 +53,46 @@ def _log_unit(block: Block) -> float:
     return -2 * float(np.log(block.scale.size)) if block.scale.is_linear else 0.0
 
 
+def given_log_variances(priors: Sequence[Prior], given: Sequence[GivenSmoothing]) -> LogVariances:
+    """NaN stands for those that are left to the data."""
+    pairs = zip(priors, given, strict=True)
+    return np.array([_log_unit(p.block) - np.log(one.smoothing or np.nan) for p, one in pairs])
+
+
+def is_same(given: LogVariances, chosen: LogVariances) -> bool:
+    return not np.any(np.abs(chosen - given) > _SAME)
+
+
 class Smoothing:
     """The priors and their variances, as last chosen.
 
     Attributes:
         hypotheses: those that the band averages over. There are none unless the choice is the
             data's own, and then the band is that of the priors as they stand.
+        is_settled: whether the choice is final.
     """
 
     def __init__(
-        self, task: Task, priors: list[Prior], given: Sequence[GivenSmoothing], linear: bool
+        self, noise: NoiseModel, priors: list[Prior], given: Sequence[GivenSmoothing], linear: bool
     ) -> None:
         self.priors = priors
         self.log_variances: LogVariances = np.zeros(len(priors))
         self.hypotheses: list[Hypothesis] = []
         self.warnings: list[str] = []
-        self._task = task
+        self.is_settled = False
+        self._noise = noise
+        self._even: LogVariances | None = None
         self._linear = linear
         self._sharpening = False
         self._likely: LogVariances | None = None
         self._order_is_given = any(one.order for one in given)
-        # NaN stands for those that are left to the data.
-        self._given: LogVariances = np.array(
-            [
-                _log_unit(prior.block) - np.log(one.smoothing or np.nan)
-                for prior, one in zip(priors, given, strict=True)
-            ]
-        )
+        self._given = given_log_variances(priors, given)
 
     def settings(self) -> dict[str, Setting]:
         """The choice, as the settings that would repeat it."""
         found: dict[str, Setting] = {}
-        for prior, log_variance in zip(self.priors, self.log_variances, strict=True):
+        even = self.log_variances if self._even is None else self._even
+        for prior, log_variance in zip(self.priors, even, strict=True):
             prefix = f"{prior.block.path}." if len(self.priors) > 1 else ""
             found[f"{prefix}smoothing"] = float(np.exp(_log_unit(prior.block) - log_variance))
             found[f"{prefix}order"] = prior.order
@@ -93,21 +102,35 @@ class Smoothing:
         penalties = [prior.penalty(x) for prior in self.priors]
         return float(penalties @ np.exp(-self.log_variances))
 
+    def settle(
+        self,
+        priors: Sequence[Prior],
+        log_variances: LogVariances,
+        even: LogVariances,
+        hypotheses: list[Hypothesis],
+    ) -> None:
+        """`even` is what the settings report."""
+        self.priors = list(priors)
+        self.log_variances = log_variances
+        self.hypotheses = hypotheses
+        self.is_settled = True
+        self._even = even
+
     def sharpen(self, x: Vector) -> None:
         """Reweight the sharp functions. From now on no given smoothing applies."""
         self._sharpening = True
         self.priors = [prior.sharpened(x) if prior.block.sharp else prior for prior in self.priors]
 
-    def choose(self, linearised: Linearised, continuation: bool) -> tuple[Reml, bool]:
+    def choose(self, problem: LeastSquares, continuation: bool) -> tuple[Reml, bool]:
         """Choose the log prior variances by REML.
 
         Returns the likelihood of the chosen priors, and True if `continuation` capped a variance.
         """
         capped = False
         if self._linear and self._likely is None:
-            reml, likely = self._choose_order(linearised)
+            reml, likely = self._choose_order(problem)
         else:
-            reml = Reml(self._task, linearised, self.priors)
+            reml = Reml(self._noise, problem, self.priors)
             ceiling = self._ceiling(reml) if continuation else None
             likely = reml.most_likely(self._likely, ceiling)
             capped = ceiling is not None and bool(np.any(likely > ceiling - _AT_CEILING))
@@ -132,7 +155,7 @@ class Smoothing:
 
     def _impose_given(self, chosen: LogVariances, capped: bool) -> bool:
         """Put the user's values in place of the data's. Returns True if one is still capped."""
-        if not self._agrees_with_given(chosen):
+        if not is_same(self._given, chosen):
             self.hypotheses = []
         left_to_data = np.isnan(self._given)
         capped = capped and bool(np.any(left_to_data | (chosen < self._given)))
@@ -140,26 +163,23 @@ class Smoothing:
         self.log_variances = np.where(left_to_data, self.log_variances, given)
         return capped
 
-    def _agrees_with_given(self, log_variances: LogVariances) -> bool:
-        return not np.any(np.abs(log_variances - self._given) > _SAME)
-
-    def _choose_order(self, linearised: Linearised) -> tuple[Reml, LogVariances]:
+    def _choose_order(self, problem: LeastSquares) -> tuple[Reml, LogVariances]:
         """Weigh order 1 against 2 in a linear problem, and find the winner's most likely log λ."""
         options = [
             [dataclasses.replace(p, order=1 if p.block.sharp else order) for p in self.priors]
             for order in (1, 2)
         ]
-        remls = [Reml(self._task, linearised, priors) for priors in options]
+        remls = [Reml(self._noise, problem, priors) for priors in options]
         likely = [reml.most_likely(None) for reml in remls]
         lead = np.nan_to_num(remls[0].deviance(likely[0]) - remls[1].deviance(likely[1]))
         # The probability of order 2, 1 / (1 + exp(-lead / 2)), in a form that cannot overflow.
         second = (1 + np.tanh(lead / 4)) / 2
-        best = 1 if second > _ENOUGH_FOR_ORDER_2 else 0
+        best = 1 if lead > -ORDER_2_ALLOWANCE else 0
         if self._may_take(options[best], remls[best], likely[best]):
             self.priors = options[best]
             self.hypotheses = list(map(Hypothesis, (1 - second, second), options, likely))
             return remls[best], likely[best]
-        reml = Reml(self._task, linearised, self.priors)
+        reml = Reml(self._noise, problem, self.priors)
         found = reml.most_likely(None)
         self.hypotheses = [Hypothesis(1.0, self.priors, found)]
         return reml, found
@@ -171,7 +191,7 @@ class Smoothing:
         if self._order_is_given:
             return False
         # A smoothing means nothing without its order. Only the data's own implies theirs.
-        if np.isnan(self._given).all() or self._agrees_with_given(reml.cross_validated(likely)):
+        if np.isnan(self._given).all() or is_same(self._given, reml.cross_validated(likely)):
             return True
         self.warnings.append(
             "The smoothing was given without an order, so it weighs the slope (order 1), though "

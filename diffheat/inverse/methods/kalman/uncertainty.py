@@ -1,79 +1,146 @@
 """The band and the standard errors of the Kalman method, from the posterior."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from diffheat.inverse.methods.base import Outcome, Task
+from diffheat.inverse.methods.base import Outcome
 from diffheat.inverse.methods.gauss_newton import Status
+from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.kalman.smoothing import Hypothesis, Smoothing
 from diffheat.inverse.methods.separability import LOOSENING, is_inseparable
 from diffheat.inverse.objective.jacobian import Vector
+from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import Prior
+from diffheat.inverse.uncertainty.bands import draw_count
 from diffheat.inverse.uncertainty.covariance import bound_notes, invert_information
 
 # A hypothesis less probable than this does not repay a pass of the smoother.
 _LEAST_PROBABILITY = 0.01
+_LOTS = 4
 
 
 def outcome_at(
-    task: Task, linearised: Linearised, smoothing: Smoothing, x: Vector, status: Status
+    noise: NoiseModel, linearised: Linearised, smoothing: Smoothing, x: Vector, status: Status
 ) -> Outcome:
     """The variance is the expected squared error of `x`, over the smoothing's hypotheses."""
     linearised.complete()
-    statistics = Reml(task, linearised, smoothing.priors).statistics(smoothing.log_variances)
-    noise = statistics.noise
+    misfit = linearised.misfit
+    problem = LeastSquares(linearised, noise.whitening)
+    statistics = Reml(noise, problem, smoothing.priors).statistics(smoothing.log_variances)
+    level = statistics.noise
     as_chosen = Hypothesis(1.0, smoothing.priors, smoothing.log_variances)
-    variance = np.zeros(task.misfit.size)
-    nuisance_sensitivities = np.zeros(0)
-    total = 0.0
-    # The most probable comes last, and its sensitivities are kept.
-    for hypothesis in sorted(smoothing.hypotheses or [as_chosen], key=lambda one: one.probability):
-        if hypothesis.probability > _LEAST_PROBABILITY:
-            # Holding a function still is no knowledge of it, so the band is that of the free one.
-            free = [dataclasses.replace(prior, restraint=1.0) for prior in hypothesis.priors]
-            posterior = linearised.posterior(free, hypothesis.log_variances)
-            squared_error = posterior.variance * noise**2 + (posterior.x - x) ** 2
-            variance += hypothesis.probability * squared_error
-            nuisance_sensitivities = posterior.nuisance_sensitivities
-            total += hypothesis.probability
-    covariance, notes = _number_errors(linearised, smoothing, x, noise)
+    hypotheses = [
+        # Holding a function still is no knowledge of it, so the band is that of the free one.
+        one._replace(priors=[dataclasses.replace(prior, restraint=1.0) for prior in one.priors])
+        for one in sorted(smoothing.hypotheses or [as_chosen], key=lambda one: -one.probability)
+        if one.probability > _LEAST_PROBABILITY
+    ]
+    posteriors = [problem.posterior(one.priors, one.log_variances) for one in hypotheses]
+    variance = np.average(
+        [one.variance * level**2 + (one.x - x) ** 2 for one in posteriors],
+        weights=[one.probability for one in hypotheses],
+        axis=0,
+    )
+    likeliest = hypotheses[0]
+    covariance, notes = _number_errors(problem, likeliest, x, level, variance)
+    found = noise.at_whitened_level(level)
     return Outcome(
         x=x,
         converged=status.converged,
         iterations=status.iterations,
-        noise=noise,
+        noise=found.rms,
         degrees_of_freedom=statistics.degrees_of_freedom,
-        variance=variance / total,
+        variance=variance,
         covariance=covariance,
-        nuisance_sensitivities=nuisance_sensitivities,
+        nuisance_sensitivities=posteriors[0].nuisance_sensitivities,
         sensitivities=linearised.sensitivities,
         notes=notes,
         step_responses=linearised.step_responses,
+        draws=_draws(problem, hypotheses, [one.x - x for one in posteriors], level),
+        noise_model=found,
+        response=functools.partial(_response, misfit, x, noise.whitening, as_chosen),
         warnings=(*smoothing.warnings, *_prior_warnings(smoothing.priors)),
     )
 
 
+def _draws(
+    problem: LeastSquares, hypotheses: Sequence[Hypothesis], offsets: Sequence[Vector], noise: float
+) -> Float[np.ndarray, "size draws"]:
+    """In equal, interleaved lots, from the hypotheses at even quantiles of their probability."""
+    shares = np.cumsum([one.probability for one in hypotheses])
+    picked = np.searchsorted(shares / shares[-1], (np.arange(_LOTS) + 0.5) / _LOTS)
+    count = draw_count(problem.linearised.misfit) // _LOTS
+    generator = np.random.default_rng(0)
+    lots = [
+        offsets[index][:, None]
+        + noise
+        * problem.error_draws(
+            hypotheses[index].priors, hypotheses[index].log_variances, count, generator
+        )
+        for index in picked
+    ]
+    return np.stack(lots, axis=2).reshape(len(lots[0]), -1)
+
+
+def even_response(
+    noise: NoiseModel,
+    misfit: Misfit,
+    x: Vector,
+    priors: Sequence[Prior],
+    changes: Float[np.ndarray, "readings k"],
+) -> Float[np.ndarray, "size k"]:
+    """A `Response` for an estimate by any method: that of the most likely even smoothing."""
+    residuals = misfit.residuals_of(misfit.solutions(x))
+    problem = LeastSquares(Linearised(misfit, x, residuals, priors), noise.whitening)
+    likely = Reml(noise, problem, priors).most_likely(None)
+    return _response(misfit, x, noise.whitening, Hypothesis(1.0, priors, likely), changes)
+
+
+def _response(
+    misfit: Misfit,
+    x: Vector,
+    whitening: Whitening,
+    chosen: Hypothesis,
+    changes: Float[np.ndarray, "readings k"],
+) -> Float[np.ndarray, "size k"]:
+    """It linearises anew, so that a result need not keep the matrices."""
+    target = np.zeros(len(changes))
+    linearised = Linearised(misfit, x, target, chosen.priors)
+    problem = LeastSquares(linearised.with_sides(np.column_stack([target, changes])), whitening)
+    return problem.posterior(chosen.priors, chosen.log_variances).nuisance_sensitivities
+
+
 def _number_errors(
-    linearised: Linearised, smoothing: Smoothing, x: Vector, noise: float
+    problem: LeastSquares, likeliest: Hypothesis, x: Vector, noise: float, variance: Vector
 ) -> tuple[Float[np.ndarray, "numbers numbers"], dict[str, str]]:
-    """The covariance of the numbers, and a note on each that has no standard error."""
+    """The covariance of the numbers, and a note on each that has no standard error.
+
+    Their correlation is that of the `likeliest` hypothesis, and their `variance` that over all.
+    """
+    linearised = problem.linearised
     blocks = linearised.misfit.numbers
     if not blocks:
         return np.zeros((0, 0)), {}
-    columns = linearised.number_columns(smoothing.priors, smoothing.log_variances)
-    inverse, _, notes = invert_information(columns, blocks)
-    loose = linearised.number_columns(smoothing.priors, smoothing.log_variances + np.log(LOOSENING))
+    _, priors, log_variances = likeliest
+    inverse, _, notes = invert_information(problem.number_columns(priors, log_variances), blocks)
+    loose = problem.number_columns(priors, log_variances + np.log(LOOSENING))
     loose_inverse, _, _ = invert_information(loose, blocks)
-    alone = np.sum(linearised.sensitivities[linearised.misfit.fitted] ** 2, axis=0)
+    alone = np.sum(problem.whitening.apply(linearised.sensitivities) ** 2, axis=0)
     for index in np.flatnonzero(is_inseparable(np.diag(inverse), np.diag(loose_inverse), alone)):
         notes[blocks[index].path] = "the data cannot separate it from the unknown function"
     std = noise * np.sqrt(np.diag(inverse))
-    return inverse * noise**2, bound_notes(blocks, x, std, 0 * std) | notes
+    is_sound = np.array([block.path not in notes for block in blocks]) & (std > 0)
+    widening = np.where(is_sound, np.sqrt(variance[: len(blocks)]) / std, 1.0)
+    covariance = inverse * noise**2 * np.outer(widening, widening)
+    return covariance, bound_notes(blocks, x, std, 0 * std) | notes
 
 
 def _prior_warnings(priors: Sequence[Prior]) -> list[str]:

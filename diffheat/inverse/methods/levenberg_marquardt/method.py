@@ -20,7 +20,9 @@ from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import SolverError
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
+from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.methods.levenberg_marquardt import continuation
+from diffheat.inverse.methods.levenberg_marquardt.reweighing import weights_for
 from diffheat.inverse.methods.number_steps import (
     CANNOT_START,
     LEAST_DAMPING,
@@ -31,8 +33,13 @@ from diffheat.inverse.methods.number_steps import (
 )
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.parameters import Block
-from diffheat.inverse.uncertainty.covariance import numbers_outcome
+from diffheat.inverse.uncertainty.covariance import (
+    ResidualsAndDerivatives,
+    invert_information,
+    numbers_outcome,
+)
 from diffheat.progress import Progress
 from diffheat.validation import require_count
 
@@ -57,6 +64,8 @@ _TIE = 0.1
 _APART = 3
 _LEAST_APART = 1e-3
 _COSTLIER = 1.1
+# The weights follow the residuals up to so many times.
+_REWEIGHINGS = 3
 
 
 class Linearisation(NamedTuple, Generic[Stored]):
@@ -73,7 +82,7 @@ Evaluate: TypeAlias = Callable[
 
 
 class Descent(NamedTuple):
-    """Where each member of a batch ended. The cost, |residuals|², is infinite if it never began."""
+    """Where each member of a batch ended. The cost is infinite if it never began."""
 
     x: Float[np.ndarray, "batch numbers"]
     cost: Float[np.ndarray, "batch"]
@@ -81,15 +90,10 @@ class Descent(NamedTuple):
     iterations: Int[np.ndarray, "batch"]
     linearisation: Linearisation[np.ndarray]
 
-    def outcome(self, task: Task, member: int) -> Outcome:
-        if not np.isfinite(self.cost[member]):
-            raise SolverError(CANNOT_START)
+    def linearised(self, member: int) -> ResidualsAndDerivatives:
         columns = self.linearisation.derivatives[member].T
-        sensitivities, by_nuisance = np.split(columns, [task.misfit.size], axis=1)
-        linearised = self.linearisation.residuals[member], sensitivities, by_nuisance
-        converged = bool(self.converged[member])
-        iterations = int(self.iterations[member])
-        return numbers_outcome(task, self.x[member], converged, iterations, linearised)
+        sensitivities, by_nuisance = np.split(columns, [self.x.shape[1]], axis=1)
+        return self.linearisation.residuals[member], sensitivities, by_nuisance
 
 
 def linearise(misfit: Misfit, x: Float[Array, "numbers"]) -> Linearisation[Array]:
@@ -118,7 +122,7 @@ def _linearise_starts(
 
 
 def _with_cost(
-    found: Linearisation,
+    found: Linearisation, weights: Weights
 ) -> tuple[Linearisation[np.ndarray], Float[np.ndarray, "batch"]]:
     """A copy on the host. A member that is not finite has zeros, and an infinite cost."""
     residuals = np.array(found.residuals)
@@ -127,7 +131,7 @@ def _with_cost(
     residuals[~usable] = 0
     derivatives[~usable] = 0
     with np.errstate(over="ignore"):
-        cost = np.where(usable, np.sum(residuals**2, axis=1), np.inf)
+        cost = np.where(usable, np.sum(weights.residuals(residuals) ** 2, axis=1), np.inf)
     return Linearisation(residuals, derivatives), cost
 
 
@@ -145,22 +149,22 @@ def descend(
     evaluate: Evaluate,
     blocks: Sequence[Block],
     x: Float[np.ndarray, "batch numbers"],
-    fitted: Bool[np.ndarray, "#batch readings"],
+    weights: Weights,
     noise_floor: Float[np.ndarray, "batch"] | float,
     limit: int,
     progress: Progress,
 ) -> Descent:
     """Minimise from each row of `x`, in at most `limit` iterations."""
     x = x.copy()
-    degrees_of_freedom = np.maximum(fitted.sum(axis=1) - len(blocks), 1)
-    current, cost = _with_cost(evaluate(x, np.ones(len(x), bool)))
+    degrees_of_freedom = np.maximum(np.count_nonzero(weights.factors, axis=-1) - len(blocks), 1)
+    current, cost = _with_cost(evaluate(x, np.ones(len(x), bool)), weights)
     active = np.isfinite(cost)
     converged = np.zeros(len(x), bool)
     damping = np.full(len(x), _FIRST_DAMPING)
     iterations = np.zeros(len(x), int)
     for _ in range(limit + 1):
-        columns = current.derivatives[:, : len(blocks)] * fitted[:, None]
-        fits = LinearFits(x, columns, current.residuals)
+        columns = current.derivatives[:, : len(blocks)] * weights.factors[..., None, :]
+        fits = LinearFits(x, columns, weights.residuals(current.residuals))
         remaining = remaining_reduction(blocks, fits)
         stalled = damping > _STALLED_DAMPING
         converged |= active & has_converged(
@@ -173,7 +177,7 @@ def descend(
 
         proposal = propose(blocks, fits, damping)
         trial = np.where(active[:, None], proposal.x, x)
-        tried, new_cost = _with_cost(evaluate(trial, active))
+        tried, new_cost = _with_cost(evaluate(trial, active), weights)
         accepted = active & (new_cost < cost)
         with np.errstate(all="ignore"):
             gain = (cost - new_cost) / proposal.predicted_reduction
@@ -185,12 +189,16 @@ def descend(
 
 
 def _descend_from(
-    task: Task, misfit: Misfit, starts: Float[np.ndarray, "batch numbers"], limit: int
+    task: Task,
+    misfit: Misfit,
+    starts: Float[np.ndarray, "batch numbers"],
+    limit: int,
+    weights: Weights | None = None,
 ) -> Descent:
-    """On the task's own `misfit`, or a softened form of it."""
+    """On the task's own `misfit`, or a softened form of it. The weights are equal by default."""
     evaluate = functools.partial(_linearise_starts, misfit)
-    fitted = misfit.fitted[None]
-    return descend(evaluate, misfit.blocks, starts, fitted, task.noise.floor, limit, task.progress)
+    weights = weights or Weights.equal(misfit.fitted)
+    return descend(evaluate, misfit.blocks, starts, weights, task.noise.floor, limit, task.progress)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -223,7 +231,7 @@ class LevenbergMarquardt(InverseMethod):
         misfit = task.misfit
         starts = _spread(misfit.blocks, task.start, self.count_starts(misfit))
         if len(starts) == 1:
-            return _descend_from(task, misfit, starts, self.max_iterations).outcome(task, 0)
+            return self.finish(task, _descend_from(task, misfit, starts, self.max_iterations), 0)
         for soft in continuation.softened(misfit):
             starts = _descend_from(task, soft, starts, continuation.ITERATIONS).x
         descent = _descend_from(task, misfit, starts, self.max_iterations)
@@ -232,11 +240,38 @@ class LevenbergMarquardt(InverseMethod):
         handicap = np.where(descent.converged, 0.0, 2.0)
         handicap[1:] += 1
         best = int(np.argmin(descent.cost + _TIE * variance * handicap))
-        outcome = descent.outcome(task, best)
-        disagreement = _disagreement(task, descent, outcome, descent.cost[best] + variance)
+        outcome = self.finish(task, descent, best, len(starts))
+        disagreement = _disagreement(task, descent, best, outcome, variance)
         return dataclasses.replace(
             outcome, settings={"starts": len(starts)}, warnings=outcome.warnings + disagreement
         )
+
+    def finish(self, task: Task, descent: Descent, member: int, starts: int = 1) -> Outcome:
+        """Find the noise where a descent with equal weights has ended, and go on with its weights.
+
+        As many `starts` as before share the earlier compilation.
+        """
+        if not np.isfinite(descent.cost[member]):
+            raise SolverError(CANNOT_START)
+        weights = Weights.equal(task.misfit.fitted)
+        iterations = int(descent.iterations[member])
+        noise = task.noise
+        for rounds_left in range(_REWEIGHINGS, -1, -1):
+            residuals, sensitivities, _ = descent.linearised(member)
+            noise = noise.left_by_fit(residuals)
+            wanted = weights_for(noise, residuals, sensitivities)
+            if not (rounds_left and descent.converged[member]) or wanted.is_like(
+                weights, noise.rms
+            ):
+                break
+            weights = wanted
+            x = np.repeat(descent.x[member, None], starts, axis=0)
+            descent = _descend_from(task, task.misfit, x, self.max_iterations, weights)
+            member = 0
+            iterations += int(descent.iterations[member])
+        status = Status(bool(descent.converged[member]), iterations)
+        linearised = descent.linearised(member)
+        return numbers_outcome(task, descent.x[member], status, linearised, (noise, weights))
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         outcome = dataclasses.replace(self, starts=1).run(task)
@@ -254,11 +289,18 @@ def _spread(blocks: Sequence[Block], x: Vector, count: int) -> Float[np.ndarray,
     return np.concatenate([x[None], x + offsets])
 
 
-def _disagreement(task: Task, descent: Descent, best: Outcome, level: float) -> tuple[str, ...]:
-    """A warning if some starts converged away from the `best`, or to a cost well above `level`."""
-    determined = np.array([block.path not in best.notes for block in task.misfit.blocks])
-    apart = np.abs(descent.x - best.x) > _APART * np.sqrt(best.variance) + _LEAST_APART
-    elsewhere = (apart & determined).any(axis=1) | (descent.cost > _COSTLIER * level)
+def _disagreement(
+    task: Task, descent: Descent, best: int, outcome: Outcome, variance: float
+) -> tuple[str, ...]:
+    """A warning if some starts converged away from the `best`, or to a cost well above its own."""
+    determined = np.array([block.path not in outcome.notes for block in task.misfit.blocks])
+    # The starts had equal weights, and with those the errors may be larger than the outcome's.
+    columns = descent.linearised(best)[1] * task.misfit.fitted[:, None]
+    unweighed = variance * np.diag(invert_information(columns, task.misfit.blocks)[0])
+    std = np.sqrt(np.maximum(outcome.variance, unweighed))
+    apart = np.abs(descent.x - descent.x[best]) > _APART * std + _LEAST_APART
+    is_costlier = descent.cost > _COSTLIER * (descent.cost[best] + variance)
+    elsewhere = (apart & determined).any(axis=1) | is_costlier
     others = np.flatnonzero(descent.converged & elsewhere)
     if not len(others):
         return ()

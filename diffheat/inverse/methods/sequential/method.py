@@ -124,19 +124,21 @@ class Sequential(InverseMethod):
         estimates = [run.estimate(length, self.centred) for run in runs]
         x = np.zeros(misfit.size)
         variance = np.zeros(misfit.size)
-        by_nuisance = np.zeros((misfit.size, len(misfit.nuisances)))
+        shifts = np.zeros((misfit.size, len(misfit.nuisances) + bands.PROBES))
         responses: dict[str, np.ndarray] = {}
         for run, estimate in zip(runs, estimates, strict=True):
             responses |= run.step_responses()
             for block, columns in zip(run.blocks, run.columns, strict=True):
-                x[block.span], variance[block.span], by_nuisance[block.span] = bands.to_coordinates(
+                x[block.span], variance[block.span], shifts[block.span] = bands.to_coordinates(
                     block,
                     estimate.values[:, columns].ravel(),
                     noise**2 * estimate.variance[:, columns].ravel(),
-                    estimate.nuisance_sensitivities[:, columns].reshape(block.size, -1),
+                    estimate.shifts[:, columns].reshape(block.size, -1),
                 )
         degrees_of_freedom = sum(estimate.degrees_of_freedom for estimate in estimates)
         unseen = max(run.times[-1] - run.times[-min(length, len(run.times))] for run in runs)
+        end = bands.end_variance(misfit, x, responses, unseen)
+        by_nuisance, draws = np.split(shifts, [-bands.PROBES], axis=1)
         warnings = [bands.NOISE_ONLY, *bands.sharpness_warnings(misfit)]
         if any(estimate.is_mostly_noise for estimate in estimates):
             warnings.append(
@@ -160,7 +162,8 @@ class Sequential(InverseMethod):
             iterations=1,
             noise=noise,
             degrees_of_freedom=float(np.clip(degrees_of_freedom, 0, task.count)),
-            variance=variance + bands.end_variance(misfit, x, responses, unseen),
+            variance=variance + end,
+            draws=bands.with_end(noise * draws, end),
             covariance=np.zeros((0, 0)),
             nuisance_sensitivities=by_nuisance,
             sensitivities=np.zeros((len(misfit.fitted), 0)),

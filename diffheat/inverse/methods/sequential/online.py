@@ -13,12 +13,11 @@ from diffheat.inverse.methods.registry import choose_inverse
 from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_units
 from diffheat.inverse.objective.build import build, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise import checked_noise
 from diffheat.inverse.objective.state_space import columns_of
 from diffheat.logs.binding import bind_columns
 from diffheat.logs.log import Log
 from diffheat.model.conversion import bare
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem, Sensor, checked_noise
 from diffheat.model.slots import replace, slots, transform
 from diffheat.model.values.callables import as_of_now
 from diffheat.validation import is_number

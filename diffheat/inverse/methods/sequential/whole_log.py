@@ -25,11 +25,14 @@ _MOSTLY_NOISE = 0.5
 
 
 class SweptEstimate(NamedTuple):
-    """In the histories' own units. The `variance` is that due to unit noise."""
+    """In the histories' own units. The `variance` is that due to unit noise.
+
+    The `shifts` are those by each nuisance parameter, and then by each probe of that noise.
+    """
 
     values: Float[np.ndarray, "times inputs"]
     variance: Float[np.ndarray, "times inputs"]
-    nuisance_sensitivities: Float[np.ndarray, "times inputs nuisances"]
+    shifts: Float[np.ndarray, "times inputs nuisances+probes"]
     degrees_of_freedom: float
     is_mostly_noise: bool
 
@@ -166,8 +169,7 @@ class Sweeps:
         noisy = self._noise**2 * variance.mean(0) > _MOSTLY_NOISE * np.mean(values**2, 0)
         # Hutchinson's estimate of the trace of d(modelled) / d(measured).
         trace = np.sum((modelled * self._data[1:])[:, :, -bands.PROBES :]) / bands.PROBES
-        by_nuisance = found[:, :, 1 : -bands.PROBES]
-        return SweptEstimate(values, variance, by_nuisance, float(trace), bool(noisy.any()))
+        return SweptEstimate(values, variance, found[:, :, 1:], float(trace), bool(noisy.any()))
 
     def step_responses(self) -> dict[str, Float[np.ndarray, "readings"]]:
         """As `Outcome` has them."""

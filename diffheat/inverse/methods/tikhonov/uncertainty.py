@@ -20,12 +20,13 @@ def outcome_at(loss: LinearisedLoss, weight: float, status: Status) -> bands.Anc
     noise = loss.noise(weight)
     curvature = ridge.curvature(weight)
     warnings = bands.sharpness_warnings(misfit)
+    deviations = noise / np.sqrt(curvature)
+    end = np.zeros(misfit.size)
     if any(prior.order == 0 for prior in loss.penalty.priors):
-        variance = loss.directions**2 @ (noise * ridge.gains / curvature) ** 2
-        variance += bands.end_variance(misfit, loss.x, loss.step_responses)
+        deviations = noise * ridge.gains / curvature
+        end = bands.end_variance(misfit, loss.x, loss.step_responses)
         warnings += (bands.NOISE_ONLY,)
-    else:
-        variance = loss.directions**2 @ (noise**2 / curvature)
+    root = loss.directions * deviations
     of_numbers = loss.directions[: len(misfit.numbers)]
     by_nuisance = Jacobian(misfit, loss.x).by_nuisance()[misfit.fitted]
     nuisance_gradients = ridge.vectors.T @ (loss.fitted_jacobian.T @ by_nuisance)
@@ -37,7 +38,8 @@ def outcome_at(loss: LinearisedLoss, weight: float, status: Status) -> bands.Anc
         iterations=status.iterations,
         noise=noise,
         degrees_of_freedom=used,
-        variance=variance,
+        variance=np.sum(root**2, axis=1) + end,
+        draws=bands.with_end(root @ bands.standard_normals(misfit, len(deviations)), end),
         covariance=of_numbers / curvature @ of_numbers.T * noise**2,
         nuisance_sensitivities=-loss.directions @ (nuisance_gradients / curvature[:, None]),
         sensitivities=loss.sensitivities,

@@ -129,11 +129,11 @@ class Weber(InverseMethod):
             found, unsettled = _history(task, SensorSeries(task, face, noise, by_nuisance), grid)
         values = found[:, 0]
         own_variance = noise**2 * bands.probed_variance(found[:, -bands.PROBES :], 2 * stride)
-        x, variance, sensitivities = bands.to_coordinates(
-            block, values, own_variance, found[:, 1 : -bands.PROBES]
-        )
+        x, variance, shifts = bands.to_coordinates(block, values, own_variance, found[:, 1:])
+        sensitivities, draws = np.split(shifts, [-bands.PROBES], axis=1)
         responses = bands.responses_to_steps(misfit, by_block)
         unseen = 2 * grid.time_step + bands.history_delay(misfit, block, by_block[:, 0])
+        end = bands.end_variance(misfit, x, responses, unseen)
         warnings = [bands.NOISE_ONLY, *bands.sharpness_warnings(misfit)]
         if sum(sensor.fit for sensor in misfit.records[0].sensors) > 1:
             warnings.append(f"Weber's method uses one sensor only, {series.sensor.name}.")
@@ -152,7 +152,8 @@ class Weber(InverseMethod):
             iterations=1,
             noise=noise,
             degrees_of_freedom=min(len(series.times) * kernel(stride).max(), task.count - 1),
-            variance=variance + bands.end_variance(misfit, x, responses, unseen),
+            variance=variance + end,
+            draws=bands.with_end(noise * draws, end),
             covariance=np.zeros((0, 0)),
             nuisance_sensitivities=sensitivities,
             sensitivities=np.zeros((len(misfit.fitted), 0)),

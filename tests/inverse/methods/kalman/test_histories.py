@@ -132,8 +132,11 @@ def test_the_warnings_name_a_deep_sensor_and_the_end_of_the_record():
 
 def test_an_estimate_that_is_mostly_noise_says_so():
     drift = lfilter([0.002], [1, -0.8], np.random.default_rng(0).standard_normal(len(TIMES)))
-    filtered = fit_flux(unit_slab.triangle(1.0)[1] + drift)
-    assert any("mostly noise" in warning for warning in filtered.warnings)
+    flux, exact = unit_slab.triangle(1.0)
+    as_white = fit_flux(exact + drift, method=dh.methods.Kalman(whiten=False, local=False))
+    assert any("mostly noise" in warning for warning in as_white.warnings)
+    assert any("not white" in warning for warning in as_white.warnings)
+    assert np.abs(fit_flux(exact + drift)["front.flux"].value - flux)[TIMES < 1.8].max() < 0.15
 
 
 def test_the_noise_is_never_taken_for_less_than_the_rounding_of_the_readings():

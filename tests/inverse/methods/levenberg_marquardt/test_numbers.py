@@ -59,7 +59,7 @@ def test_correlated_noise_widens_the_errors_to_their_true_size():
     assert np.mean([one.std for one in found]) == pytest.approx(
         np.std([one.value for one in found]), rel=0.2
     )
-    assert any("not noise" in warning for warning in results[0].warnings)
+    assert "lag" in results[0].sensor_noise["front"].description
 
 
 def test_new_logs_of_the_same_shape_compile_nothing(compilations):

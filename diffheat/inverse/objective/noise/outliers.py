@@ -1,0 +1,49 @@
+"""Lone readings that a fitted model leaves far off, while it follows their neighbours."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+_FEWEST_READINGS = 20
+# A reading is compared with the median of so many on each side.
+_REACH = 4
+_LONGEST_RUN = 3
+_MEDIAN_TO_STD = 1.4826
+# The largest of n normal numbers is about √(2 ln n). An outlier is this much further out, and in a
+# short log further still, by the second over n, for the doubt over their scale.
+_BEYOND_LARGEST = 0.95
+_DOUBT = 10
+# The neighbours of a real event are disturbed too. Those of an outlier are within so many
+# deviations of their median, or else this many times nearer to it than the outlier is.
+_CALM = 3.5
+_STANDS_OUT = 6.0
+
+
+def lone_outliers(
+    residuals: Float[np.ndarray, "n"], deviation: Float[np.ndarray, "n"], least: float
+) -> Bool[np.ndarray, "n"]:
+    """Hampel's test, for runs of up to three readings between calm neighbours.
+
+    `deviation` says how the noise's size varies. Its size is found here, but is at least `least`.
+    """
+    count = len(residuals)
+    if count < _FEWEST_READINGS or not np.isfinite(residuals).all():
+        return np.zeros(count, bool)
+    windows = sliding_window_view(np.pad(residuals, _REACH, constant_values=np.nan), 2 * _REACH + 1)
+    centre = np.nanmedian(np.delete(windows, _REACH, axis=1), axis=1)
+    distance = np.abs(residuals - centre)
+    scale = np.maximum(_MEDIAN_TO_STD * np.median(distance / deviation) * deviation, least)
+    is_far = (
+        distance > (np.sqrt(2 * np.log(count)) + _BEYOND_LARGEST) * (1 + _DOUBT / count) * scale
+    )
+    found = np.zeros(count, bool)
+    for start, stop in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
+        around = np.arange(max(start - _REACH, 0), min(stop + _REACH, count))
+        neighbours = residuals[around[~is_far[around]]]
+        if stop - start <= _LONGEST_RUN and len(neighbours) >= _REACH:
+            unrest = np.max(np.abs(neighbours - np.median(neighbours)))
+            allowed = max(_CALM * scale[start], distance[start:stop].max() / _STANDS_OUT)
+            # An event rings on both sides, where another outlier is on one.
+            others = is_far[around].sum() - (stop - start)
+            found[start:stop] = unrest <= allowed and others <= _LONGEST_RUN - 1
+    return found

@@ -1,0 +1,348 @@
+"""The noise of one sensor in one log, and how it is found.
+
+noise = hum + level(t) · (white or filtered noise), with some readings stale and some faulty.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffheat.inverse.objective.noise import repeats
+from diffheat.inverse.objective.noise.filter_search import (
+    FEWEST_READINGS,
+    FoundFilter,
+    find_filter,
+    white_variance,
+)
+from diffheat.inverse.objective.noise.filters import Filter
+from diffheat.inverse.objective.noise.hum import SpectralLine, find_lines
+from diffheat.inverse.objective.noise.levels import relative_level
+from diffheat.inverse.objective.noise.outliers import lone_outliers
+from diffheat.inverse.uncertainty.statistics import neighbours_agree
+from diffheat.logs.spikes import resolution
+
+# Under a longer filter, readings are skipped until it is no longer than this. They add next to
+# nothing, and the filter's memory stays short.
+_LONGEST_FILTER = 14.0
+# Times this near to whole steps are taken as whole.
+_JITTER = 0.02
+# A ripple is hum only if it is under this fraction of the readings' range, or within a few times
+# the other noise, and in any case under many times that. A larger one is more likely real.
+HUM_OF_RANGE = 0.05
+_HUM_LIKE_NOISE = 3.0
+_HUM_OF_NOISE = 100.0
+# Rounding rules the noise if there is no more variance than this many times its own, step² / 12.
+_ROUNDING_RULES = 2.0
+# A filter's white part is found on a lattice, and roughly: to this factor in variance.
+_WHITE_MARGIN = 4.0
+# A column with no more distinct values than this shows no step of rounding.
+_FEWEST_LEVELS = 3
+# A reading that flickers by one step of rounding is no outlier.
+_LEAST_OUTLIER_SCALE = 1 / 3
+# Filtered noise is far smoother than its deviation, but is not trusted to be smoother than this.
+_LEAST_SMOOTHNESS = 0.3
+
+
+class Channel(NamedTuple):
+    """A sensor's fitted readings, and their place in the misfit's axis of all readings.
+
+    `stated` is the deviation that the user has given, and `least` the solver's own error.
+    """
+
+    run: int
+    column: int
+    places: Int[np.ndarray, "n"]
+    times: Float[np.ndarray, "n"]
+    readings: Float[np.ndarray, "n"]
+    stated: float | None
+    least: float
+
+    @property
+    def rounding_step(self) -> float:
+        return resolution(self.readings) if len(np.unique(self.readings)) > _FEWEST_LEVELS else 0.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SensorNoise:
+    """Arrays have an entry for each of the `series`' readings, and sizes are in K.
+
+    Attributes:
+        deviation: of the random part, as the fit takes it. It includes the `dither`, a variance.
+        clock: the time in steps on which the `filter` acts, and `step` one of them in s.
+        rivals: other filters that the series alone can hardly tell from this one.
+        stride: whitening takes every so many of the readings.
+        lines: the hum, as it is in the residuals. `ripples` are lines that were taken as real.
+        hold: the rows that one reading fills; all but the first are not `fresh`.
+        rounding: the step of rounding if that rules the noise, and else 0.
+    """
+
+    series: Channel
+    deviation: Float[np.ndarray, "n"]
+    fresh: Bool[np.ndarray, "n"]
+    outliers: Bool[np.ndarray, "n"]
+    clock: Float[np.ndarray, "n"]
+    step: float = 1.0
+    filter: Filter | None = None
+    dither: float = 0.0
+    rivals: tuple[FoundFilter, ...] = ()
+    stride: int = 1
+    lines: tuple[SpectralLine, ...] = ()
+    ripples: tuple[SpectralLine, ...] = ()
+    hold: float = 1.0
+    rounding: float = 0.0
+
+    @classmethod
+    def white(cls, series: Channel, level: float) -> Self:
+        count = len(series.places)
+        return cls(
+            series=series,
+            deviation=np.full(count, level),
+            fresh=np.ones(count, bool),
+            outliers=np.zeros(count, bool),
+            clock=np.arange(float(count)),
+        )
+
+    @property
+    def used(self) -> Bool[np.ndarray, "n"]:
+        return self.fresh & ~self.outliers
+
+    @property
+    def hum(self) -> Float[np.ndarray, "n"]:
+        return sum((line.wave for line in self.lines), np.zeros(len(self.fresh)))
+
+    @property
+    def random_deviation(self) -> Float[np.ndarray, "n"]:
+        """Without the dither."""
+        return self.deviation * np.sqrt(1 - self.dither / np.mean(self.deviation**2))
+
+    @property
+    def random_rms(self) -> float:
+        return float(np.sqrt(np.mean(self.random_deviation**2)))
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.filter or self.rounding)
+
+    @property
+    def independent_count(self) -> float:
+        """How many independent readings would make a long mean as sure."""
+        return float(np.sum((self.deviation**2 / self.long_run_variance)[self.used]))
+
+    @property
+    def rms(self) -> float:
+        """The deviation of a reading that is no outlier."""
+        return float(np.sqrt(self.random_rms**2 + np.mean(self.hum[self.used] ** 2)))
+
+    @property
+    def is_uniform(self) -> bool:
+        return bool(np.ptp(self.deviation) == 0)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether it is white noise of one size and nothing else, outliers apart."""
+        has_more = self.is_correlated or self.lines or self.hold > 1 or self.stride > 1
+        return self.is_uniform and not has_more
+
+    @property
+    def independent_deviation(self) -> Float[np.ndarray, "n"]:
+        """`deviation`, but equal readings in a row share one error of rounding between them."""
+        if not self.rounding:
+            return self.deviation
+        run = np.ones(len(self.fresh))
+        run[self.used] = repeats.sharing_an_error(self.series.readings[self.used])
+        return np.sqrt(self.deviation**2 + (run - 1) * self.rounding**2 / 12)
+
+    @property
+    def long_run_variance(self) -> Float[np.ndarray, "n"]:
+        """That of white noise which would disturb a long mean as much."""
+        return self.independent_deviation**2 * (self.filter.readings_as_one() if self.filter else 1)
+
+    def covariance_of(self, gains: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k k"]:
+        """That of `gains` times the random part. A stale reading has the noise of its fresh one."""
+        fresh = np.flatnonzero(self.fresh)
+        scaled = np.add.reduceat(gains, fresh, axis=1) * self.independent_deviation[fresh]
+        found = scaled @ scaled.T
+        if self.filter is not None:
+            clock = self.clock[fresh]
+            for lag in range(1, min(2 * self.filter.reach, len(clock))):
+                correlation = self.filter.correlation(clock[lag:] - clock[:-lag])
+                product = (scaled[:, lag:] * correlation[None]) @ scaled[:, :-lag].T
+                found += product + product.T
+        return found
+
+    def scaled(self, factor: float) -> Self:
+        """With the random part larger by this factor."""
+        return dataclasses.replace(
+            self, deviation=factor * self.deviation, dither=factor**2 * self.dither
+        )
+
+    def with_filter(self, found: FoundFilter) -> "SensorNoise":
+        """With one of its `rivals`. The stride stays, so that the same readings are fitted."""
+        deviation = self.deviation * np.sqrt(found.variance / np.mean(self.deviation**2))
+        other = dataclasses.replace(
+            self, filter=found.filter, dither=found.dither, deviation=deviation
+        )
+        return other.scaled(self.series.stated / other.rms) if self.series.stated else other
+
+    def with_own_stride(self) -> Self:
+        """Once the filter has been chosen among its rivals."""
+        stride = _stride(self.filter)
+        return self if stride == self.stride else dataclasses.replace(self, stride=stride)
+
+    def unfiltered(self, residuals: Float[np.ndarray, "n"]) -> Self:
+        """As it would be if all that is slow in the `residuals` were signal."""
+        if self.filter is None:
+            return self
+        level = self.deviation / np.sqrt(np.mean(self.deviation**2))
+        used = self.used
+        rest = (residuals - self.hum)[used]
+        variance = white_variance(self.clock[used], _levelled(rest, level[used]))
+        least = max(self.series.least, self.series.rounding_step / np.sqrt(12))
+        deviation = level * (self.series.stated or max(np.sqrt(variance), least))
+        return dataclasses.replace(self, filter=None, dither=0.0, stride=1, deviation=deviation)
+
+    def like_filtered(self, filtered: "SensorNoise") -> Self:
+        """With the dither and the stride of the `filtered` noise."""
+        deviation = np.sqrt(self.deviation**2 + filtered.dither)
+        return dataclasses.replace(
+            self, deviation=deviation, dither=filtered.dither, stride=filtered.stride
+        )
+
+    def outliers_in(self, residuals: Float[np.ndarray, "n"]) -> Bool[np.ndarray, "n"]:
+        """Judged afresh, by the residuals of a fit."""
+        series = self.series
+        smoothest = _LEAST_SMOOTHNESS * float(self.deviation.min())
+        least = max(series.least, _LEAST_OUTLIER_SCALE * series.rounding_step, smoothest)
+        found = np.zeros(len(residuals), bool)
+        found[self.fresh] = lone_outliers(
+            (residuals - self.hum)[self.fresh],
+            self.deviation[self.fresh],
+            max(least, series.stated or 0),
+        )
+        return found
+
+
+def _stride(shape: Filter | None) -> int:
+    """A lag needs only a short memory, however long it is."""
+    return int(np.ceil(shape.length / _LONGEST_FILTER)) if shape and shape.order != 1 else 1
+
+
+def fresh_readings(series: Channel) -> tuple[Bool[np.ndarray, "n"], float]:
+    """Which readings are new, and for how many rows each is held."""
+    hold = repeats.rows_held(series.readings)
+    return repeats.fresh_readings(series.readings, hold), hold
+
+
+def _in_steps(
+    times: Float[np.ndarray, "n"], fresh: Bool[np.ndarray, "n"]
+) -> tuple[np.ndarray, float]:
+    """The times in steps between fresh readings, whole where they nearly are, and that step."""
+    gaps = np.diff(times[fresh])
+    counts = np.round(gaps / np.median(gaps))
+    step = float(gaps.sum() / counts.sum())
+    steps = (times - times[0]) / step
+    if np.all(np.abs(gaps / step - counts) <= _JITTER) and counts.min() > 0:
+        steps[fresh] = np.append(0, np.cumsum(counts))
+        return steps, step
+    step = float(np.median(gaps))
+    return (times - times[0]) / step, step
+
+
+def _levelled(values: Float[np.ndarray, "n"], level: Float[np.ndarray, "n"]) -> np.ndarray:
+    """With noise of one size. The second differences are divided, to spare the signal."""
+    if np.ptp(level) == 0:
+        return values
+    return np.cumsum(np.cumsum(np.diff(values, 2, prepend=[values[0]] * 2) / level))
+
+
+def _split_lines(
+    lines: list[SpectralLine], series: Channel, rest: float
+) -> tuple[tuple[SpectralLine, ...], tuple[SpectralLine, ...]]:
+    """Those that are hum, and those that are real, beside other noise of deviation `rest`."""
+    largest = max(HUM_OF_RANGE * np.ptp(series.readings), _HUM_LIKE_NOISE * rest)
+    lines = [line for line in lines if line.amplitude > series.least]
+    # The harmonics of a real ripple are real too.
+    if lines and lines[0].amplitude > min(largest, _HUM_OF_NOISE * rest):
+        return (), tuple(lines)
+    return tuple(lines), ()
+
+
+def _is_plausible(found: FoundFilter, as_white: float, least: float) -> bool:
+    """Whether it is more than the `least` variance, and no fast transient that was taken for noise.
+
+    Such a one has a white part well above the variance that the series has `as_white` noise.
+    """
+    assert found.filter is not None
+    fits_detail = found.filter.white * found.variance < _WHITE_MARGIN * (as_white + found.dither)
+    return fits_detail and found.variance - found.dither >= _ROUNDING_RULES * least
+
+
+def find_noise(
+    series: Channel, residuals: Float[np.ndarray, "n"], outliers: Bool[np.ndarray, "n"]
+) -> SensorNoise | None:
+    """From residuals that may hold any smooth signal too. None if they are too few to tell."""
+    fresh, hold = fresh_readings(series)
+    used = fresh & ~outliers
+    if used.sum() < FEWEST_READINGS:
+        return None
+    clock, step = _in_steps(series.times, fresh)
+    times = clock[used] - clock[used][0]
+    rounding_step = series.rounding_step
+    rounding_variance = rounding_step**2 / 12
+    least_variance = max(series.least**2, rounding_variance)
+
+    def at_all_readings(values: np.ndarray) -> np.ndarray:
+        return np.interp(clock, clock[used], values)
+
+    lines = find_lines(times, residuals[used])
+    rest = residuals[used] - sum(line.wave for line in lines)
+    level = relative_level(times, rest, np.sqrt(least_variance))
+    rest = _levelled(rest, level)
+    # A digital filter counts rows, and an analogue one time.
+    clocks = [clock] if np.all(times == np.round(times)) else [clock, np.cumsum(fresh) - 1.0]
+    if neighbours_agree(rest):
+        variance = white_variance(times, rest)
+    else:  # there is neither a signal nor a filter to look for
+        variance = float(np.mean(rest**2))
+        clocks = []
+    tried = [(find_filter(times, one[used], rest), one) for one in clocks]
+    candidates = [(found, one) for found, one in tried if found is not None]
+    found, own_clock = min(candidates, key=lambda pair: pair[0].deviance, default=(None, clock))
+    if found and not _is_plausible(found, variance, least_variance):
+        found = None
+    if found:
+        variance = found.variance
+    repeating = np.any(np.diff(series.readings[used]) == 0)
+    is_rounded = repeating and variance < _ROUNDING_RULES * rounding_variance
+    variance = max(variance, least_variance)
+    lines = [line._replace(wave=at_all_readings(line.wave)) for line in lines if not is_rounded]
+    hum, ripples = _split_lines(lines, series, np.sqrt(variance))
+    noise = SensorNoise(
+        series=series,
+        deviation=np.sqrt(variance) * at_all_readings(level),
+        fresh=fresh,
+        outliers=outliers,
+        clock=own_clock,
+        step=step,
+        filter=found.filter if found else None,
+        dither=found.dither if found else 0.0,
+        stride=min(_stride(one.filter) for one in (found, *found.rivals)) if found else 1,
+        rivals=found.rivals if found else (),
+        lines=hum,
+        ripples=ripples,
+        hold=hold,
+        rounding=rounding_step if is_rounded and rounding_variance > series.least**2 else 0.0,
+    )
+    return noise if series.stated is None else _as_stated(noise, series.stated)
+
+
+def _as_stated(noise: SensorNoise, stated: float) -> SensorNoise:
+    """The user has given the size. If most of that is not seen, nothing is known of its kind."""
+    if noise.rms > stated / 2:
+        return noise.scaled(stated / noise.rms)
+    deviation = np.full(len(noise.fresh), stated)
+    return dataclasses.replace(
+        noise, deviation=deviation, filter=None, dither=0.0, stride=1, rounding=0.0
+    )
