@@ -65,7 +65,7 @@ def sensitivities(
         scaled={path: values[sampled] for path, values in scaled.items()},
         parameters=parameters,
         correlation=correlation,
-        noise=noise,
+        noise=outcome.noise,
         warnings=tuple(number_warnings(parameters, outcome.covariance)),
     )
 

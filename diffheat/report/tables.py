@@ -107,7 +107,8 @@ def what_if(result: FitResult) -> Listing:
     """Each change in the estimate's own unit, and in its standard errors."""
     columns = {path: (path, one.std) for path, one in result.parameters.items()}
     for path, function in result.functions.items():
-        typical = np.median(function.std[~function.undetermined]) if function.peak else np.nan
+        known = function.std[~function.undetermined]
+        typical = np.median(known) if known.size else np.nan
         columns[f"{path}.rms"] = f"{path} (rms)", float(typical)
         for name, one in (("peak", function.peak), ("integral", function.integral)):
             if one is not None and "time" in function.axes:

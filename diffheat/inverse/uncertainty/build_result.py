@@ -84,7 +84,7 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         *(warning for log in inputs.logs for warning in log.warnings),
         *_run_warnings(model, runs, residuals),
         *outcome.warnings,
-        *_noise_warnings(model, found_noise, runs),
+        *_noise_warnings(model, found_noise, runs, residuals),
         *_error_bar_warnings(model, runs, {**parameters, **functions}, left, residuals),
         *function_warnings,
         *imbalance_warnings,
@@ -130,6 +130,8 @@ def _noise_models(model: FittedModel) -> tuple[NoiseModel, NoiseModel]:
         flat[block.span] = np.median(flat[block.span])
     residuals = misfit.residuals_of(misfit.solutions(flat))
     found = noise.found(residuals if np.isfinite(residuals).all() else None)
+    if all(one.is_borrowed for one in found.sensors):
+        found = noise.as_white(np.fmax(outcome.noise, noise.floor))
     return outcome.noise_model or noise.as_white(
         noise.given or np.fmax(outcome.noise, noise.floor)
     ), found
@@ -222,17 +224,21 @@ def _run_warnings(
     return found
 
 
-def _noise_warnings(model: FittedModel, found: NoiseModel, runs: Sequence[Run]) -> list[str]:
+def _noise_warnings(
+    model: FittedModel, found: NoiseModel, runs: Sequence[Run], residuals: ResidualStatistics
+) -> list[str]:
     misfit = model.task.misfit
     outcome = model.outcome
     if not misfit.blocks:
         return []
-    if outcome.has_sought_noise and outcome.weighs_noise:
-        return noise_findings.history_warnings(found, runs) if misfit.functions else []
-    warnings = noise_findings.colour_warnings(found, runs) if misfit.functions else []
-    return (
-        warnings if outcome.weighs_noise else warnings + noise_findings.level_warnings(found, runs)
-    )
+    warnings = residual_checks.excess_warnings(runs, found, residuals)
+    if misfit.functions and outcome.has_sought_noise:
+        warnings += noise_findings.history_warnings(found, runs)
+    elif misfit.functions:
+        warnings += noise_findings.colour_warnings(found, runs)
+    if not outcome.weighs_noise:
+        warnings += noise_findings.level_warnings(found, runs)
+    return warnings
 
 
 def _error_bar_warnings(
@@ -251,7 +257,6 @@ def _error_bar_warnings(
     return [
         *identifiability.number_warnings(parameters, outcome.covariance),
         *residual_checks.drift_warnings(runs, left, found, residuals),
-        *residual_checks.excess_warnings(task.noise, residuals),
         *residual_checks.overfitting_warnings(
             task, outcome.noise, outcome.degrees_of_freedom, residuals
         ),

@@ -110,7 +110,7 @@ def _covariance(
     sensors = []
     for left in leftovers(noise, residuals):
         own = left.noise
-        least = 1.0 if own.is_correlated else (noise.floor / own.random_rms) ** 2
+        least = 1.0 if own.is_correlated or own.is_borrowed else (noise.floor / own.random_rms) ** 2
         factor = 1.0 if own.series.stated else max(correction * left.excess, least)
         sensors.append(own.scaled(np.sqrt(factor)))
     shift = gain @ unweighed
@@ -167,6 +167,8 @@ def numbers_outcome(
     remaining = used.sum() - rank
     correction = used.sum() / remaining if remaining > 0 else np.nan
     level = noise.given or float(np.sqrt(correction * np.mean(residuals[used] ** 2)))
+    if all(one.is_borrowed for one in noise.sensors):
+        noise = noise.as_white(np.fmax(level, noise.floor))
     if noise.is_plain:
         covariance = inverse * np.maximum(level, noise.floor) ** 2
     else:

@@ -89,10 +89,11 @@ def function_estimate(
         error = float(np.sqrt(own[0] + changes @ changes))
         reach = statistics.NORMAL_95 * error
         budget = _budget(misfit, own, changes[None])
+        lowest, highest = block.scale.bounds if name == "peak" else (-np.inf, np.inf)
         return Estimate(
             value=value,
             std=error,
-            interval=(value - reach, value + reach),
+            interval=(max(value - reach, lowest), min(value + reach, highest)),
             unit=unit,
             budget=budget,
         )

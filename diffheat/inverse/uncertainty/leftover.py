@@ -80,13 +80,16 @@ def leftovers(noise: NoiseModel, residuals: Residuals) -> list[Leftover]:
     for sensor in noise.sensors:
         places = sensor.series.places
         white = whitened[places[whitening.used[places]]]
+        series = (residuals[places] - sensor.hum)[sensor.used]
         excess = float(np.mean(white**2))
         length = statistics.correlation_length(white)
         if sensor.is_correlated:
             # Whitening spares the fastest detail on purpose, which leaves a short correlation.
             length *= min(excess, 1)
-            length = length if length > DRIFT_LENGTH else 1.0
-        series = (residuals[places] - sensor.hum)[sensor.used]
+            # A filter is found in short windows, and the whole series may show it to be longer.
+            long_run = np.mean(series**2) * statistics.correlation_length(series)
+            allowed = np.mean(sensor.long_run_variance[sensor.used]) * max(excess, 1)
+            length = max(length if length > DRIFT_LENGTH else 1.0, float(long_run / allowed))
         found.append(Leftover(sensor, series, excess, length))
     return found
 
@@ -114,6 +117,17 @@ def pooled_statistics(
     if squares.sum() > count * noise.floor**2:
         inflation = float(np.average([one.length for one in left], weights=squares))
     independent = remaining * noise.independent_count / count
-    if noise.given is not None and statistics.is_significant(chi_square, independent):
-        inflation *= chi_square
-    return ResidualStatistics(reference, remaining, independent, float(chi_square), inflation)
+    by_stated = {}
+    for stated in {one.noise.series.stated for one in left} - {None} if remaining > 0 else ():
+        own = [index for index, one in enumerate(left) if one.noise.series.stated == stated]
+        share = sum(len(series[index]) for index in own) / count
+        by_stated[float(stated or 0)] = (
+            float(squares[own].sum() / (share * remaining * pooled**2)),
+            share * independent,
+        )
+    inflation *= max(
+        (one[0] for one in by_stated.values() if statistics.is_significant(*one)), default=1
+    )
+    return ResidualStatistics(
+        reference, remaining, independent, float(chi_square), inflation, by_stated
+    )

@@ -20,6 +20,10 @@ _LEAST_IN_BAND = 4
 _SPARSEST = 8
 # Under a longer filter than this many readings, noise and a rough history look much alike.
 _LONG_FILTER = 12
+# So they do if its variance is this many times what the highest frequencies show.
+_SMOOTH = 30
+# Over fewer steps than this, the error of rounding is nothing like noise.
+_FEWEST_STEPS = 4.5
 # A line under this fraction of the other noise changes no estimate.
 _HARMLESS_HUM = 0.25
 # Equal weights lose little while the sensors' levels are within this factor.
@@ -116,20 +120,34 @@ def history_warnings(noise: NoiseModel, runs: Sequence[Run]) -> list[str]:
         if one.lines:
             found.append(
                 f"{name} has a steady ripple of {_line_words(one.lines[:1], one.step)}, which was "
-                "taken for hum and removed. If the heating itself has that frequency, set the "
+                "taken for hum and removed. If the heating itself has that frequency, the estimate "
+                f"and its band miss it: then give the noise as {one.random_rms:.2g} K, and set the "
                 "method's whiten to false."
             )
         if one.ripples and one.ripples[0].amplitude < HUM_OF_RANGE * np.ptp(one.series.readings):
             found.append(
-                f"{name} has a steady ripple of {_line_words(one.ripples[:1], one.step)}, which is "
-                "so far above the noise that it was taken as real. If it is hum, the estimate "
-                "has a false ripple too, and the readings should be averaged over its period."
+                f"{name} has a steady ripple of {_line_words(one.ripples[:1], one.step)}, which "
+                "was taken as real. If it is hum, the estimate has a false ripple too, and the "
+                "readings should be averaged over its period."
             )
-        if one.filter and one.filter.length > _LONG_FILTER:
+        if one.rounding and (steps := np.ptp(one.series.readings) / one.rounding) < _FEWEST_STEPS:
             found.append(
-                f"The noise of {name} is {_filter_words(one.filter, one.step)}, so a small real "
-                f"change within about {one.filter.length * one.step:.2g} s cannot be told from "
-                "it. If the logger has no such filter, set the method's whiten to false."
+                f"{name} moves by only {steps:.0f} step(s) of its rounding, {one.rounding:.3g} K. "
+                "That shows no shape, and the band may not hold the truth. Log with more digits."
+            )
+        if one.spared:
+            found.append(
+                f"{name} fluctuates smoothly by {one.spared:.2g} K rms, well above its white "
+                "noise, and that was taken as real. If it is filtered noise, the estimate follows "
+                f"it, with too narrow a band: then give the noise as {one.spared:.2g} K."
+            )
+        if one.filter and (
+            one.filter.length > _LONG_FILTER or one.random_rms**2 > _SMOOTH * one.fastest
+        ):
+            found.append(
+                f"{name} fluctuates smoothly by {one.random_rms:.2g} K rms, which was taken for "
+                f"noise that is {_filter_words(one.filter, one.step)}. If it is real, the estimate "
+                "and its band miss it: then set the method's whiten to false."
             )
     return found
 
@@ -142,7 +160,7 @@ def _is_coloured(noise: SensorNoise) -> bool:
 def colour_warnings(noise: NoiseModel, runs: Sequence[Run]) -> list[str]:
     """For an unknown function whose fit has taken this `noise` as white."""
     return [
-        f"The noise of {sensor_name(runs, one.series)} is not white noise of one size: it is "
+        f"The noise of {sensor_name(runs, one.series)} is not white noise of one size: it looks "
         f"{in_words(one)}. This fit takes it to be, so it may follow the noise, with too narrow "
         f"a band. {_USE_DEFAULT}"
         for one in noise.sensors

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import trapezoid_weights
 
+_NEAR_BOUND = 0.05
 _TIMES_SECONDS = {"W/m²": "J/m²", "W/m³": "J/m³", "W/m": "J/m", "W": "J", "": "s"}
 
 
@@ -27,7 +28,12 @@ class Figures:
 
     @classmethod
     def of(cls, block: Block, x: np.ndarray, undetermined: Bool[np.ndarray, "*shape"]) -> Self:
-        return cls(block, x[block.span], ~undetermined.ravel())
+        """A value that a bound holds is undetermined as a coordinate, but may well be the peak."""
+        values = block.values(x).ravel()
+        gaps = np.abs(values[:, None] - block.scale.bounds).min(axis=1)
+        return cls(
+            block, x[block.span], ~undetermined.ravel() | (gaps < _NEAR_BOUND * np.abs(values))
+        )
 
     @property
     def _values(self) -> Float[np.ndarray, "size"]:

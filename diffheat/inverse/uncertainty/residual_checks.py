@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from diffheat.inverse.methods.base import Task
+from diffheat.inverse.objective.noise.filter_search import FEWEST_READINGS
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.noise.sensor import SensorNoise
 from diffheat.inverse.result import Estimate, FunctionEstimate, Run
@@ -28,9 +29,15 @@ _SPIKES_SHOWN = 4
 _EFFECTS_SHOWN = 3
 # In a comparison of models, sensors count alike unless their noise differs by this factor.
 _UNLIKE = 3.0
+# A given noise is plainly too small if the readings show this many times as much.
+_UNDERSTATED = 2.0
 # A wrong start is one that is both beyond the noise, and a visible fraction of the readings' range.
 _START_DEVIATIONS = 5
 _START_FRACTION = 0.02
+# A model has copied a first reading if it is within this fraction of the noise. That reading is
+# judged by so many after it.
+_SAME_START = 1e-3
+_LEVEL_READINGS = 8
 # A gap within this many K of 0 °C in kelvin suggests the other unit.
 _ZERO_CELSIUS = 273.15
 _UNIT_SLIP_MARGIN = 20
@@ -63,8 +70,15 @@ def comparable_series(runs: Sequence[Run], stated: float | None, floor: float) -
             series.append(
                 residuals[sensor.name][np.isfinite(readings) & ~find_spikes(times, readings)]
             )
-            levels.append(sensor.noise or stated or max(estimate_noise(times, readings), floor))
+            found = max(estimate_noise(times, readings), floor)
+            levels.append(
+                sensor.noise or stated or (found if len(series[-1]) >= FEWEST_READINGS else np.nan)
+            )
             is_stated &= bool(sensor.noise or stated)
+    if np.isnan(levels).all():
+        return series
+    # A short series shows no level of its own.
+    levels = np.nan_to_num(levels, nan=np.nanmax(levels)).tolist()
     if max(levels) <= (1 if is_stated else _UNLIKE) * min(levels):
         return series
     pooled = np.sqrt(np.average(np.square(levels), weights=[len(one) for one in series]))
@@ -116,27 +130,47 @@ def drift_warnings(
     worst = max(drifting, key=lambda one: one.drift)
     share = 100 * worst.drift / max(np.ptp(worst.noise.series.readings), worst.drift)
     effects = _drift_effects(drifting, estimates)
-    effect = f" A fault that large, hidden in the estimates, could move {listing(effects)}."
-    return [
+    widening = np.sqrt(residuals.variance_inflation)
+    sentences = [
         f"The residuals of {names} are not noise: they drift together over about "
-        f"{worst.drift_length:.0f} samples, by {worst.drift:.2g} K rms. That is {share:.2g}% of "
-        f"the readings' range, beside noise of {worst.random_rms:.2g} K. The error bars are "
-        f"{np.sqrt(residuals.variance_inflation):.2g} times as wide for it, but cannot include "
-        f"a bias.{effect if effects else ''} The model may miss a heat loss, an uneven start, a "
-        "sensor's position or lag, or a property."
+        f"{worst.drift_length:.0f} samples, by {worst.drift:.2g} K rms.",
+        f"That is {number(share, 2)}% of the readings' range, beside noise of "
+        f"{worst.random_rms:.2g} K.",
+        f"The error bars are {widening:.1f} times as wide for it, but cannot include a bias.",
+        effects and f"A fault that large, hidden in the estimates, could move {listing(effects)}.",
+        "The model may miss a heat loss, an uneven start, a sensor's place or lag, or a property.",
     ]
+    return [" ".join(one for one in sentences if one)]
 
 
-def excess_warnings(noise: NoiseModel, residuals: ResidualStatistics) -> list[str]:
-    """Residuals that are larger than the given noise."""
-    chi_square = residuals.reduced_chi_square
-    if noise.given is None or not chi_square > chi_square_limit(residuals.independent):
-        return []
-    return [
-        f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of "
-        f"{noise.given:g} K. Either the noise is larger or the model does not fit. The error "
-        "bars are widened."
+def excess_warnings(
+    runs: Sequence[Run], found: NoiseModel, residuals: ResidualStatistics
+) -> list[str]:
+    """A given noise that is too small. An unknown function may hide that from the residuals."""
+    exceeded = {
+        stated: chi_square
+        for stated, (chi_square, independent) in residuals.by_stated.items()
+        if chi_square > chi_square_limit(independent)
+    }
+    warnings = [
+        f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of {stated:g} K. "
+        "Either the noise is larger or the model does not fit. The error bars are widened."
+        for stated, chi_square in exceeded.items()
     ]
+    for one in found.sensors:
+        stated = one.series.stated
+        shown = np.sqrt(one.fastest)
+        if (
+            stated
+            and stated not in exceeded
+            and shown > _UNDERSTATED * max(stated, one.series.least)
+        ):
+            warnings.append(
+                f"{sensor_name(runs, one.series)} shows noise of {shown:.2g} K, but its "
+                f"given noise is {stated:g} K. The fit may follow that noise, with errors that are "
+                "too small. Give the larger value, or leave it out."
+            )
+    return warnings
 
 
 def overfitting_warnings(
@@ -186,6 +220,15 @@ def spike_warnings(run: Run, weighed: Sequence[SensorNoise]) -> list[str]:
     return found
 
 
+def _lone_start(readings: Series, noise: float) -> float:
+    """How far the first reading is from a level stretch after it; 0 if that is within the noise."""
+    following = readings[1:][np.isfinite(readings[1:])][:_LEVEL_READINGS]
+    if len(following) < _LEVEL_READINGS or np.std(following) > 2 * noise:
+        return 0.0
+    off = float(abs(readings[0] - following.mean()))
+    return off if off > _START_DEVIATIONS * noise else 0.0
+
+
 def start_warnings(run: Run, noise: float) -> list[str]:
     """A first reading far from the initial temperature is a wrong unit or a wrong start."""
     if run.times is None:
@@ -202,5 +245,10 @@ def start_warnings(run: Run, noise: float) -> list[str]:
             found.append(
                 f"{run.prefix}{name} starts at {measured[0]:.5g}, but the model at "
                 f"{modelled[0]:.5g}. Check {cause}."
+            )
+        elif gap < _SAME_START * noise and (off := _lone_start(measured, noise)):
+            found.append(
+                f"The model starts from the first reading of {run.prefix}{name}, but that is "
+                f"{off:.2g} K from those that follow. Give initial_temperature as a number."
             )
     return found

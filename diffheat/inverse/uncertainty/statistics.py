@@ -3,7 +3,7 @@
 A series is one sensor's residuals in K, in the order of time and without its missing readings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,6 +38,8 @@ class ResidualStatistics(NamedTuple):
         independent: how many of those are independent, given the noise's correlation.
         reduced_chi_square: S / (ν σ²), with S the sum of the squared residuals; NaN if ν <= 0.
         variance_inflation: the factor on every variance that was found for the noise alone.
+        by_stated: for each noise that the user has stated, the reduced chi-square of its sensors
+            and their independent degrees of freedom.
     """
 
     reference_noise: float
@@ -45,6 +47,7 @@ class ResidualStatistics(NamedTuple):
     independent: float
     reduced_chi_square: float
     variance_inflation: float
+    by_stated: Mapping[float, tuple[float, float]]
 
 
 def sum_of_squares(series: Sequence[Series]) -> float:

@@ -5,13 +5,12 @@ changed in turn and the model solved again, and the fit's `response` carries the
 residuals over to the unknowns.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from diffheat.inverse.methods.base import Response
-from diffheat.inverse.objective.jacobian import Vector
+from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.model.bodies import Layered
@@ -24,10 +23,13 @@ from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import XpArray
 
 _PROPERTIES = ("conductivity", "density", "specific_heat")
+_ENDS = ("start", "end")  # A grading is in proportion to these.
 _PROPERTY_ERROR = 0.01
 _DEPTH_ERROR = 1e-4
-# A sensor is moved by this fraction of the body, which may well be thinner than that error.
+# A sensor is moved by this fraction of its layer, which may well be thinner than that error.
 _DEPTH_STEP = 1e-3
+# As a fraction of the body, for the rounding in a sum of thicknesses.
+_ON_JOINT = 1e-9
 
 
 class _Scaled(Varying):
@@ -40,22 +42,6 @@ class _Scaled(Varying):
         return self.factor * scope(self.value)
 
 
-class _Change(NamedTuple):
-    """An input's path, and the step that it takes: relative for a property, in m for a depth."""
-
-    path: str
-    step: float
-    is_depth: bool = False
-
-    @property
-    def label(self) -> str:
-        return f"{self.path} +0.1 mm" if self.is_depth else f"{self.path} +1%"
-
-    @property
-    def steps_in_error(self) -> float:
-        return (_DEPTH_ERROR if self.is_depth else _PROPERTY_ERROR) / self.step
-
-
 def _times(value: Value, factor: float) -> Value:
     """Only a formula or a callable changes its kind, and so needs a compilation."""
     if not isinstance(value, Varying):
@@ -63,77 +49,94 @@ def _times(value: Value, factor: float) -> Value:
     if isinstance(value, Table):
         return replace(value, value=factor * value.value)
     if isinstance(value, Grading):
-        return replace(
-            value, **{end: _times(getattr(value, end), factor) for end in ("start", "end")}
-        )
+        return replace(value, **{end: _times(getattr(value, end), factor) for end in _ENDS})
     return _Scaled(value, factor)
 
 
-def _changes(record: Record) -> Iterator[_Change]:
-    """Of the inputs that are neither unknown nor have a tolerance."""
-    scope = record.problem.scope(np)
-    body = record.problem.body
+def _is_exact(record: Record, *values: Value) -> bool:
+    """Whether no part of them is unknown, or has a tolerance."""
+    reached = record.problem.scope(np).reached(*values)
+    return not any(isinstance(one, Unknown | UnknownFunction | Uncertain) for one in reached)
 
-    def is_taken_as_exact(*values: Value) -> bool:
-        return not any(
-            isinstance(one, Unknown | UnknownFunction | Uncertain) for one in scope.reached(*values)
-        )
 
-    for path, value, _ in slots(body):
+def _property_steps(record: Record) -> Iterator[tuple[str, float]]:
+    for path, value, _ in slots(record.problem.body):
         name = path.rpartition(".")[2]
         has_effect = name == _PROPERTIES[0] or (name in _PROPERTIES and not record.is_steady)
         amplitudes = (
-            [getattr(value, end) for end in ("start", "end")]
-            if isinstance(value, Grading)
-            else [value]
+            [getattr(value, end) for end in _ENDS] if isinstance(value, Grading) else [value]
         )
-        if has_effect and is_taken_as_exact(*amplitudes):
-            yield _Change(path, _PROPERTY_ERROR)
+        if has_effect and _is_exact(record, *amplitudes):
+            yield path, _PROPERTY_ERROR
+
+
+def _depth_steps(record: Record) -> Iterator[tuple[str, float]]:
+    """In m, toward the middle of the sensor's own layer. On a joint that is the earlier layer."""
+    body = record.problem.body
     if not isinstance(body, Layered):
         return
-    low, high = body.extent(scope)[body.axis]
-    for sensor in record.sensors:
-        path, depth, _ = slots(sensor)[0]
-        if sensor.fit and not isinstance(depth, Varying):
-            inward = 1 if depth < (low + high) / 2 else -1
-            yield _Change(f"{sensor.name}.{path}", inward * _DEPTH_STEP * float(high - low), True)
+    scope = record.problem.scope(np)
+    for sensor in (one for one in record.sensors if one.fit):
+        for coordinate, (path, at, _) in zip(body.coordinates, slots((sensor,)), strict=False):
+            if not isinstance(at, Varying):
+                edges = (
+                    body.interfaces(scope)
+                    if coordinate == body.axis
+                    else body.extent(scope)[coordinate]
+                )
+                layer = np.searchsorted(edges[1:-1], at - _ON_JOINT * np.ptp(edges))
+                low, high = edges[layer], edges[layer + 1]
+                yield path, _DEPTH_STEP * float(high - low) * (1 if at < (low + high) / 2 else -1)
 
 
-def _changed(misfit: Misfit, changes: Sequence[_Change], made: _Change | None) -> Misfit:
-    """With one of the `changes` `made`. Each such misfit has the same structure."""
-    by_path = {one.path: one for one in changes}
+def _changed(record: Record, made: str | None) -> Record:
+    """With a step in the input whose path is `made`. Every such record has the same structure.
+
+    Each sensor takes one step in any case, which frees it from a face or a joint.
+    """
+    properties = dict(_property_steps(record))
+    depths = dict(_depth_steps(record))
 
     def apply(slot: Slot) -> Value:
-        change = by_path.get(slot.path)
-        if change is None or isinstance(slot.value, Unknown | UnknownFunction | Uncertain):
-            return slot.value
-        step = change.step if change is made else 0.0
-        if change.is_depth:
-            return slot.value if isinstance(slot.value, Varying) else slot.value + step
-        return _times(slot.value, 1 + step)
+        if slot.path in properties:
+            return _times(slot.value, 1 + _PROPERTY_ERROR * (slot.path == made))
+        if slot.path in depths:
+            return slot.value + depths[slot.path] * (1 + (slot.path == made))
+        return slot.value
 
-    records = []
-    for record in misfit.records:
-        problem, sensors = transform((record.problem, record.sensors), apply)
-        records.append(replace(record, problem=problem, sensors=sensors))
-    return replace(misfit, records=tuple(records))
+    problem, sensors = transform((record.problem, record.sensors), apply)
+    return replace(record, problem=problem, sensors=sensors)
+
+
+def _residual_changes(misfit: Misfit, x: Vector) -> dict[str, Residuals]:
+    """By the label of each error."""
+
+    def residuals(made: str | None) -> Residuals:
+        changed = replace(misfit, records=tuple(_changed(one, made) for one in misfit.records))
+        return misfit.residuals_of(changed.solutions(x))
+
+    base = residuals(None)
+    sizes = [record.measured.size for record in misfit.records]
+    found = {}
+    for steps_of, error, words in (
+        (_property_steps, _PROPERTY_ERROR, "+1%"),
+        (_depth_steps, _DEPTH_ERROR, "+0.1 mm"),
+    ):
+        steps = [dict(steps_of(record)) for record in misfit.records]
+        for path in dict.fromkeys(path for own in steps for path in own):
+            factors = np.repeat([error / own.get(path, np.inf) for own in steps], sizes)
+            found[f"{path} {words}"] = factors * (residuals(path) - base)
+    return found
 
 
 def effects(
     misfit: Misfit, x: Vector, response: Response, figures: Mapping[str, Figures]
 ) -> dict[str, dict[str, float]]:
     """As `FitResult.what_if`. `figures` are those of each unknown function."""
-    changes = list(
-        {one.path: one for record in misfit.records for one in _changes(record)}.values()
-    )
+    changes = _residual_changes(misfit, x)
     if not changes:
         return {}
-
-    def residuals(made: _Change | None) -> np.ndarray:
-        return misfit.residuals_of(_changed(misfit, changes, made).solutions(x))
-
-    base = residuals(None)
-    columns = np.column_stack([(residuals(one) - base) * one.steps_in_error for one in changes])
+    columns = np.column_stack(list(changes.values()))
     moves = np.where(np.isfinite(columns).all(axis=0), response(np.nan_to_num(columns)), np.nan)
     found = {
         block.path: block.scale.slope(x[block.start]) * moves[block.start]
@@ -146,6 +149,6 @@ def effects(
             values = (own.block.scale.slope(own.u)[:, None] * part)[own.determined]
             found[f"{path}.rms"] = np.sqrt(np.mean(values**2, axis=0))
     return {
-        change.label: {name: float(values[index]) for name, values in found.items()}
-        for index, change in enumerate(changes)
+        label: {name: float(values[index]) for name, values in found.items()}
+        for index, label in enumerate(changes)
     }

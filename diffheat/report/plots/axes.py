@@ -24,6 +24,7 @@ NamedCurves: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 TIME = "Time (s)"
 _RESIDUAL = "Measured − model (K)"
 BAND_DEVIATIONS = 1.96
+_LEAST_SPECTRAL_RANGE = 30  # So that the scatter of white noise does not look like a pattern.
 _MOST_IN_LEGEND = 12
 _MOST_STRETCHES = 200
 _MOST_DOTS = 400  # More cannot be told apart.
@@ -132,6 +133,8 @@ def draw_spectra(axes: Axes, spectra: Mapping[str, Spectrum]) -> None:
         _draw_readings(axes, one.frequency, one.residuals, name, color=colour(index), alpha=0.6)
         draw_line(axes, one.frequency, one.model, color=colour(index))
     axes.set(xscale="log", yscale="log")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, high / _LEAST_SPECTRAL_RANGE), high)
     finish(axes, "Frequency (Hz)", "Spectral density (K/√Hz)")
 
 

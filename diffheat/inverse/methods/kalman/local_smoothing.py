@@ -22,6 +22,7 @@ from jaxtyping import Float, Int
 
 from diffheat.inverse.methods.kalman.least_squares import Disturbances
 from diffheat.inverse.methods.kalman.reml import Reml
+from diffheat.inverse.methods.kalman.ringing import ringing
 from diffheat.inverse.objective.prior import LogVariances, Prior
 
 # Each pass divides the excess by one of these. With 3, only what is over √3 deviations survives;
@@ -48,6 +49,9 @@ _LEAST_EXCESS = 1e-12
 _TINY = 1e-30
 # The deviation of one step of a logarithm. A freer one would chase an undershoot toward the bound.
 _LARGEST_LOG_STEP = 0.3
+# Ringing is damped within so many steps of where it shows, up to so many times.
+_RINGING_REACH = 6
+_DAMPINGS = 2
 # A shorter history has no quiet part to gain from.
 _FEWEST_STEPS = 30
 # An event counts in full once it takes this many degrees of freedom.
@@ -186,6 +190,11 @@ class _Search:
             for index, prior in enumerate(priors)
             if can_adapt(prior)
         }
+        # The error of an uncertain initial temperature would pass for an event at the start.
+        uncertain = {t for one in reml.problem.linearised.misfit.nuisances for t in one.targets}
+        for index, one in self.profiles.items():
+            if (priors[index].block.run, "initial_temperature") in uncertain:
+                one.ceiling[:_RINGING_REACH] = 1
 
     def _priors(self, weights: dict[int, np.ndarray]) -> list[Prior]:
         return [
@@ -218,6 +227,25 @@ class _Search:
     def charges(self) -> float:
         found = self._posterior.disturbances
         return self._charge * sum(one.events(found[i]) for i, one in self.profiles.items())
+
+    def damp_ringing(self) -> None:
+        """Where a history rings, the log does not resolve the event, so it is kept about even."""
+        for _ in range(_DAMPINGS):
+            std = np.sqrt(
+                self._posterior.variance * self._reml.noise_variance(self._posterior.evidence)
+            )
+            before = dict(self.profiles)
+            for index, one in before.items():
+                prior = self._even[index]
+                rings = ringing(prior.block, self._posterior.x, std)[prior.knots][1:] > 0
+                near = np.convolve(rings, np.ones(2 * _RINGING_REACH + 1), "same") > 0
+                if np.any(near & (one.ceiling > 1)):
+                    self.profiles[index] = dataclasses.replace(
+                        one, ceiling=np.where(near, 1, one.ceiling)
+                    )
+            if all(self.profiles[index] is one for index, one in before.items()):
+                return
+            self.advance(_CLOSING[-3:])
 
     def even_out(self) -> None:
         """Of several histories, leave those even that do not repay their events."""
@@ -252,6 +280,7 @@ def adapt(
         if search.deviance >= to_beat or search.deviance + _PROMISING * search.charges >= to_beat:
             return None
         search.advance(_CLOSING)
+        search.damp_ringing()
         if not np.isfinite(search.deviance):
             return None
         search.even_out()

@@ -21,7 +21,7 @@ from diffheat.inverse.methods.kalman.final_choice import Candidate, candidates, 
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised, is_filtered
 from diffheat.inverse.methods.kalman.local_smoothing import can_adapt
-from diffheat.inverse.methods.kalman.noise_choice import contest
+from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
 from diffheat.inverse.methods.kalman.uncertainty import outcome_at
@@ -224,6 +224,8 @@ class _KalmanSearch:
         at_guess = self._linearised.residuals
         finds_noise = known is None and self._switches["whiten"]
         noise = known or (self._noise.found(at_guess) if finds_noise else self._noise.as_stated())
+        if finds_noise:
+            noise = sparing_signal(noise, at_guess, self._task.misfit)
         priors = self._smoothing.priors
         self._start_with(noise, list(priors))
         self._continuation = known is None and not self._linear
@@ -236,8 +238,7 @@ class _KalmanSearch:
             residuals = self._task.misfit.residuals_of(self._task.misfit.solutions(self._x))
         else:
             priors = self._smoothing.priors
-        if (outliers := noise.new_outliers(residuals)) is not None:
-            noise = noise.found(at_guess, outliers)
+        noise = sparing_signal(noise.judged_by(residuals, at_guess), at_guess, self._task.misfit)
         noise, options = contest(noise, at_guess, self._linearised, priors)
         if noise is not self._noise:
             self._start_with(noise, list(priors))

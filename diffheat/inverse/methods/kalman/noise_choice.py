@@ -4,6 +4,7 @@ Before, only its smoothness tells the signal from the noise. After, the model do
 show the outliers, and its likelihood says whether a filter is noise or a rough history.
 """
 
+import dataclasses
 import operator
 from collections.abc import Sequence
 
@@ -15,9 +16,31 @@ from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing
 from diffheat.inverse.objective.jacobian import Residuals
+from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.model import NoiseModel
+from diffheat.inverse.objective.noise.sensor import SensorNoise
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import Prior
+
+
+def sparing_signal(noise: NoiseModel, at_guess: Residuals, misfit: Misfit) -> NoiseModel:
+    """With white noise wherever a filter may well be a fluctuation of the histories.
+
+    The likelihood cannot tell, unless a log has more sensors than histories: any smooth fluctuation
+    fits a filter better than it fits a random walk. A noise that the user has stated can.
+    """
+
+    def spared(one: SensorNoise) -> SensorNoise:
+        run = one.series.run
+        sensors = sum(other.series.run == run for other in noise.sensors)
+        histories = sum(b.width for b in misfit.functions if b.is_history and b.run == run)
+        if one.series.stated or sensors > histories or not one.is_far_above_floor:
+            return one
+        white = one.unfiltered(at_guess[one.series.places])
+        return dataclasses.replace(white, spared=one.random_rms)
+
+    sensors = list(map(spared, noise.sensors))
+    return noise if all(map(operator.is_, sensors, noise.sensors)) else noise.equalised(sensors)
 
 
 def _refined(noise: NoiseModel, best: Candidate) -> NoiseModel:

@@ -27,6 +27,8 @@ _HIGHEST = 60.0
 # A scan of that range has this spacing, and ends once the deviance is this far above its least.
 _SCAN_SPACING = 4.0
 _SCAN_RISE = 20.0
+# It goes on while the noise that is left is this many times what the readings' roughness shows.
+_OVER_ROUGHNESS = 2.0
 # The first step in log λ of a downhill search: from a scan, from an earlier answer, and of GCV.
 _STEP_AFTER_SCAN = _SCAN_SPACING / 2
 _STEP_AFTER_START = 0.5
@@ -149,9 +151,17 @@ class Reml:
         for candidate in candidates:
             deviances.append(self.deviance(candidate))
             is_past_least = len(deviances) > np.argmin(deviances) + 2
-            if is_past_least and deviances[-1] > min(deviances) + _SCAN_RISE:
+            has_risen = is_past_least and deviances[-1] > min(deviances) + _SCAN_RISE
+            if has_risen and not self._leaves_a_signal(candidate):
                 break
         return candidates[int(np.argmin(deviances))]
+
+    def _leaves_a_signal(self, log_variances: LogVariances) -> bool:
+        """A ripple that is left in the residuals has another minimum, at far more variance."""
+        if self.noise.is_calibrated:
+            return False
+        variance = self.noise_variance(self.evidence(log_variances))
+        return variance > (_OVER_ROUGHNESS * self.noise.from_roughness) ** 2
 
     def cross_validated(self, likely: LogVariances) -> LogVariances:
         """The nearest minimum of the prediction error at or below the most `likely` values."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,7 @@ from diffheat.inverse.methods.gauss_newton import Status
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.reml import Reml
+from diffheat.inverse.methods.kalman.ringing import overshoot, ringing
 from diffheat.inverse.methods.kalman.smoothing import Hypothesis, Smoothing
 from diffheat.inverse.methods.separability import LOOSENING, is_inseparable
 from diffheat.inverse.objective.jacobian import Vector
@@ -49,6 +50,10 @@ def outcome_at(
         weights=[one.probability for one in hypotheses],
         axis=0,
     )
+    rings = {b.path: ringing(b, x, np.sqrt(variance)) for b in misfit.functions if b.is_history}
+    for block in (block for block in misfit.functions if block.is_history):
+        doubt = np.maximum(rings[block.path], overshoot(block, x))
+        variance[block.span] += np.repeat(doubt, block.width) ** 2
     likeliest = hypotheses[0]
     covariance, notes = _number_errors(problem, likeliest, x, level, variance)
     found = noise.at_whitened_level(level)
@@ -56,7 +61,7 @@ def outcome_at(
         x=x,
         converged=status.converged,
         iterations=status.iterations,
-        noise=found.rms,
+        noise=found.rms if noise.sensors else level,
         degrees_of_freedom=statistics.degrees_of_freedom,
         variance=variance,
         covariance=covariance,
@@ -67,7 +72,11 @@ def outcome_at(
         draws=_draws(problem, hypotheses, [one.x - x for one in posteriors], level),
         noise_model=found,
         response=functools.partial(_response, misfit, x, noise.whitening, as_chosen),
-        warnings=(*smoothing.warnings, *_prior_warnings(smoothing.priors)),
+        warnings=(
+            *smoothing.warnings,
+            *_prior_warnings(smoothing.priors),
+            *_ringing_warnings(misfit, rings),
+        ),
     )
 
 
@@ -141,6 +150,17 @@ def _number_errors(
     widening = np.where(is_sound, np.sqrt(variance[: len(blocks)]) / std, 1.0)
     covariance = inverse * noise**2 * np.outer(widening, widening)
     return covariance, bound_notes(blocks, x, std, 0 * std) | notes
+
+
+def _ringing_warnings(misfit: Misfit, rings: Mapping[str, np.ndarray]) -> list[str]:
+    return [
+        f"{block.path} rings from sample to sample near "
+        f"{block.axis[np.argmax(rings[block.path])]:.6g} s, so it overshoots there, and its band "
+        "is widened. Either it jumps faster than the log resolves, or the readings have a glitch "
+        "or a wrong start."
+        for block in misfit.functions
+        if block.is_history and rings[block.path].any()
+    ]
 
 
 def _prior_warnings(priors: Sequence[Prior]) -> list[str]:

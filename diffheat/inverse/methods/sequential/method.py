@@ -102,7 +102,7 @@ class Sequential(InverseMethod):
         return min(int((2 + SHAPES.index(self.shape)) * (max(samples) + 1)), _LONGEST)
 
     def run(self, task: Task) -> Outcome:
-        noise = task.noise.from_roughness()
+        noise = task.noise.from_roughness
         runs = [
             Sweeps(task, run, self.specification(task.misfit, run, 1), noise)
             for run in range(len(task.misfit.records))

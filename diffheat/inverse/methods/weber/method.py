@@ -117,7 +117,7 @@ class Weber(InverseMethod):
         block = misfit.blocks[0]
         face = _face(misfit)
         assert face is not None
-        noise = task.noise.from_roughness()
+        noise = task.noise.from_roughness
         by_block, by_nuisance = misfit.derivatives(task.start, bands.unit_rises(misfit))
         series = SensorSeries(task, face, noise, by_nuisance)
         stride = self._stride(task, series, noise)

@@ -35,6 +35,11 @@ _BACKGROUND_WIDTH = 31
 _OVER_HIGHEST = 3.5
 _HARMONIC_HEIGHT = 9.0
 _HIGHEST_HARMONIC = 7
+# A line is the highest point within so many resolved frequencies.
+_LOBES = 3
+# A slow fundamental has at least so many cycles, and this many times the power beside it.
+_FEWEST_SLOW_CYCLES = 3
+_PROMINENT = 8.0
 # An envelope has knots at least this many periods apart.
 _CYCLES_A_KNOT = 4
 _ENVELOPE_PASSES = 3
@@ -154,6 +159,27 @@ def aliased(frequency: float) -> float:
     return abs(frequency - round(frequency))
 
 
+def has_fundamental(
+    times: Float[np.ndarray, "n"], values: Float[np.ndarray, "n"], frequency: float
+) -> bool:
+    """Whether the series' rate of change has a stronger line at a whole fraction of `frequency`."""
+    grid = np.arange(int(times[-1]) + 1)
+    rates = np.diff(np.interp(grid, times, values))
+    rates = np.hanning(len(rates)) * (rates - rates.mean())
+    resolved = 1 / len(rates)
+
+    def power(at: float) -> float:
+        return float(np.abs(rates @ np.exp(2j * np.pi * at * grid[1:])) ** 2)
+
+    for slower in frequency / np.arange(2, _HIGHEST_HARMONIC + 1):
+        beside = max(power(slower - 2 * resolved), power(slower + 2 * resolved))
+        if slower > _FEWEST_SLOW_CYCLES * resolved and power(slower) > max(
+            power(frequency), _PROMINENT * beside
+        ):
+            return True
+    return False
+
+
 def find_lines(times: Float[np.ndarray, "n"], values: Float[np.ndarray, "n"]) -> list[SpectralLine]:
     """The strongest first. `times` start at 0."""
     if len(values) < _FEWEST_READINGS or times[-1] > _SPARSEST * len(values):
@@ -168,7 +194,9 @@ def find_lines(times: Float[np.ndarray, "n"], values: Float[np.ndarray, "n"]) ->
             distance = np.abs(frequencies - aliased(multiple * lines[0].frequency))
             needed[distance < 0.5 / times[-1]] = _HARMONIC_HEIGHT
         is_line = (power > needed * background) & (frequencies >= lowest)
-        is_line[1:] &= power[1:] >= power[:-1]
+        # Nor is the side lobe of a stronger line, which may be too slow to count, a line itself.
+        lobes = _LOBES * _OVERSAMPLING
+        is_line &= power >= sliding_window_view(np.pad(power, lobes), 2 * lobes + 1).max(axis=1)
         if not is_line.any():
             break
         peak = np.argmax(power * is_line)

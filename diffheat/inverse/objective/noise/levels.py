@@ -7,6 +7,8 @@ from diffheat.logs.spikes import roughness
 
 # Differences of so many readings see little but the fastest noise, even in a fast transient.
 _POINTS = 7
+_FASTEST_POINTS = 11
+_MEDIAN_SIZE = 0.674  # of a normal number, in deviations
 _SHORTEST_STRETCH = 60
 _FEWEST_STRETCHES = 3
 _MOST_STRETCHES = 24
@@ -16,6 +18,11 @@ _LOG_VARIANCE = 3.0
 _LEAST_RATIO = 2.0
 # No stretch counts as quieter than this fraction of the rms, so that none rules the fit alone.
 _QUIETEST = 0.15
+
+
+def fastest_variance(times: Float[np.ndarray, "n"], values: Float[np.ndarray, "n"]) -> float:
+    """That of white noise with the series' power at the highest frequencies."""
+    return float((np.median(roughness(times, values, _FASTEST_POINTS)) / _MEDIAN_SIZE) ** 2)
 
 
 def relative_level(
@@ -30,8 +37,7 @@ def relative_level(
     if count < _FEWEST_STRETCHES:
         return steady
     stretches = np.array_split(roughness(times, values, _POINTS), count)
-    # The median of a normal number's size is 0.674 deviations.
-    levels = np.maximum([np.median(one) / 0.674 for one in stretches], least)
+    levels = np.maximum([np.median(one) / _MEDIAN_SIZE for one in stretches], least)
     logs = np.log(np.maximum(levels, _QUIETEST * np.sqrt(np.mean(levels**2))))
     gain = np.sum((logs - logs.mean()) ** 2) * len(stretches[0]) / _LOG_VARIANCE
     if gain < (count - 1) * np.log(len(values)) or np.ptp(logs) < np.log(_LEAST_RATIO):

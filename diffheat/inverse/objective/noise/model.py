@@ -27,6 +27,10 @@ _ROUNDING = 1e-10
 _LEAST_FLOOR = 1e-30
 # Sensors are taken to be equally noisy unless their levels differ by so many standard errors.
 _DIFFERENT = 3.5
+# A short series has a level of its own if that is this many times the others'. Series with fewer
+# readings than the second are judged together.
+_LOUDER = 2.0
+_FEWEST_ALONE = 5
 
 
 def noise_floor(readings: Float[np.ndarray, "readings"]) -> float:
@@ -96,6 +100,7 @@ class NoiseModel:
         """A misfit smaller than this may be the solver's own, and says nothing of the model."""
         return _SOLVER_MARGIN * self.floor
 
+    @functools.cached_property
     def from_roughness(self) -> float:
         """As given, or else from how rough the readings are, with no model."""
         found = [estimate_noise(one.times, one.readings) for one in self.series]
@@ -133,35 +138,50 @@ class NoiseModel:
             own = values[series.places]
             faulty = _spikes(series, own) if outliers is None else outliers[index]
             sensors.append(find_noise(series, own, faulty))
-        # A sensor with too few readings to tell is taken to be like the others.
-        levels = [one.rms for one in sensors if one is not None]
-        levels = levels or [one.stated for one in self.series if one.stated] or [self.floor]
-        usual = float(np.sqrt(np.mean(np.square(levels))))
-        pairs = zip(sensors, self.series, strict=True)
-        return self.equalised(
-            [one or SensorNoise.white(own, own.stated or usual) for one, own in pairs]
-        )
+        pairs = list(zip(sensors, self.series, strict=True))
+        borrowed = [
+            found
+            or dataclasses.replace(
+                SensorNoise.white(own, own.stated or self.floor), is_borrowed=not own.stated
+            )
+            for found, own in pairs
+        ]
+        # Until there is a fit, all that is rough in a short series is taken for noise.
+        rough = [
+            np.full(
+                len(own.places), 0.0 if found else estimate_noise(own.times, values[own.places])
+            )
+            for found, own in pairs
+        ]
+        return self.equalised(_with_borrowed_levels(borrowed, rough))
+
+    def judged_by(
+        self, residuals: Float[np.ndarray, "readings"], found_in: Float[np.ndarray, "readings"]
+    ) -> Self:
+        """With the outliers, and the levels of short series, that the `residuals` of a fit show.
+
+        It is itself if that changes nothing. `found_in` is what it was `found` in.
+        """
+        outliers = [one.outliers_in(residuals[one.series.places]) for one in self.sensors]
+        is_same = all(map(np.array_equal, outliers, (one.outliers for one in self.sensors)))
+        noise = self if is_same else self.found(found_in, outliers)
+        if all(one.is_borrowed for one in self.sensors) or not any(
+            one.is_borrowed for one in self.sensors
+        ):
+            return noise
+        own = [residuals[one.series.places] for one in noise.sensors]
+        return noise.equalised(_with_borrowed_levels(noise.sensors, own))
 
     def left_by_fit(self, residuals: Float[np.ndarray, "readings"]) -> Self:
         """`found` in the residuals of a fit that cannot follow the noise, as one of numbers.
 
         Another estimate changes only what is smooth, so what was found stands, outliers apart.
         """
-        noise = self if self.sensors else self.found(residuals)
-        outliers = noise.new_outliers(residuals)
-        return noise if outliers is None else self.found(residuals, outliers)
+        return (self if self.sensors else self.found(residuals)).judged_by(residuals, residuals)
 
     def equalised(self, sensors: Sequence[SensorNoise]) -> Self:
         """With one level for the white `sensors` whose own is not stated, unless they differ."""
         return self.with_sensors(_equalised(sensors))
-
-    def new_outliers(
-        self, residuals: Float[np.ndarray, "readings"]
-    ) -> list[Bool[np.ndarray, "n"]] | None:
-        """Each sensor's outliers by the residuals of a fit; None if they are those it has."""
-        found = [one.outliers_in(residuals[one.series.places]) for one in self.sensors]
-        pairs = zip(found, self.sensors, strict=True)
-        return None if all(np.array_equal(new, one.outliers) for new, one in pairs) else found
 
     @property
     def independent_count(self) -> float:
@@ -235,6 +255,27 @@ def _spikes(series: Channel, values: Float[np.ndarray, "n"]) -> Bool[np.ndarray,
         if spikes.any()
         else spikes
     )
+
+
+def _with_borrowed_levels(
+    sensors: Sequence[SensorNoise], residuals: Sequence[Float[np.ndarray, "n"]]
+) -> list[SensorNoise]:
+    """A short series is taken to be like the others, unless its `residuals` are plainly larger."""
+    known = [one.rms for one in sensors if not one.is_borrowed]
+    if not known:
+        return list(sensors)
+    usual = float(np.sqrt(np.mean(np.square(known))))
+    pairs = list(zip(sensors, residuals, strict=True))
+    pooled = [own for one, own in pairs if one.is_borrowed and len(own) < _FEWEST_ALONE]
+    found = []
+    for sensor, own in pairs:
+        if sensor.is_borrowed:
+            level = np.sqrt(
+                np.mean((own if len(own) >= _FEWEST_ALONE else np.concatenate(pooled)) ** 2)
+            )
+            sensor = sensor.scaled((level if level > _LOUDER * usual else usual) / sensor.rms)
+        found.append(sensor)
+    return found
 
 
 def _equalised(sensors: Sequence[SensorNoise]) -> list[SensorNoise]:

@@ -17,6 +17,34 @@ _DOUBT = 10
 # deviations of their median, or else this many times nearer to it than the outlier is.
 _CALM = 3.5
 _STANDS_OUT = 6.0
+# An outlier is off each line through its neighbours by this fraction of its residual.
+_OFF_THE_LINES = 0.3
+
+
+def leave_the_signal(
+    times: Float[np.ndarray, "n"],
+    readings: Float[np.ndarray, "n"],
+    suspects: Bool[np.ndarray, "n"],
+    residuals: Float[np.ndarray, "n"],
+) -> Bool[np.ndarray, "n"]:
+    """The `suspects` that lie off the lines from before, from after and across, all to one side.
+
+    A model that is too smooth leaves lone residuals at a real step or kink too. But there the
+    reading is on one of those lines, or between them.
+    """
+    sound = np.flatnonzero(~suspects)
+    at = np.flatnonzero(suspects)
+    place = np.searchsorted(sound, at)
+    misses = residuals[at] - residuals[sound[np.minimum(place, len(sound) - 1)]]
+    found = suspects.copy()
+    for shift in (-2, -1, 0):
+        first = np.clip(place + shift, 0, len(sound) - 2)
+        a, b = sound[first], sound[first + 1]
+        line = readings[a] + (readings[b] - readings[a]) * (times[at] - times[a]) / (
+            times[b] - times[a]
+        )
+        found[at] &= (line - readings[at]) * np.sign(misses) > _OFF_THE_LINES * np.abs(misses)
+    return found
 
 
 def lone_outliers(

@@ -17,9 +17,9 @@ from diffheat.inverse.objective.noise.filter_search import (
     white_variance,
 )
 from diffheat.inverse.objective.noise.filters import Filter
-from diffheat.inverse.objective.noise.hum import SpectralLine, find_lines
-from diffheat.inverse.objective.noise.levels import relative_level
-from diffheat.inverse.objective.noise.outliers import lone_outliers
+from diffheat.inverse.objective.noise.hum import SpectralLine, find_lines, has_fundamental
+from diffheat.inverse.objective.noise.levels import fastest_variance, relative_level
+from diffheat.inverse.objective.noise.outliers import leave_the_signal, lone_outliers
 from diffheat.inverse.uncertainty.statistics import neighbours_agree
 from diffheat.logs.spikes import resolution
 
@@ -33,11 +33,24 @@ _JITTER = 0.02
 HUM_OF_RANGE = 0.05
 _HUM_LIKE_NOISE = 3.0
 _HUM_OF_NOISE = 100.0
+# Hum is aliased to any frequency, but a test is sampled so as to resolve its heating. So below this
+# many cycles a step, a ripple is real once it is the second times the other noise.
+_WELL_SAMPLED = 1 / 11
+_SLOW_HUM_OF_NOISE = 10.0
+# A line up to this fraction of the step of rounding may be its sawtooth, whose strongest has 1 / π.
+_SAWTOOTH = 0.4
 # Rounding rules the noise if there is no more variance than this many times its own, step² / 12.
 _ROUNDING_RULES = 2.0
+# Far above the floor is this ratio of variances. The floor is real if it is the second times what
+# the filter and the rounding leave, at the frequencies in cycles a step that show it.
+_ABOVE_FLOOR = 10.0
+_UNEXPLAINED = 2.5
+_FASTEST_FREQUENCIES = np.linspace(0.35, 0.5, 7)
+# Hum has few harmonics. So many lines are a train of real pulses.
+_TOO_MANY_LINES = 5
 # A filter's white part is found on a lattice, and roughly: to this factor in variance.
 _WHITE_MARGIN = 4.0
-# A column with no more distinct values than this shows no step of rounding.
+# A short column with no more distinct values than this shows no step of rounding.
 _FEWEST_LEVELS = 3
 # A reading that flickers by one step of rounding is no outlier.
 _LEAST_OUTLIER_SCALE = 1 / 3
@@ -61,7 +74,9 @@ class Channel(NamedTuple):
 
     @property
     def rounding_step(self) -> float:
-        return resolution(self.readings) if len(np.unique(self.readings)) > _FEWEST_LEVELS else 0.0
+        readings = self.readings[fresh_readings(self)[0]]
+        shows_step = len(readings) >= FEWEST_READINGS or len(np.unique(readings)) > _FEWEST_LEVELS
+        return resolution(readings) if shows_step else 0.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,6 +91,9 @@ class SensorNoise:
         lines: the hum, as it is in the residuals. `ripples` are lines that were taken as real.
         hold: the rows that one reading fills; all but the first are not `fresh`.
         rounding: the step of rounding if that rules the noise, and else 0.
+        is_borrowed: the series is too short, or too still, to show a level apart from the fit.
+        fastest: the variance at the highest frequencies, were the noise white.
+        spared: the rms of what could be filtered noise, but was taken as real.
     """
 
     series: Channel
@@ -92,6 +110,9 @@ class SensorNoise:
     ripples: tuple[SpectralLine, ...] = ()
     hold: float = 1.0
     rounding: float = 0.0
+    is_borrowed: bool = False
+    fastest: float = 0.0
+    spared: float = 0.0
 
     @classmethod
     def white(cls, series: Channel, level: float) -> Self:
@@ -159,6 +180,18 @@ class SensorNoise:
         """That of white noise which would disturb a long mean as much."""
         return self.independent_deviation**2 * (self.filter.readings_as_one() if self.filter else 1)
 
+    @property
+    def is_far_above_floor(self) -> bool:
+        """Whether its filtered part stands well above white noise that no filter has touched.
+
+        A logger's filter would have removed that floor, unless it is the rounding that follows.
+        """
+        if self.filter is None or self.random_rms**2 < _ABOVE_FLOOR * self.fastest:
+            return False
+        passed = self.filter._replace(white=0.0).spectrum(_FASTEST_FREQUENCIES).mean()
+        explained = self.random_rms**2 * passed + self.series.rounding_step**2 / 12
+        return bool(self.fastest > _UNEXPLAINED * explained)
+
     def covariance_of(self, gains: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k k"]:
         """That of `gains` times the random part. A stale reading has the noise of its fresh one."""
         fresh = np.flatnonzero(self.fresh)
@@ -216,11 +249,11 @@ class SensorNoise:
         smoothest = _LEAST_SMOOTHNESS * float(self.deviation.min())
         least = max(series.least, _LEAST_OUTLIER_SCALE * series.rounding_step, smoothest)
         found = np.zeros(len(residuals), bool)
-        found[self.fresh] = lone_outliers(
-            (residuals - self.hum)[self.fresh],
-            self.deviation[self.fresh],
-            max(least, series.stated or 0),
-        )
+        rest = (residuals - self.hum)[self.fresh]
+        suspects = lone_outliers(rest, self.deviation[self.fresh], max(least, series.stated or 0))
+        if suspects.any():
+            readings = (series.readings + self.hum)[self.fresh]
+            found[self.fresh] = leave_the_signal(series.times[self.fresh], readings, suspects, rest)
         return found
 
 
@@ -258,13 +291,23 @@ def _levelled(values: Float[np.ndarray, "n"], level: Float[np.ndarray, "n"]) -> 
 
 
 def _split_lines(
-    lines: list[SpectralLine], series: Channel, rest: float
+    lines: list[SpectralLine], series: Channel, rest: float, is_harmonic: bool
 ) -> tuple[tuple[SpectralLine, ...], tuple[SpectralLine, ...]]:
-    """Those that are hum, and those that are real, beside other noise of deviation `rest`."""
-    largest = max(HUM_OF_RANGE * np.ptp(series.readings), _HUM_LIKE_NOISE * rest)
-    lines = [line for line in lines if line.amplitude > series.least]
-    # The harmonics of a real ripple are real too.
-    if lines and lines[0].amplitude > min(largest, _HUM_OF_NOISE * rest):
+    """Those that are hum, and those that are real, beside other noise of deviation `rest`.
+
+    They go together, since the harmonics of a real ripple are real too. The strongest may itself be
+    the harmonic of something slower.
+    """
+    least = max(series.least, _SAWTOOTH * series.rounding_step)
+    lines = [line for line in lines if line.amplitude > least]
+    if not lines:
+        return (), ()
+    largest = min(
+        max(HUM_OF_RANGE * np.ptp(series.readings), _HUM_LIKE_NOISE * rest),
+        rest * (_HUM_OF_NOISE if lines[0].frequency > _WELL_SAMPLED else _SLOW_HUM_OF_NOISE),
+        _HUM_LIKE_NOISE * (series.stated or np.inf),
+    )
+    if is_harmonic or lines[0].amplitude > largest or len(lines) >= _TOO_MANY_LINES:
         return (), tuple(lines)
     return tuple(lines), ()
 
@@ -282,10 +325,10 @@ def _is_plausible(found: FoundFilter, as_white: float, least: float) -> bool:
 def find_noise(
     series: Channel, residuals: Float[np.ndarray, "n"], outliers: Bool[np.ndarray, "n"]
 ) -> SensorNoise | None:
-    """From residuals that may hold any smooth signal too. None if they are too few to tell."""
+    """From residuals that may hold any smooth signal too. None if they cannot tell."""
     fresh, hold = fresh_readings(series)
     used = fresh & ~outliers
-    if used.sum() < FEWEST_READINGS:
+    if used.sum() < FEWEST_READINGS or np.ptp(series.readings[used]) == 0:
         return None
     clock, step = _in_steps(series.times, fresh)
     times = clock[used] - clock[used][0]
@@ -318,7 +361,8 @@ def find_noise(
     is_rounded = repeating and variance < _ROUNDING_RULES * rounding_variance
     variance = max(variance, least_variance)
     lines = [line._replace(wave=at_all_readings(line.wave)) for line in lines if not is_rounded]
-    hum, ripples = _split_lines(lines, series, np.sqrt(variance))
+    is_harmonic = bool(lines) and has_fundamental(times, residuals[used], lines[0].frequency)
+    hum, ripples = _split_lines(lines, series, np.sqrt(variance), is_harmonic)
     noise = SensorNoise(
         series=series,
         deviation=np.sqrt(variance) * at_all_readings(level),
@@ -333,6 +377,7 @@ def find_noise(
         lines=hum,
         ripples=ripples,
         hold=hold,
+        fastest=fastest_variance(times, rest) if found else variance,
         rounding=rounding_step if is_rounded and rounding_variance > series.least**2 else 0.0,
     )
     return noise if series.stated is None else _as_stated(noise, series.stated)
