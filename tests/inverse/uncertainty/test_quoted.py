@@ -92,3 +92,26 @@ def test_what_if_serves_numbers_and_a_result_can_be_pickled():
     assert result.what_if["TC.position +0.1 mm"][path] == pytest.approx(change, rel=0.03)
     assert f"{path} +1%" not in result.what_if
     assert "TC.position +0.1 mm" in repr(result)
+
+
+@pytest.mark.slow
+def test_a_sensor_on_a_joint_is_moved_within_its_own_layer():
+    def effect(depth):
+        unit = dh.Material(1.0, 1.0, 1.0)
+        body = dh.Slab([dh.Layer(DEPTH, unit, contact_conductance=2.0), dh.Layer(0.8, unit)])
+        problem = dh.Problem(body, {"front": dh.Flux(dh.Unknown(0.3))}, 0.0)
+        result = dh.fit(problem, LOG, dh.Sensor("TC", depth), check=False)
+        return result.what_if["TC.position +0.1 mm"]["front.flux"]
+
+    assert effect(DEPTH) == pytest.approx(effect(DEPTH - 0.005), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_peak_at_a_bound_is_still_the_peak():
+    def plateau(t):
+        return np.interp(t, [0.3, 0.6, 1.5, 1.8], [0, 1, 1, 0])
+
+    log = dh.Log(TIMES, {"TC": logger.readings(logger.temperature(plateau), "white", 0)})
+    problem = logger.slab(dh.UnknownHistory(guess=0.3, bounds=(-0.5, 1.005)))
+    peak = dh.fit(problem, log, dh.Sensor("TC", DEPTH), check=False)["front.flux"].peak
+    assert peak.interval[0] < 1 < peak.interval[1] <= 1.005

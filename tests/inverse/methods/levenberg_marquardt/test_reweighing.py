@@ -127,3 +127,19 @@ def test_errors_are_honest_under_filtered_noise(kind):
     scores = np.array([(one.value - 1) / one.std for one in found])
     # Over 40 draws the rms of a unit normal number is within these, 19 times in 20.
     assert 0.78 < np.sqrt(np.mean(scores**2)) < 1.22
+
+
+def test_one_sensors_noise_that_is_given_too_small_widens_the_errors():
+    result = fit(unequal(0), sensors(poor=NOISE))
+    assert any("times the given noise of 0.003 K" in warning for warning in result.warnings)
+    assert abs(result["peak"].value - 1) < 3 * result["peak"].std
+
+
+@pytest.mark.slow
+def test_a_short_log_reports_its_noise_and_heeds_one_that_is_given():
+    columns = {name: values[::50] for name, values in unequal(0).items()}
+    log = dh.Log(TIMES[::50], columns)
+    plain = dh.fit(PROBLEM, log, sensors(), check=False)
+    assert plain.sensor_noise["good"].level == pytest.approx(plain.noise)
+    given = dh.fit(PROBLEM, log, sensors(good=NOISE), check=False)
+    assert given["peak"].std == pytest.approx(NOISE / np.linalg.norm(UNIT["good"][::50]), rel=0.05)
