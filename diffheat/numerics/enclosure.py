@@ -2,7 +2,7 @@
 
 Samples can miss a peak however many there are. Bounds cannot (Moore, Interval Analysis, 1966).
 An operation with no rule here is taken to be monotone. That is true of all other elementary
-functions, of sums and of rearrangements; for a loop or a callback it is only a guess.
+functions, of sums and of rearrangements; for a long loop or a callback it is only a guess.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -98,6 +98,8 @@ def _interpret(
         elif name in _WRITTEN_OUT:
             examples = [_as_bounds(operand).low for operand in operands]
             results = call(jax.make_jaxpr(_WRITTEN_OUT[name])(*examples), operands)
+        elif name == "scan" and 0 < equation.params["length"] <= _UNROLLED_STEPS:
+            results = _unrolled(equation, operands)
         elif name == "cond":
             branches = [call(branch, operands[1:]) for branch in equation.params["branches"]]
             results = [_select(operands[0], *cases) for cases in zip(*branches, strict=True)]
@@ -105,6 +107,39 @@ def _interpret(
             results = _apply(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _unrolled(equation: JaxprEqn, operands: Sequence[Operand]) -> list[Operand]:
+    """A `scan`, step by step. What is scanned or stacked has one axis more than in its body."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    inner = getattr(body, "jaxpr", body)
+    whole = _count_of_equal_shape(equation.invars, inner.invars)
+    carried = _count_of_equal_shape(equation.outvars, inner.outvars)
+    constants, carry = operands[: whole - carried], operands[whole - carried : whole]
+    rows = {}
+    for step in sorted(range(length), reverse=equation.params["reverse"]):
+        row = [_indexed(operand, step) for operand in operands[whole:]]
+        results = _interpret(body, getattr(body, "consts", ()), [*constants, *carry, *row])
+        carry, rows[step] = results[:carried], results[carried:]
+    columns = zip(*(rows[step] for step in range(length)), strict=True)
+    return [*carry, *map(_stacked, columns)]
+
+
+def _count_of_equal_shape(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
+    pairs = zip(outer, inner, strict=True)
+    return sum(len({getattr(one.aval, "shape", ()) for one in pair}) == 1 for pair in pairs)
+
+
+def _indexed(operand: Operand, index: int) -> Operand:
+    if not isinstance(operand, Bounds):
+        return operand[index]
+    return Bounds(*(one[index] for one in jnp.broadcast_arrays(*operand)))
+
+
+def _stacked(operands: Sequence[Operand]) -> Operand:
+    parts = zip(*(jnp.broadcast_arrays(*_as_bounds(one)) for one in operands), strict=True)
+    stacked = Bounds(*map(jnp.stack, parts))
+    return stacked if any(isinstance(one, Bounds) for one in operands) else stacked.low
 
 
 def _apply(equation: JaxprEqn, operands: Sequence[Operand]) -> list[Operand]:
@@ -316,6 +351,8 @@ def _select(choice: Operand, *cases: Operand) -> Operand:
 
 # So many points of a table are looked at in one interval. With more, the whole table bounds it.
 _TABLE_WINDOW = 16
+# A loop this short is written out, as `jnp.polyval` needs; a longer one would compile for too long.
+_UNROLLED_STEPS = 32
 # Operations that only call a traced function, and the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr"),

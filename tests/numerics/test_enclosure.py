@@ -20,6 +20,9 @@ SMOOTH = {
     "narrow tanh": lambda x: 1 - jnp.tanh((x - 0.3) / 0.01) ** 2,
     "inverse sines": lambda x: jnp.arcsin(x / 4) + jnp.arctanh(x / 4) + jnp.arctan(30 * x),
     "polynomial": lambda x: jnp.polyval(WEIGHTS[0], x),
+    "loop": lambda x: jax.lax.scan(
+        lambda y, a: (y * jnp.sin(5 * x) + a, y * a), x, x * WEIGHTS[0], reverse=True
+    )[1].dot(WEIGHTS[1]),
     "network": lambda x: jnp.tanh(x * WEIGHTS[0]) @ WEIGHTS[1] + jax.nn.softplus(x) / 9,
 }
 BROKEN = {
