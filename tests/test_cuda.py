@@ -78,9 +78,15 @@ def test_the_fit_of_a_history(conductivity):
 
     def step(misfit, x):
         model, response = state_space.linearise(misfit, x, column, 0)
-        inputs = model, kalman.Walk(column[:, 0], column[:, 0], np.eye(1)), response
+        walk = kalman.Walk(column[:, 0], column[:, 0], np.eye(1))
+        problem = kalman.FilterProblem(model, walk, np.ones((len(TIMES), 1, 2)), response)
         return [
-            run(*inputs, way) for run in (kalman.whiten, kalman.smooth) for way in (False, True)
+            (
+                kalman.whiten(problem, way),
+                kalman.smooth(problem, way),
+                kalman.smooth_from(problem, column, way),
+            )
+            for way in (False, True)
         ]
 
     assert_lowers(step, misfit, x)

@@ -185,11 +185,16 @@ class SensorNoise:
         """Whether its filtered part stands well above white noise that no filter has touched.
 
         A logger's filter would have removed that floor, unless it is the rounding that follows.
+        A lag has a floor of its own, so none of the `rivals` may explain it either.
         """
         if self.filter is None or self.random_rms**2 < _ABOVE_FLOOR * self.fastest:
             return False
-        passed = self.filter._replace(white=0.0).spectrum(_FASTEST_FREQUENCIES).mean()
-        explained = self.random_rms**2 * passed + self.series.rounding_step**2 / 12
+        passed = max(
+            one.random_rms**2 * one.filter._replace(white=0.0).spectrum(_FASTEST_FREQUENCIES).mean()
+            for one in (self, *map(self.with_filter, self.rivals))
+            if one.filter
+        )
+        explained = passed + self.series.rounding_step**2 / 12
         return bool(self.fastest > _UNEXPLAINED * explained)
 
     def covariance_of(self, gains: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k k"]:
