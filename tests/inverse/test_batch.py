@@ -64,8 +64,8 @@ def assert_same_fit(batched, single):
     if isinstance(single, Exception):
         assert str(batched) == str(single)
         return
-    # A shared filter interpolates between smoothings. Numbers take the very same steps.
-    share = 0.05 if single.functions else 1e-6
+    # The search for the smoothing takes differences, which magnify rounding.
+    share = 1e-4 if single.functions else 1e-6
     for path in (*single.parameters, *single.functions):
         assert np.all(np.abs(batched[path].value - single[path].value) <= share * single[path].std)
         np.testing.assert_allclose(batched[path].std, single[path].std, rtol=share)

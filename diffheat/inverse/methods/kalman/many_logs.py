@@ -2,11 +2,10 @@
 
 Logs with the same model, times and gaps share their linearisation. If their noise is plain, they
 share their gains too as long as the smoothing is even, and go through the filter together, as
-columns. That is done on a lattice of log prior variances, on which each log's search interpolates.
+columns, at each smoothing that more than one of their searches tries.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,9 +21,6 @@ from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import LogVariances, Prior
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.model.slots import replace
-
-# Of the lattice, in log λ.
-_SPACING = 0.5
 
 
 def can_share(misfit: Misfit) -> bool:
@@ -54,10 +50,10 @@ def shared_outcomes(
     priors = method.priors(first.misfit)
     shared = Linearised(first.misfit, first.start, residuals[0], priors)
     shared.complete()
-    lattice = _Lattice(LeastSquares(shared.with_sides(-residuals.T), first.noise.whitening))
+    common = _SharedEvidence(LeastSquares(shared.with_sides(-residuals.T), first.noise.whitening))
     return [
         method.run_on(
-            task, _own(shared, task.misfit, own), functools.partial(_problem_for, lattice, index)
+            task, _own(shared, task.misfit, own), functools.partial(_problem_for, common, index)
         )
         for index, (task, own) in enumerate(zip(tasks, residuals, strict=True))
     ]
@@ -75,56 +71,47 @@ def _own(
     return own
 
 
-class _Lattice:
-    """Every log's evidence, computed once at each point that is needed."""
+class _SharedEvidence:
+    """Every log's evidence under even priors. The searches start on one grid, and part later."""
 
     def __init__(self, problem: LeastSquares) -> None:
         self.problem = problem
-        self._known: dict[tuple[int, int], tuple[Float[np.ndarray, "logs"], float]] = {}
+        self._first_to_ask: dict[tuple[int, float], int] = {}
+        self._known: dict[tuple[int, float], tuple[Float[np.ndarray, "logs"], float]] = {}
 
-    def evidence(self, log: int, priors: Sequence[Prior], log_variances: LogVariances) -> Evidence:
-        """By cubic Lagrange interpolation."""
-        place = float(log_variances[0]) / _SPACING
-        low = math.floor(place)
-        s = place - low
-        weights = (
-            -s * (s - 1) * (s - 2) / 6,
-            (s + 1) * (s - 1) * (s - 2) / 2,
-            -(s + 1) * s * (s - 2) / 2,
-            (s + 1) * s * (s - 1) / 6,
-        )
-        log_cost = 0.0
-        logdet = 0.0
-        for point, weight in enumerate(weights, low - 1):
-            key = priors[0].order, point
-            if key not in self._known:
-                self._known[key] = self.problem.costs(priors, np.array([point * _SPACING]))
-            costs, own_logdet = self._known[key]
-            log_cost += weight * math.log(costs[log] + 1e-300)
-            logdet += weight * own_logdet
-        return Evidence(math.exp(log_cost), logdet)
+    def evidence(
+        self, log: int, priors: Sequence[Prior], log_variances: LogVariances
+    ) -> Evidence | None:
+        """None while no other log has asked for the same."""
+        key = priors[0].order, round(float(log_variances[0]), 9)
+        if self._first_to_ask.setdefault(key, log) == log:
+            return None
+        if key not in self._known:
+            self._known[key] = self.problem.costs(priors, log_variances)
+        costs, logdet = self._known[key]
+        return Evidence(float(costs[log]), logdet)
 
 
-class _OnLattice(LeastSquares):
+class _OneOfMany(LeastSquares):
     """One log's problem, which looks up the evidence of even priors."""
 
     def __init__(
-        self, linearised: Linearised, whitening: Whitening, lattice: _Lattice, log: int
+        self, linearised: Linearised, whitening: Whitening, common: _SharedEvidence, log: int
     ) -> None:
         super().__init__(linearised, whitening)
-        self._lattice = lattice
+        self._common = common
         self._log = log
 
     def evidence(self, priors: Sequence[Prior], log_variances: LogVariances) -> Evidence:
-        if np.ndim(priors[0].weights):
-            return super().evidence(priors, log_variances)
-        return self._lattice.evidence(self._log, priors, log_variances)
+        is_even = np.ndim(priors[0].weights) == 0
+        known = self._common.evidence(self._log, priors, log_variances) if is_even else None
+        return known or super().evidence(priors, log_variances)
 
 
 def _problem_for(
-    lattice: _Lattice, log: int, linearised: Linearised, whitening: Whitening
+    common: _SharedEvidence, log: int, linearised: Linearised, whitening: Whitening
 ) -> LeastSquares:
-    is_plain = np.array_equal(whitening.taps, lattice.problem.whitening.taps)
+    is_plain = np.array_equal(whitening.taps, common.problem.whitening.taps)
     if is_plain and not whitening.hum.any():
-        return _OnLattice(linearised, whitening, lattice, log)
+        return _OneOfMany(linearised, whitening, common, log)
     return LeastSquares(linearised, whitening)

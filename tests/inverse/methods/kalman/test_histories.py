@@ -101,8 +101,8 @@ def test_many_logs_through_one_filter_agree_with_single_fits():
     results = dh.fit_many(unit_slab.problem(dh.UnknownHistory()), logs, BACK, check=False)
     for batched, one in zip(results, readings, strict=True):
         single = fit_flux(one)["front.flux"]
-        assert 0 < np.max(np.abs(batched["front.flux"].value - single.value) / single.std) < 0.05
-        np.testing.assert_allclose(batched["front.flux"].std, single.std, rtol=0.02)
+        assert np.max(np.abs(batched["front.flux"].value - single.value) / single.std) < 1e-4
+        np.testing.assert_allclose(batched["front.flux"].std, single.std, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def test_a_batch_of_unlike_noises_equals_a_loop():
     many = dh.fit_many(logger.slab(dh.UnknownHistory()), logs, dh.Sensor("TC", DEPTH), check=False)
     for result, values in zip(many, readings, strict=True):
         alone = fit_flux(values, check=False)["front.flux"]
-        assert np.all(np.abs(result["front.flux"].value - alone.value) < 0.05 * alone.std)
+        assert np.all(np.abs(result["front.flux"].value - alone.value) < 1e-4 * alone.std)
 
 
 @slow
