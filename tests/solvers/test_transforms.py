@@ -85,6 +85,7 @@ def test_the_time_of_a_jump_that_falls_on_an_output():
     assert jax.jit(jax.grad(end))(0.4) == pytest.approx(2, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conductivity", [1.0, "1 + 0 * T"])
 def test_a_batch_of_gradients_through_a_callable_that_closes_over_a_traced_number(conductivity):
     def back(scale):

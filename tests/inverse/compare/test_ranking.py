@@ -51,6 +51,7 @@ def test_a_lag_is_found():
     assert "cattaneo" in repr(comparison)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "memory"), [(0, 0), (0.003, 0), (0.003, 0.9)])
 def test_no_lag_is_found_in_fourier_data(size, memory):
     for seed in range(3 if size else 1):
@@ -70,6 +71,7 @@ def test_drifting_noise_fools_the_plain_criterion_and_not_ours():
     assert plain > 80
 
 
+@pytest.mark.slow
 def test_laws_that_leave_nothing_unknown():
     laws = [dh.Cattaneo(0.01), dh.Cattaneo(0.08)]
     comparison = compare(wall(0.5), simulated(0.08, 0), SENSORS, laws=laws, solver=SOLVER)
@@ -78,6 +80,7 @@ def test_laws_that_leave_nothing_unknown():
     assert "TC" in repr(comparison.results["cattaneo"])
 
 
+@pytest.mark.slow
 def test_methods_that_refuse_are_listed():
     methods = ["levenberg_marquardt", "kalman"]
     found = compare(wall(dh.Unknown(1.0)), simulated(0, 0), SENSORS, methods=methods, solver=SOLVER)

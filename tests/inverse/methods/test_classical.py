@@ -122,6 +122,7 @@ def test_a_method_that_cannot_serve_names_one_that_can(method, flux, options, in
         fitted(triangle(1.0)[1], method, unit_slab.problem(flux, **options))
 
 
+@pytest.mark.slow
 @needs_measurements
 @pytest.mark.parametrize("method", ["cg", "tikhonov", "sequential", "weber"])
 def test_the_steel_wall_is_near_its_flux_sensor(method):

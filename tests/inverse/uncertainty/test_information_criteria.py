@@ -17,6 +17,7 @@ def fitted(scale, conductivity, start=0.0, **options):
     return dh.fit(problem, log, SENSORS, check=False, **options)
 
 
+@pytest.mark.slow
 def test_the_true_model_wins_by_the_same_margin_in_any_unit():
     margins = []
     for scale in (1e-3, 1.0, 1e3):

@@ -42,6 +42,7 @@ def test_the_peak_the_energy_and_the_surface_have_errors_of_the_right_size(metho
     assert 0.3 < np.median(np.abs(scores)[:, 1:][:, KEPT]) < 1.2
 
 
+@pytest.mark.slow
 def test_a_tolerance_reaches_the_energy_and_the_surface():
     """The energy is the heat that the slab holds at the end, so it goes with the capacity."""
     body = dh.Slab([dh.Layer(1.0, dh.Material(1.0, dh.Uncertain(1.0, 0.02), 1.0))])

@@ -37,6 +37,7 @@ def tikhonov():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0005, 0.005])
 @pytest.mark.parametrize("shape", [unit_slab.triangle, unit_slab.square])
 def test_with_no_tuning_it_rivals_tikhonov_tuned_with_hindsight(shape, noise, tikhonov):
@@ -55,6 +56,7 @@ def test_with_no_tuning_it_rivals_tikhonov_tuned_with_hindsight(shape, noise, ti
     assert np.mean(noises) == pytest.approx(noise, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0005, 0.005])
 def test_the_sharp_option_halves_the_error_on_a_square_pulse(noise):
     flux, exact = unit_slab.square(1.0)

@@ -24,6 +24,7 @@ def coverage(found, flux):
     return np.mean((np.abs(found.value - flux(TIMES)) < 1.96 * found.std)[KEPT])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FLUCTUATING)
 def test_a_fluctuating_flux_is_neither_a_filter_nor_hum(name):
     flux = FLUCTUATING[name]
