@@ -25,7 +25,8 @@ _EXPORTS = {
     "logs.log": ["Log"],
     "model.materials": ["Material", "Mixture"],
     "model.plate.body": ["Hole", "Plate"],
-    "model.problem": ["Problem", "Sensor"],
+    "model.problem": ["Problem"],
+    "model.sensor": ["Sensor"],
     "model.values.tables": ["Table"],
     "model.unknowns": ["Column", "Uncertain", "Unknown", "UnknownFunction", "UnknownHistory"],
     "solvers.solution": ["Solution"],
@@ -107,7 +108,8 @@ if TYPE_CHECKING:
     from diffheat.model.laws import Cattaneo, DualPhaseLag, Fourier, Fractional
     from diffheat.model.materials import Material, Mixture
     from diffheat.model.plate.body import Hole, Plate
-    from diffheat.model.problem import Problem, Sensor
+    from diffheat.model.problem import Problem
+    from diffheat.model.sensor import Sensor
     from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction, UnknownHistory
     from diffheat.model.values import gradings, pulses
     from diffheat.model.values.tables import Table

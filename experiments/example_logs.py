@@ -1,6 +1,6 @@
-"""Simulate the logs of the examples wall, quench and laser_flash, and compare with those shipped.
+"""Simulate the logs of the examples under Fourier's law, and compare with those shipped.
 
-The simulation is finite volumes and SciPy's integrator, and shares no code with diffheat.
+Each is exact, or by finite volumes and SciPy's integrator, and shares no code with diffheat.
 """
 
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
+from scipy.special import exp1
 
 OUTPUT = Path(__file__).parent / "output" / "example_logs"
 SHIPPED = Path(__file__).parent.parent / "diffheat" / "examples"
@@ -83,16 +84,74 @@ def laser_flash():
     return {"time (s)": (times, "%.3f"), "rear (C)": (noisy(field[:, -1], 0.015, 4), "%.3f")}
 
 
+def surface_gauge():
+    # Straight lines between knots, whose response is a sum of ramps: (4/3) t^1.5 / sqrt(pi kρc).
+    knots = np.array([0, 1.0, 1.15, 1.5, 4.0, 5.5, 8.0]) * 1e-3
+    flux = np.array([0, 0, 9e5, 5e5, 5.5e5, 1.5e5, 1e5])
+    kinks = np.diff(np.diff(flux) / np.diff(knots), prepend=0)
+    times = np.arange(801) * 1e-5
+    ages = np.maximum(times[:, None] - knots[:-1], 0)
+    rise = 4 / 3 * ages**1.5 @ kinks / np.sqrt(np.pi * 1.46 * 2520 * 790)
+    return {
+        "time (ms)": (1e3 * times, "%.2f"),
+        "gauge (mV)": (noisy(150 + 2.4 * rise, 0.02, 5), "%.3f"),
+        "true flux (W/m2)": (np.interp(times, knots, flux), "%.0f"),
+    }
+
+
+def borehole():
+    def power(t):
+        return 6000 + 120 * np.sin(2 * np.pi * np.maximum(t - 3600, 0) / 86400)
+
+    # Duhamel's sum over steps of a minute, each with the line source's exponential integral.
+    times = 3600 + 600.0 * np.arange(427)
+    starts = np.arange(0, times[-1], 60.0)
+    steps = np.diff(power(starts + 30), prepend=0) / 120
+    ages = np.maximum(times[:, None] - starts, 1e-9)
+    wall = exp1(0.075**2 * 2.2e6 / (4 * 2.4 * ages)) @ steps / (4 * np.pi * 2.4)
+    fluid = 11.5 + wall + 0.09 * power(times) / 120
+    half_drop = power(times) / (2 * 0.4 * 4190)
+    return {
+        "time (s)": (times, "%.0f"),
+        "inlet (C)": (noisy(fluid + half_drop, 0.02, 6), "%.3f"),
+        "outlet (C)": (noisy(fluid - half_drop, 0.02, 7), "%.3f"),
+        "power (W)": (power(times), "%.0f"),
+    }
+
+
+def u_value():
+    day = 86400
+
+    def indoors(t):
+        return 20 + 1.2 * np.sin(2 * np.pi * t / day - 1) + 0.5 * np.sin(4 * np.pi * t / day)
+
+    def outdoors(t):
+        return 4 + 4 * np.sin(2 * np.pi * t / day - 2) + 3 * np.sin(2 * np.pi * t / (5.3 * day))
+
+    def inflows(t, temperature):
+        return 7.7 * (indoors(t) - temperature[0]), 25 * (outdoors(t) - temperature[-1])
+
+    times = 900.0 * np.arange(-960, 673)  # ten days before the log, and a week in it
+    field = simulate(0.3, 0, lambda _: 0.5, lambda _: 1.3e6, inflows, 12, times, 900)[960:]
+    times = times[960:]
+    return {
+        "time (s)": (times, "%.0f"),
+        "indoors (C)": (indoors(times), "%.2f"),
+        "outdoors (C)": (outdoors(times), "%.2f"),
+        "plate (W/m2)": (noisy(7.7 * (indoors(times) - field[:, 0]), 0.3, 8), "%.2f"),
+    }
+
+
 def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    for example in (wall, quench, laser_flash):
+    for example in (wall, quench, laser_flash, surface_gauge, borehole, u_value):
         name, columns = example.__name__, example()
         values, formats = zip(*columns.values(), strict=True)
         table, file = np.column_stack(values), OUTPUT / f"{name}.csv"
         np.savetxt(file, table, formats, ",", header=",".join(columns), comments="")
         shipped = SHIPPED / name / "simulated.csv"
         same = shipped.exists() and shipped.read_bytes() == file.read_bytes()
-        print(f"{name:<12} {len(table)} rows, {'as' if same else 'not as'} shipped: {file}")
+        print(f"{name:<14} {len(table)} rows, {'as' if same else 'not as'} shipped: {file}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from diffheat import __version__
 from diffheat.cli import process
 from diffheat.cli.destination import default_folder
 from diffheat.errors import InputError, SolverError
+from diffheat.files.case.placeholders import KINDS
 from diffheat.report.formatting import printable
 
 DONE = 0
@@ -102,6 +103,9 @@ def _parser() -> argparse.ArgumentParser:
     inspect = command("inspect.inspect", "show what is understood of a log", on_case=False)
     inspect.add_argument("log", type=Path, metavar="LOG", help="a text file or a workbook")
     inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
+    inspect.add_argument(
+        "--kind", metavar="KIND", help=f"the test that the starter is for: {', '.join(KINDS)}"
+    )
     inspect.add_argument(
         "--set",
         dest="settings",

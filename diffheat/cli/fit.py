@@ -48,9 +48,8 @@ def fit(
                 logs if len(logs) > 1 else logs[0],
                 case.sensors,
                 method=chosen,
-                noise=case.noise,
-                solver=case.solver,
                 progress=progress,
+                **case.experiment,
             )
         progress("Writing the report", None)
         findings, files = fit_output(job, result, logs)
@@ -85,9 +84,8 @@ def compare(
                 case.sensors,
                 laws=chosen_laws,
                 methods=chosen_methods,
-                noise=case.noise,
-                solver=case.solver,
                 progress=progress,
+                **case.experiment,
             )
         from diffheat.report.plots.panels import comparison_panels, page_figures
 
@@ -186,9 +184,8 @@ def _read_and_fit(
                 list(logs.values()),
                 case.sensors,
                 method=method,
-                noise=case.noise,
-                solver=case.solver,
                 progress=progress,
+                **case.experiment,
             )
             outcomes.update(zip(logs, fits, strict=True))
         ordered = [outcomes[path] for path in paths]

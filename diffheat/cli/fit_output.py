@@ -88,21 +88,22 @@ def references(case: Case, result: FitResult, logs: Sequence[Log]) -> ReferenceC
                 values = log.column(column, case.problem.temperature_unit)
                 if np.isnan(values).all():
                     raise InputError(f"The column {column!r} is empty.")
-                if log.times is not None:  # A steady fit has no history to draw it beside.
-                    curves[run.prefix + path] = {str(column): (log.times, values)}
+                # A steady fit has no history to draw it beside.
+                if log.times is not None and run.times is not None:
+                    at_runs = np.interp(run.times, log.times, values, np.nan, np.nan)
+                    curves[run.prefix + path] = {str(column): (run.times, at_runs)}
             except InputError as error:
                 warnings.append(f"The reference for {path} is not drawn. {error}")
     return ReferenceColumns(curves, warnings)
 
 
 def _unused_times(case: Case, times: Float[np.ndarray, "times"] | None) -> list[str]:
-    """Someone who gives a fit a `[time]` other than the log's may think that it is obeyed."""
+    """Someone who gives a fit a `time.end` other than the log's may think that it is obeyed."""
     if times is None or case.end is None or case.step is None:
         return []
-    start = times[0] if case.start is None else case.start
-    if max(abs(start - times[0]), abs(case.end - times[-1])) < case.step:
+    if abs(case.end - times[-1]) < case.step:
         return []
     return [
-        f"A fit runs over the whole log, from {times[0]:.10g} to {times[-1]:.10g} s, whatever "
-        "[time] says. To fit a part, give [data] a window."
+        f"A fit runs at the log's times, up to {times[-1]:.10g} s, whatever time.end says. To fit "
+        "a part, give [data] a fit_window."
     ]

@@ -9,11 +9,13 @@ from diffheat.files.case.starter import starter_case
 from diffheat.files.logs.describe import describe_log
 
 
-def inspect(log: Path, case: Path | None, settings: Sequence[str]) -> bool:
+def inspect(log: Path, case: Path | None, settings: Sequence[str], kind: str | None = None) -> bool:
+    if kind is not None and case is None:
+        raise InputError("--kind is that of a starter case. Add --case FILE, to write one.")
     options = dict(map(_setting, settings))
     description = describe_log(log, **options)
     if case is not None:
-        _create(case, starter_case(log, case.parent, **options))
+        _create(case, starter_case(log, case.parent, kind, **options))
         description += (
             f"\n\nWrote {case}. Put your values where it says REPLACE, then run:\n"
             f"  diffheat fit {case} --out results"

@@ -15,6 +15,7 @@ from diffheat.files.results.encoding import OutputFile
 from diffheat.files.results.folder import OutputFolder
 from diffheat.inverse.result import FitResult
 from diffheat.logs.log import Log
+from diffheat.model.sensor import LoggedSensor
 from diffheat.model.slots import replace
 from diffheat.report.problem_table import describe
 from diffheat.report.summaries import Summary
@@ -78,8 +79,10 @@ class Job:
         """The report. A `fit` from a comparison brings its own law."""
         from diffheat.report.page import ReportPage
 
-        problem = self.case.problem
+        problem, sensors = self.case.problem, self.case.sensors
         if fit is not None:
+            pairs = zip(sensors, fit.run.sensors, strict=True)
+            sensors = tuple(LoggedSensor.of(one, fitted.unit) for one, fitted in pairs)
             law = fit.run.problem.law
             added = fit.parameters.keys() - self.case.unknowns.keys()
             if added or law.kind != problem.law.kind:
@@ -88,7 +91,7 @@ class Job:
             title=f"{self.case.title}: {subtitle}" if subtitle else self.case.title,
             summary=findings.summary,
             figures=figures,
-            model=describe(problem, self.case.sensors),
+            model=describe(problem, sensors),
             case_text=self.case.text,
             record=findings.record,
             links=links,

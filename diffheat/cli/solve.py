@@ -14,9 +14,14 @@ from diffheat.errors import InputError
 from diffheat.files.case.load import Case, load_case
 from diffheat.files.results import records
 from diffheat.inverse.result import Run
-from diffheat.logs.binding import bind_columns
+from diffheat.inverse.uncertainty.derived import given_values
+from diffheat.logs.binding import bind_columns, keys_of, read_sensors
+from diffheat.logs.late_start import late_start_warnings
 from diffheat.logs.log import Log
-from diffheat.model.problem import Problem, Sensor
+from diffheat.logs.period import Period
+from diffheat.model.derived import Derived
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Column
 from diffheat.report.summaries import sensitivity_summary, solve_summary
@@ -31,6 +36,7 @@ class _BoundCase(NamedTuple):
     sensors: tuple[Sensor, ...]
     times: Float[np.ndarray, "times"] | None
     log: Log | None
+    measured: dict[str, Float[np.ndarray, "times"]]
     warnings: tuple[str, ...]
 
     @property
@@ -46,7 +52,6 @@ def solve(path: Path, out: Path) -> bool:
             for name in case.unknowns:
                 raise InputError(f"{name} is unknown. Give it a value, or run `diffheat fit`.")
             bound = _bind(job, use_log=case.data is not None)
-            measured = _measured(bound)
             solution = solve_problem(
                 bound.problem,
                 bound.times,
@@ -55,15 +60,19 @@ def solve(path: Path, out: Path) -> bool:
                 method=case.solver,
                 check=True,
             )
+            derived = given_values(Derived.checked(case.derived), bound.problem, bound.sensors)
+            late = _late_start(case, bound)
         progress("Writing the report", None)
         from diffheat.cli.field import field_output
         from diffheat.report.plots.panels import page_figures, solve_panels
 
-        run = _as_run(bound, measured, solution)
+        run = _as_run(bound, solution, case.fit_window)
         field = field_output(run, case.solver)
-        summary = solve_summary(run, solution)
-        summary = summary._replace(warnings=[*bound.warnings, *summary.warnings, *field.warnings])
-        findings = job.findings(summary, records.solve_record(run, solution))
+        summary = solve_summary(run, solution, derived)
+        summary = summary._replace(
+            warnings=[*bound.warnings, *late, *summary.warnings, *field.warnings]
+        )
+        findings = job.findings(summary, records.solve_record(run, solution, derived))
         report = job.page(findings, [*page_figures(solve_panels(run)), *field.figures])
         job.write(findings, chain(records.solve_files(run, solution), field.files, [report]))
     job.tell(findings)
@@ -87,6 +96,8 @@ def sensitivity(path: Path, out: Path) -> bool:
                 bound.sensors,
                 noise=case.noise,
                 start=bound.start,
+                fit_window=case.fit_window,
+                derived=case.derived,
                 solver=case.solver,
             )
         from diffheat.report.plots.panels import page_figures, sensitivity_panels
@@ -106,43 +117,52 @@ def _reads_columns(case: Case) -> bool:
 def _bind(job: Job, use_log: bool) -> _BoundCase:
     case = job.case
     if not use_log:
-        return _BoundCase(case.problem, case.sensors, case.output_times(), None, ())
+        return _BoundCase(case.problem, case.sensors, case.output_times(), None, {}, ())
     log = job.read()
     times = case.output_times(log)
     warnings = log.warnings
-    both = (case.problem, case.sensors)
-    problem, sensors = bind_columns(both, case.problem, log, on_samples=times is log.times)
+    at_logs_times = case.end is None
+    sensors, measured = _measured(case, log, times) if at_logs_times else (case.sensors, {})
+    problem, sensors = bind_columns(
+        (case.problem, sensors), case.problem, log, times if at_logs_times else None
+    )
     if times is not None and log.times is not None and _reads_columns(case):
         first, last = log.times[[0, -1]]
-        if times[0] < first or times[-1] > last:
+        if not at_logs_times and (times[0] < first or times[-1] > last):
             warnings += (
                 f"{log.source} covers only {first:.10g} to {last:.10g} s. Beyond that, its "
                 "columns keep their end values.",
             )
-    return _BoundCase(problem, sensors, times, log, warnings)
+    return _BoundCase(problem, sensors, times, log, measured, warnings)
 
 
-def _measured(bound: _BoundCase) -> dict[str, Float[np.ndarray, "times"]]:
+def _measured(
+    case: Case, log: Log, times: Float[np.ndarray, "times"] | None
+) -> tuple[tuple[Sensor, ...], dict[str, Float[np.ndarray, "times"]]]:
     """A solve at a log's own times is shown beside whichever sensors the log has."""
-    log = bound.log
-    if log is None or bound.times is not log.times:
-        return {}
+    sensors = list(case.sensors)
     measured = {}
-    for sensor in bound.sensors:
-        column = sensor.name if sensor.column is None else sensor.column
+    for index, sensor in enumerate(sensors):
         try:
-            log.find(column)
+            keys_of(log, sensor.columns)
         except InputError:
             continue
-        readings = log.temperatures(column, bound.problem.temperature_unit)
+        (sensors[index],), readings = read_sensors(
+            [sensor], log, times, case.problem.temperature_unit
+        )
         if np.isfinite(readings).any():
-            measured[sensor.name] = readings
-    return measured
+            measured[sensor.name] = readings[:, 0]
+    return tuple(sensors), measured
 
 
-def _as_run(
-    bound: _BoundCase, measured: dict[str, Float[np.ndarray, "times"]], solution: Solution
-) -> Run:
+def _late_start(case: Case, bound: _BoundCase) -> list[str]:
+    """For a solve that takes its start from a log."""
+    if bound.times is None or bound.log is None:
+        return []
+    return late_start_warnings(bound.problem, bound.times, Period(case.start))
+
+
+def _as_run(bound: _BoundCase, solution: Solution, fit_window: tuple[float, float] | None) -> Run:
     temperatures = np.reshape(np.asarray(solution.temperature), (-1, len(bound.sensors)))
     surface = solution.surface_temperature
     faces = [face for face in bound.problem.body.faces if face in surface]
@@ -150,7 +170,8 @@ def _as_run(
         problem=bound.problem,
         sensors=bound.sensors,
         times=bound.times,
-        measured=measured,
+        measured=bound.measured,
+        fit_window=fit_window,
         modelled=dict(zip(solution.names, temperatures.T, strict=True)),
         surface_temperature={face: np.asarray(surface[face]).ravel() for face in faces},
         net_flux={face: np.asarray(solution.net_flux[face]).ravel() for face in faces},

@@ -22,12 +22,14 @@ from diffheat.inverse.methods.levenberg_marquardt.method import (
     linearise,
 )
 from diffheat.inverse.methods.registry import MethodChoice
-from diffheat.inverse.objective.build import Data, Inputs, build, gather
+from diffheat.inverse.objective.build import Data, Inputs, Starts, Windows, build, gather
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.refinement import compared, finer_misfit, needs_refit
 from diffheat.inverse.result import FitResult
-from diffheat.model.problem import Problem, Sensor, checked_noise
+from diffheat.model.derived import GivenDerived
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.numerics.batching import Batch, alike, chunks, equal, unstack
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
@@ -52,6 +54,9 @@ def fit_many(
     logs: Sequence[Data | Sequence[Data]],
     sensors: Sensor | Sequence[Sensor],
     *,
+    start: Starts = None,
+    fit_window: Windows = None,
+    derived: GivenDerived | None = None,
     method: MethodChoice | None = None,
     noise: float | None = None,
     solver: Method | str | None = None,
@@ -72,7 +77,9 @@ def fit_many(
     fits: dict[int, _BatchedFit] = {}
     for index, log in enumerate(logs):
         with contextlib.suppress(InputError):
-            if batched := _batched(gather(problem, log, sensors), options):
+            if batched := _batched(
+                gather(problem, log, sensors, start, fit_window, derived), options
+            ):
                 fits[index] = batched
 
     found: dict[int, FitResult | Exception] = {}
@@ -88,7 +95,15 @@ def fit_many(
         if index in found:
             continue
         try:
-            found[index] = fit(problem, log, sensors, **options._asdict())
+            found[index] = fit(
+                problem,
+                log,
+                sensors,
+                start=start,
+                fit_window=fit_window,
+                derived=derived,
+                **options._asdict(),
+            )
         except (InputError, SolverError) as error:
             found[index] = error
         progress("Fitting", len(found) / len(logs))

@@ -17,6 +17,8 @@ from diffheat.inverse.objective.build import (
     Data,
     Inputs,
     SensorSets,
+    Starts,
+    Windows,
     build,
     cases_at,
     gather,
@@ -28,8 +30,10 @@ from diffheat.inverse.refinement import discretisation_warnings, refined
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.build_result import build_result
 from diffheat.model.checks import unit_warnings
+from diffheat.model.derived import GivenDerived
 from diffheat.model.linearity import has_linear_boundaries
-from diffheat.model.problem import Problem, checked_noise
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import checked_noise
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
@@ -58,6 +62,9 @@ def fit(
     data: Data | Sequence[Data],
     sensors: SensorSets,
     *,
+    start: Starts = None,
+    fit_window: Windows = None,
+    derived: GivenDerived | None = None,
     method: MethodChoice | None = None,
     noise: float | None = None,
     solver: Method | str | None = None,
@@ -67,15 +74,20 @@ def fit(
     """Find a problem's unknowns from measured temperatures, and say how sure they are.
 
     Args:
-        problem: with at least one unknown. The model starts at the log's first sample.
+        problem: with at least one unknown.
         data: a `Log`, a data frame or a mapping of columns. A list of them is fitted together:
             with one problem they share every unknown but the histories; with a list of problems
             they share those that are named in `parameters`.
-        sensors: the thermometers, or one list of them for each log.
+        sensors: the sensors, or one list of them for each log.
+        start: when the body has its initial temperature, in s on the log's clock. It may be before
+            the first row, which is the default. A list gives one for each log.
+        fit_window: (from, to) in s, or a list of those. Only these readings are fitted, while the
+            model runs from its start.
+        derived: formulas or callables in the parameters, by name, to report with their errors.
         method: a method from `diffheat.methods`, its name, or an optax optimiser. The default is
             "levenberg_marquardt" for numbers, and "kalman" if a function is unknown.
-        noise: the standard deviation of a reading in K, for each sensor that has none of its own.
-            By default it is found from the data.
+        noise: the standard deviation of a reading, for each sensor that has none of its own; if
+            their units differ, for the thermometers. By default it is found from the data.
         solver: a forward method from `diffheat.methods`, or its name.
         check: compare the fitted model with a finer solve, and refine or warn.
         progress: called with a text, and the share that is done or None.
@@ -84,10 +96,10 @@ def fit(
         InputError: the problem or the log cannot be used as given.
         SolverError: the model cannot be solved at the guesses.
     """
-    inputs = gather(problem, data, sensors)
-    misfit, start = build(inputs)
+    inputs = gather(problem, data, sensors, start, fit_window, derived)
+    misfit, guesses = build(inputs)
     options = FitOptions(method, checked_noise(noise), solver, check, progress or silent)
-    return fit_misfit(inputs, misfit, start, options)
+    return fit_misfit(inputs, misfit, guesses, options)
 
 
 def fit_misfit(

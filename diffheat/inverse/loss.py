@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffheat.inverse.objective.build import Data, SensorSets, build, cases_at, gather, with_solvers
+from diffheat.inverse.objective.build import (
+    Data,
+    SensorSets,
+    Starts,
+    Windows,
+    build,
+    cases_at,
+    gather,
+    with_solvers,
+)
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.model.problem import Problem
 from diffheat.numerics.arrays import AnyArray
@@ -19,8 +28,9 @@ class Loss(eqx.Module):
     """The mean squared residual in K², as a pure function of one flat vector: a JAX pytree.
 
     The arguments are those of `fit`. The vector has no bounds: a bounded unknown enters by its
-    logarithm or logit, and any other over the size of its guess. `start` stands for the guesses.
-    There is no smoothness penalty; build one from `values` for an unknown function.
+    logarithm or logit, and any other over the size of its guess. The attribute `start` stands for
+    the guesses. There is no smoothness penalty; build one from `values` for an unknown function.
+    A sensor in another unit than K counts by its noise against the thermometers'.
     """
 
     start: Float[Array, "size"]
@@ -32,15 +42,17 @@ class Loss(eqx.Module):
         data: Data | Sequence[Data],
         sensors: SensorSets,
         *,
+        start: Starts = None,
+        fit_window: Windows = None,
         solver: Method | str | None = None,
     ) -> None:
-        misfit, start = build(gather(problem, data, sensors))
-        self.start = jnp.asarray(start)
+        misfit, x = build(gather(problem, data, sensors, start, fit_window))
+        self.start = jnp.asarray(x)
         self._misfit = with_fallback(
-            lambda wanted: with_solvers(misfit, start, wanted),
-            cases_at(misfit, start),
+            lambda wanted: with_solvers(misfit, x, wanted),
+            cases_at(misfit, x),
             solver,
-            failed=lambda tried: not all(solution.ok for solution in tried.solutions(start)),
+            failed=lambda tried: not all(solution.ok for solution in tried.solutions(x)),
         )
 
     def __hash__(self) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 from diffheat.errors import InputError, SolverError
 from diffheat.inverse.methods.base import FittedModel
 from diffheat.inverse.objective.build import cases_at, with_solvers
-from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.model.problem import Problem
 from diffheat.numerics.batching import alike
-from diffheat.solvers.check import ACCEPTED_ERROR, distance, temperature_span
+from diffheat.solvers.check import ACCEPTED_ERROR, distance, span_of
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.solution import Solution
 
@@ -93,9 +93,20 @@ def _replanned(model: FittedModel, finer: Sequence[Solution], solver: Wanted) ->
 
 
 def _negligible_error(model: FittedModel, solutions: Sequence[Solution]) -> float:
-    """In K: what a checked solve accepts, or what the noise hides if that is more."""
-    span = max(map(temperature_span, solutions))
+    """What a checked solve accepts, or what the noise hides if that is more."""
+    span = max(map(_span, model.task.misfit.records, solutions))
     return float(np.fmax(ACCEPTED_ERROR * span, _NEGLIGIBLE_BESIDE_NOISE * model.outcome.noise))
+
+
+def _span(record: Record, solution: Solution) -> float:
+    """The range of the body's temperatures, or of any other reading, in the unit of the fit."""
+    columns = np.atleast_2d(solution.temperature).T
+    pairs = list(zip(record.sensors, columns, strict=True))
+    spans = [span_of(own) for one, own in pairs if not one.reads_temperature]
+    temperatures = [own for one, own in pairs if one.reads_temperature and one.scale == 1]
+    if temperatures:
+        spans.append(span_of(*temperatures, *solution.surface_temperature.values()))
+    return max(spans or [span_of(columns)])
 
 
 def discretisation_warnings(model: FittedModel) -> tuple[str, ...]:
@@ -106,6 +117,6 @@ def discretisation_warnings(model: FittedModel) -> tuple[str, ...]:
     if error <= _negligible_error(model, model.solutions):
         return ()
     return (
-        f"A finer solve differs by up to {error:.2g} K, which is not small beside the noise. The "
-        "error bars do not include it. Give the solver a higher refinement.",
+        f"A finer solve differs by up to {error:.2g} {model.task.misfit.unit}, which is not small "
+        "beside the noise. The error bars do not include it. Give the solver a higher refinement.",
     )

@@ -10,7 +10,10 @@ from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.inverse.methods.settings import Setting
-from diffheat.model.problem import Problem, Sensor
+from diffheat.logs.period import Period
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
+from diffheat.report.formatting import unit_text
 from diffheat.report.summaries import comparison_summary, fit_summary, sensitivity_summary
 from diffheat.report.text import as_text
 
@@ -65,7 +68,7 @@ class FunctionEstimate:
 
 
 class Spectrum(NamedTuple):
-    """Amplitude spectral densities in K/√Hz, at frequencies in Hz."""
+    """Amplitude spectral densities in the sensor's unit per √Hz, at frequencies in Hz."""
 
     frequency: Float[np.ndarray, "bands"]
     residuals: Float[np.ndarray, "bands"]
@@ -77,7 +80,7 @@ class NoiseEstimate:
     """The noise that was found in one sensor's readings.
 
     Attributes:
-        level: its standard deviation in K, without the outliers and any drift of the residuals.
+        level: its standard deviation in `unit`, without outliers and any drift of the residuals.
         description: its kind, in words.
         outliers: the times of the readings that stand alone, far from the others.
         spectrum: None for a log that is very short or very uneven.
@@ -87,6 +90,7 @@ class NoiseEstimate:
     description: str
     outliers: Float[np.ndarray, "outliers"]
     spectrum: Spectrum | None
+    unit: str = "K"
 
 
 class FaceErrors(NamedTuple):
@@ -101,11 +105,13 @@ class Run:
     """One log beside the fitted model. A steady run has no times, and arrays of one value.
 
     Attributes:
+        times: the start, and the log's after it.
         problem, sensors: with the estimates in place of the unknowns, ready for `solve`.
-        measured, modelled: by sensor, shape (times,). A missing reading is NaN.
+        measured, modelled: by sensor, shape (times,), in its `units`; NaN if missing.
         surface_temperature, net_flux: by face, shape (times,); the flux in W/m², into the body.
-        sensitivities: by unknown number p, the scaled p dT/dp in K, shape (times, sensors).
+        sensitivities: by unknown number p, the scaled p dT/dp of the readings, shape (times, sensors).
         prefix: what the paths of its own unknowns start with when several logs are fitted.
+        fit_window: as it was given. Readings outside it have no residuals.
     """
 
     problem: Problem
@@ -118,6 +124,8 @@ class Run:
     sensitivities: Mapping[str, Float[np.ndarray, "times sensors"]]
     source: str
     prefix: str = ""
+    fit_window: tuple[float, float] | None = None
+    _scales: Mapping[str, float] = dataclasses.field(default_factory=dict, repr=False)
     _face_errors: Callable[[], FaceErrors] | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -132,8 +140,27 @@ class Run:
 
     @property
     def residuals(self) -> dict[str, Float[np.ndarray, "times"]]:
-        """Measured less modelled, in K."""
-        return {name: values - self.modelled[name] for name, values in self.measured.items()}
+        """Measured less modelled, in each sensor's unit; NaN outside the `fit_window`."""
+        return {name: values - self.modelled[name] for name, values in self.counted.items()}
+
+    @functools.cached_property
+    def counted(self) -> Mapping[str, Float[np.ndarray, "times"]]:
+        """`measured`, with NaN outside the `fit_window`."""
+        if self.times is None or self.fit_window is None:
+            return self.measured
+        counts = Period(fit_window=self.fit_window).counts(self.times)
+        return {name: np.where(counts, values, np.nan) for name, values in self.measured.items()}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """That of each sensor's readings."""
+        level = unit_text("T", self.problem)
+        return {one.name: level if one.reads_temperature else one.unit for one in self.sensors}
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """By sensor, how many of its own unit count as one of the fit's `noise_unit`."""
+        return {one.name: self._scales.get(one.name, 1.0) for one in self.sensors}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -142,9 +169,11 @@ class FitResult:
 
     Attributes:
         parameters, functions: the unknown numbers and functions, by name or path.
+        derived: the values that were asked for as formulas in the parameters.
         correlation: between the `parameters`, in their order.
         runs: one for each log. `result.run` is the first.
-        noise: the standard deviation of a reading in K over all sensors, as given or as found.
+        noise: the standard deviation of a reading over all sensors, as given or as found.
+        noise_unit: that of `noise` and `discretisation_error`: K, unless no thermometer is fitted.
         sensor_noise: what was found of each fitted sensor's own noise, in a log over time.
         reduced_chi_square: against the noise without any drift. Near 1 for a model that fits.
         aic, bic: information criteria, for independent Gaussian noise. Among fits to the same
@@ -155,7 +184,7 @@ class FitResult:
             method's arguments, they repeat the fit.
         l_curve: rows of (strength, residual norm, penalty norm), from methods that trace one;
             `settings["strength"]` is the chosen point.
-        discretisation_error: the distance in K from a finer solve; None if not checked.
+        discretisation_error: the distance from a finer solve; None if not checked.
         heat_balance: the fitted model's, as in a `Solution`; the worst one if there are several.
     """
 
@@ -178,6 +207,8 @@ class FitResult:
     warnings: tuple[str, ...]
     heat_balance: float | None = None
     sensor_noise: Mapping[str, NoiseEstimate] = dataclasses.field(default_factory=dict)
+    derived: Mapping[str, Estimate] = dataclasses.field(default_factory=dict)
+    noise_unit: str = "K"
     _what_if: Callable[[], Mapping[str, Mapping[str, float]]] = dict
 
     @property
@@ -196,7 +227,7 @@ class FitResult:
 
     @property
     def residual_rms(self) -> dict[str, float]:
-        """Each sensor's root-mean-square residual in K, the unfitted ones too."""
+        """Each sensor's root-mean-square residual in its unit, the unfitted ones too."""
         return {
             run.prefix + name: float(np.sqrt(np.nanmean(values**2)))
             for run in self.runs
@@ -205,7 +236,11 @@ class FitResult:
 
     def __getitem__(self, path: str) -> Estimate | FunctionEstimate:
         """A number's or a function's estimate. `parameters` and `functions` each hold one kind."""
-        estimates: dict[str, Estimate | FunctionEstimate] = {**self.parameters, **self.functions}
+        estimates: dict[str, Estimate | FunctionEstimate] = {
+            **self.parameters,
+            **self.functions,
+            **self.derived,
+        }
         if path not in estimates:
             raise InputError(f"Nothing called {path!r} was fitted. {suggest(path, estimates)}")
         return estimates[path]
@@ -252,8 +287,9 @@ class Sensitivities:
     """How the sensors respond to each unknown number, at its guess.
 
     Attributes:
-        scaled: by unknown p, the coefficient p dT/dp in K, shape (times, sensors).
-        parameters: each guess, with the standard error that a test with this `noise` would give.
+        scaled: by unknown p, the coefficient p dT/dp in each sensor's unit, shape (times, sensors).
+        parameters, derived: at the guesses, with the errors that a test would give them.
+        units: of each of the `sensors`. `noise` is in `noise_unit`.
         correlation: that the estimates would have, in the order of `parameters`.
     """
 
@@ -264,6 +300,9 @@ class Sensitivities:
     correlation: Float[np.ndarray, "parameters parameters"]
     noise: float
     warnings: tuple[str, ...]
+    derived: Mapping[str, Estimate]
+    units: tuple[str, ...]
+    noise_unit: str
 
     def __repr__(self) -> str:
         return as_text(sensitivity_summary(self))

@@ -16,10 +16,13 @@ from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.state_space import require_finite
 from diffheat.inverse.result import Sensitivities
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
+from diffheat.inverse.uncertainty.derived import derived_estimates
 from diffheat.inverse.uncertainty.estimates import number_estimates, scaled_sensitivities
 from diffheat.inverse.uncertainty.identifiability import number_warnings
 from diffheat.logs.log import Log
-from diffheat.model.problem import Problem, Sensor, checked_noise
+from diffheat.model.derived import GivenDerived
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
 from diffheat.solvers.base import Method
@@ -37,20 +40,23 @@ def sensitivities(
     *,
     noise: float | None = None,
     start: Time = 0.0,
+    fit_window: Sequence[Time] | None = None,
+    derived: GivenDerived | None = None,
     solver: Method | str | None = None,
 ) -> Sensitivities:
     """Scaled sensitivity coefficients and expected errors, with no measurement.
 
     `times` are those of the planned samples, or None if steady. `noise` is that of each sensor
-    that has none of its own, in K, and 0.1 by default.
+    that has none of its own, and 0.1 by default. `fit_window` and `derived` are as in `fit`.
     """
     noise = checked_noise(noise) or _DEFAULT_NOISE
     # With any log at all, the problem and the sensors are checked as in a fit.
     planned = gather(problem, {"none": 0.0}, sensors).sensors[0]
-    _refuse_logged_values(problem)
+    _refuse_logged_values(problem, planned)
     log, sampled = _blank_log(times, start, len(planned))
     numbered = [replace(sensor, column=str(index)) for index, sensor in enumerate(planned)]
-    misfit, guesses = build(gather(problem, log, numbered))
+    inputs = gather(problem, log, numbered, fit_window=fit_window, derived=derived)
+    misfit, guesses = build(inputs)
     refuse_moving_jumps(misfit, guesses)
     outcome = with_fallback(
         lambda wanted: _perfect_fit(with_solvers(misfit, guesses, wanted), guesses, noise),
@@ -66,12 +72,15 @@ def sensitivities(
         parameters=parameters,
         correlation=correlation,
         noise=outcome.noise,
+        derived=derived_estimates(inputs.derived, misfit, outcome),
+        units=tuple(sensor.unit for sensor in planned),
+        noise_unit=misfit.unit,
         warnings=tuple(number_warnings(parameters, outcome.covariance)),
     )
 
 
-def _refuse_logged_values(problem: Problem) -> None:
-    for path, value, _ in slots(problem):
+def _refuse_logged_values(problem: Problem, sensors: tuple[Sensor, ...]) -> None:
+    for path, value, _ in slots((problem, sensors)):
         if isinstance(value, UnknownFunction | Column):
             raise InputError(
                 f"{path} needs a log. To plan a test, give it as a table, or as an unknown number "

@@ -1,17 +1,21 @@
-"""Put a log's columns where a problem asks for them."""
+"""Put a log's columns where a problem and its sensors ask for them."""
 
 import json
 import re
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.logs.column_names import TEMPERATURE_UNITS
 from diffheat.logs.log import Log
+from diffheat.model import units
 from diffheat.model.problem import Problem
+from diffheat.model.sensor import UNNAMED_UNIT, LoggedSensor, Sensor
 from diffheat.model.slots import Quantity, Slot, slots, transform
-from diffheat.model.unknowns import Column
+from diffheat.model.unknowns import Column, ColumnNames
 from diffheat.model.values.formulas import Formula
 from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable, Table
@@ -35,34 +39,101 @@ def quantities(problem: Problem, everything: list[Slot]) -> dict[str, Quantity]:
     return found
 
 
-def bind_columns(node: Tree, problem: Problem, log: Log, *, on_samples: bool = False) -> Tree:
+def bind_columns(
+    node: Tree, problem: Problem, log: Log, times: Float[np.ndarray, "times"] | None = None
+) -> Tree:
     """A copy of `node` (the problem, or a tuple of it and its sensors) with no `Column` left.
 
-    Gaps are bridged by straight lines. `on_samples` promises a solve at the log's own times.
+    Gaps are bridged by straight lines, and a column keeps its end values beyond the log. `times`
+    promise a solve at just those times, which hold every row of the log between their ends.
     """
     everything = slots(node)
     if not any(type(slot.value) is Column for slot in everything):
         return node
     kinds = quantities(problem, everything)
-    kind: type[Table] = SampledTable if on_samples else Table
+    kind: type[Table] = Table if times is None else SampledTable
+    at = log.times if times is None else times
 
     def change(slot: Slot) -> Value:
         if not isinstance(slot.value, Column):
             return slot.value
         quantity = kinds[slot.path]
+        names = _listed(slot.value.name)
         try:
-            readings = _readings(log, slot.value.name, quantity.unit, problem.temperature_unit)
+            each = [_readings(log, one, quantity.unit, problem.temperature_unit) for one in names]
         except InputError as error:
             raise InputError(f"{slot.path} reads a column. {error}") from None
+        readings = np.mean(each, axis=0)
         present = np.isfinite(readings)
         if not present.any():
             raise InputError(f"{slot.path} reads the column {slot.value.name!r}, which is empty.")
-        if log.times is None or "t" not in quantity.variables:
-            return float(readings[present][0])
-        filled = np.interp(log.times, log.times[present], readings[present])
-        return kind(time=log.times, value=filled)
+        if log.times is None or at is None:
+            return float(readings[0])
+        filled = np.interp(at, log.times[present], readings[present])
+        return kind(time=at, value=filled) if "t" in quantity.variables else float(filled[0])
 
     return transform(node, change)
+
+
+def _listed(columns: ColumnNames) -> Sequence[str | int]:
+    return [columns] if isinstance(columns, str | int) else columns
+
+
+def keys_of(log: Log, columns: ColumnNames) -> set[str]:
+    """Those in `log.columns` that a name, a number or a list of them means."""
+    return set(map(log.find, _listed(columns)))
+
+
+def read_sensors(
+    sensors: Sequence[Sensor],
+    log: Log,
+    times: Float[np.ndarray, "times"] | None,
+    temperature_unit: str,
+) -> tuple[tuple[Sensor, ...], Float[np.ndarray, "times sensors"]]:
+    """The sensors, with the units that the log tells, and their readings at `times`, or NaN.
+
+    A mean of columns is missing wherever one of them is, since it would jump there.
+    """
+    logged = []
+    columns = []
+    for sensor in sensors:
+        names = _listed(sensor.columns)
+        if len(keys_of(log, names)) < len(names):
+            raise InputError(f"The columns of {sensor.name} name one column twice. List each once.")
+        found, each = zip(
+            *(_signal(log, one, sensor, temperature_unit) for one in names), strict=True
+        )
+        stated = sorted(set(found) - {UNNAMED_UNIT}) or [UNNAMED_UNIT]
+        if len(stated) > 1:
+            raise InputError(
+                f"The columns of {sensor.name} are in {' and '.join(stated)}, so they have no "
+                "mean. Convert them to one unit."
+            )
+        logged.append(sensor if sensor.gain is None else LoggedSensor.of(sensor, stated[0]))
+        columns.append(np.mean(each, axis=0))
+    readings = np.stack(columns, axis=1)
+    if times is not None and log.times is not None and times is not log.times:
+        rows = np.searchsorted(log.times, times).clip(max=len(log) - 1)
+        readings = np.where((log.times[rows] == times)[:, None], readings[rows], np.nan)
+    return tuple(logged), readings
+
+
+def _signal(
+    log: Log, name: str | int, sensor: Sensor, temperature_unit: str
+) -> tuple[str, Float[np.ndarray, "samples"]]:
+    """The unit and the readings of one of a sensor's columns."""
+    stated = log.evident_unit(name)
+    if sensor.gain is None:
+        try:
+            wanted = "W/m²" if sensor.senses_flux else "T"
+            return sensor.unit, _readings(log, name, wanted, temperature_unit)
+        except InputError as error:
+            raise InputError(f"{error} For a signal, give the sensor a gain.") from None
+    if stated in TEMPERATURE_UNITS and not sensor.senses_flux:
+        return "K", log.temperatures(name, temperature_unit)
+    if units.powers_of(stated) == units.powers_of("W/m²"):
+        stated = "W/m²"
+    return {"C": "K", "F": "°F"}.get(stated, stated) or UNNAMED_UNIT, log.column(name)
 
 
 def _readings(log: Log, name: str | int, wanted: str | None, temperature_unit: str) -> np.ndarray:
@@ -71,6 +142,8 @@ def _readings(log: Log, name: str | int, wanted: str | None, temperature_unit: s
         return log.temperatures(name, temperature_unit)
     found = log.find(name)
     stated = log.evident_unit(name)
+    if wanted == UNNAMED_UNIT or wanted == stated != "":  # the offset of a signal
+        return log.column(name)
     # A formula may do any conversion to its parameter, which therefore has no unit of its own.
     written = stated if wanted and stated else log.units.get(found, "")
     if _NOT_SI.match(written):

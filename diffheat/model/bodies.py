@@ -1,5 +1,6 @@
 """Bodies made of layers: slabs, cylinders and spheres."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
@@ -20,9 +21,12 @@ from diffheat.model.values.fields import (
     quantity,
 )
 from diffheat.model.values.scope import Scope, Value
+from diffheat.model.values.stand_ins import Infinite, as_value_or_infinite
 from diffheat.numerics.arrays import XpArray
 
 MAX_LAYERS = 200
+INTERFACE_SLACK = 1 + 1e-12
+"""A position on an interface belongs to the layer before it, whatever the rounding."""
 # The checks try a value at the middles of 33 equal parts of its region, in each direction.
 SAMPLE_FRACTIONS = (np.arange(33) + 0.5) / 33
 # The points in each direction of a field that is shown, in one dimension and in two.
@@ -49,8 +53,17 @@ class Body(Node):
 
     @property
     def faces(self) -> tuple[str, ...]:
-        """The names that boundary conditions may go by."""
+        """The names that boundary conditions may go by, and the `missing_face`."""
         raise NotImplementedError
+
+    @property
+    def missing_face(self) -> str | None:
+        """The face at which solvers cut off a half space. Users never see it."""
+        return None
+
+    @property
+    def real_faces(self) -> tuple[str, ...]:
+        return tuple(name for name in self.faces if name != self.missing_face)
 
     def check(self, scope: Scope, positions: dict[str, np.ndarray], steady: bool) -> None:
         """Raise `InputError` for an impossible shape, or a named position outside it."""
@@ -76,9 +89,12 @@ class Layer(Node):
     """A layer of `thickness` (m), with an optional volume `source` (W/m³) and plane sources.
 
     `contact_conductance`, in W/(m² K), is to the next layer; without it the contact is perfect.
+    The last layer may be infinitely thick, and then has no far face.
     """
 
-    thickness: ValueField = quantity("m", positive=True)
+    thickness: ValueField = quantity(
+        "m", positive=True, convert=functools.partial(as_value_or_infinite, unit="m")
+    )
     material: Material | Mixture
     source: OptionalValueField = quantity("W/m³", "t T space", default=None, kw_only=True)
     contact_conductance: OptionalValueField = quantity(
@@ -91,6 +107,18 @@ class Layer(Node):
     def __check_init__(self) -> None:
         if not isinstance(self.material, Material | Mixture):
             raise InputError("A layer is Layer(thickness, material), with a Material or Mixture.")
+        if self.is_lumped and self.is_unbounded:
+            raise InputError("A layer cannot have both thickness = inf and conductivity = inf.")
+
+    @property
+    def is_unbounded(self) -> bool:
+        return isinstance(self.thickness, Infinite)
+
+    @property
+    def is_lumped(self) -> bool:
+        """Whether it conducts so well that it has one temperature."""
+        material = self.material
+        return isinstance(material, Material) and isinstance(material.conductivity, Infinite)
 
 
 def _layers(given: Layer | Sequence[Layer]) -> tuple[Layer, ...]:
@@ -102,6 +130,8 @@ def _layers(given: Layer | Sequence[Layer]) -> tuple[Layer, ...]:
             "The last layer has a contact_conductance, but no next layer. Put it on the layer "
             "before the joint, or use convection at the face."
         )
+    if any(layer.is_unbounded for layer in layers[:-1]):
+        raise InputError("Only the last layer can have thickness = inf. Put that layer last.")
     return layers
 
 
@@ -116,6 +146,12 @@ class Layered(Body):
     def axis(self) -> str:
         """The coordinate across the layers, which `position` means inside the body."""
         return self.coordinates[0]
+
+    @property
+    def missing_face(self) -> str | None:
+        if not self.layers[-1].is_unbounded:
+            return None
+        return next((name for name in self.faces if self.face(name) == (self.axis, 1)), None)
 
     def origin(self, scope: Scope) -> XpArray:
         """Where the first layer begins."""
@@ -162,25 +198,28 @@ class Layered(Body):
         return xp.stack([grid.ravel() for grid in xp.meshgrid(*lines, indexing="ij")], axis=1)
 
     def check(self, scope: Scope, positions: dict[str, np.ndarray], steady: bool) -> None:
-        extent = self.extent(scope)
+        extent = self._true_extent(scope, None)
         for name, position in positions.items():
             for coordinate, at in zip(self.coordinates, position, strict=True):
                 _check_inside(name, coordinate, at, extent[coordinate], "the body")
         for index, layer in enumerate(self.layers):
             path = f"layer{index + 1}"
-            if not steady and any(value is None for value in layer.material.values()):
-                raise InputError(
-                    f"{path} needs a density and a specific_heat for a transient problem."
-                )
             for plane in layer.plane_sources:
-                ends = self.extent(scope, index)[self.axis]
+                ends = self._true_extent(scope, index)[self.axis]
                 _check_inside("A plane source", self.axis, scope(plane.position), ends, path)
+
+    def _true_extent(self, scope: Scope, layer: int | None) -> dict[str, tuple[XpArray, XpArray]]:
+        """With no end to a half space."""
+        extent = self.extent(scope, layer)
+        if self.layers[-1 if layer is None else layer].is_unbounded:
+            extent[self.axis] = (extent[self.axis][0], np.inf)
+        return extent
 
 
 def _check_inside(
     what: str, coordinate: str, at: float, ends: tuple[XpArray, XpArray], of: str
 ) -> None:
-    slack = _ROUNDING_SLACK * (ends[1] - ends[0])
+    slack = _ROUNDING_SLACK * (ends[1] - ends[0] if ends[1] < np.inf else ends[0])
     if not ends[0] - slack <= at <= ends[1] + slack:
         raise InputError(
             f"{what} is at {coordinate} = {at:g} m, outside {of}, which spans {ends[0]:g} to "
@@ -254,6 +293,8 @@ class Cylinder(RadialBody):
             )
         if self.periodic and self.dimensions == 1:
             raise InputError("A periodic cylinder needs a height: the length of its period.")
+        if self.periodic and self.radius is not None and self.layers[-1].is_unbounded:
+            raise InputError("A periodic stack of discs cannot have thickness = inf.")
 
     @property
     def coordinates(self) -> tuple[str, ...]:

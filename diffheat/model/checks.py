@@ -14,11 +14,14 @@ from numpy.typing import ArrayLike
 from diffheat.errors import InputError, suggest
 from diffheat.model.bodies import Layer
 from diffheat.model.boundaries import Flux
+from diffheat.model.idealisations import check_idealisations, cut_warnings, in_lumped_layer
 from diffheat.model.linearity import sources_of
 from diffheat.model.materials import Material
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, slots
 from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Varying
+from diffheat.model.values.stand_ins import StandIn
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.jax_tools import if_concrete
@@ -61,13 +64,39 @@ def check(problem: Problem, times: Times, sensors: Sequence[Sensor]) -> None:
     """Raise `InputError` for the first fault."""
     steady = times is None
     everything = slots((problem, tuple(sensors)))
-    check_names(problem, everything, steady)
+    check_structure(problem, sensors, everything, steady)
+    radiates = problem.radiates
+    # Constants come first, since the places where the others are tried depend on them.
+    for slot in sorted(everything, key=lambda slot: isinstance(slot.value, Varying)):
+        if slot.path not in problem.parameters or not isinstance(slot.value, Varying):
+            if_concrete(functools.partial(_check_range, problem, slot, times, radiates))
+    scope = problem.scope(np)
+    if_concrete(
+        lambda: problem.body.check(
+            scope, {f"The sensor {one.name!r}": one.location(scope) for one in sensors}, steady
+        )
+    )
+    for sensor in sensors:
+        if_concrete(functools.partial(_check_sensor_numbers, problem, sensor))
+
+
+def check_structure(
+    problem: Problem, sensors: Sequence[Sensor], everything: list[Slot], steady: bool
+) -> None:
+    """The checks that look at no number. After them every value can be evaluated."""
+    _check_names(problem, everything, steady)
     if not steady and problem.initial_temperature is None:
         raise InputError("A transient problem needs an initial_temperature.")
-    if steady and not _has_level(problem):
+    for index, layer in enumerate(() if steady else problem.layers, 1):
+        if any(value is None for value in layer.material.values()):
+            raise InputError(
+                f"layer{index} needs a density and a specific_heat for a transient problem."
+            )
+    check_idealisations(problem, steady)
+    if (steady or problem.starts_steady) and not _has_level(problem):
         raise InputError(
-            "A steady problem with only fluxes has no temperature level. Give one face a "
-            "temperature, convection or radiation."
+            f"A steady {'problem' if steady else 'start'} with only fluxes has no temperature "
+            "level. Give one face a temperature, convection or radiation."
         )
     names = [sensor.name for sensor in sensors]
     if len(set(names)) < len(names):
@@ -80,20 +109,29 @@ def check(problem: Problem, times: Times, sensors: Sequence[Sensor]) -> None:
                 f"The sensor {sensor.name!r} has {count} coordinate(s), but a position in this "
                 f"body is [{', '.join(problem.body.coordinates)}]."
             )
-    radiates = problem.radiates
-    # Constants come first, since the places where the others are tried depend on them.
-    for slot in sorted(everything, key=lambda slot: isinstance(slot.value, Varying)):
-        if slot.path not in problem.parameters or not isinstance(slot.value, Varying):
-            if_concrete(functools.partial(_check_range, problem, slot, times, radiates))
+        if steady and sensor.drift is not None:
+            raise InputError(f"{sensor.name}.drift needs a time, but the problem is steady.")
+
+
+def _check_sensor_numbers(problem: Problem, sensor: Sensor) -> None:
     scope = problem.scope(np)
-    if_concrete(
-        lambda: problem.body.check(
-            scope, {f"The sensor {one.name!r}": one.location(scope) for one in sensors}, steady
+    if sensor.gain is not None and scope(sensor.gain) == 0:
+        raise InputError(
+            f"{sensor.name}.gain is 0, so it reads nothing. Give a value or a guess of about the "
+            "right size."
         )
-    )
+    if (
+        sensor.senses_flux
+        and problem.is_partly_lumped
+        and in_lumped_layer(problem.layered_body, scope, sensor.location(scope))[0]
+    ):
+        raise InputError(
+            f"The heat-flux sensor {sensor.name!r} is in a layer with conductivity = inf, which "
+            "has no gradient. Put it just inside the next layer, or give that conductivity."
+        )
 
 
-def check_names(problem: Problem, everything: list[Slot], steady: bool) -> None:
+def _check_names(problem: Problem, everything: list[Slot], steady: bool) -> None:
     """Every name must be a parameter, or a variable that its place and the body have."""
     scope = problem.scope(np)
     known = {*problem.body.coordinates, "position", "T"}
@@ -185,6 +223,8 @@ def _check_range(
 ) -> None:
     if type(slot.value) is float and max(slot.quantity.lower, 0) < slot.value < slot.quantity.upper:
         return  # by far the most common case
+    if isinstance(slot.value, StandIn):
+        return
     if isinstance(slot.value, Table):
         values = np.asarray(slot.value.value)
     elif isinstance(slot.value, Varying):
@@ -227,6 +267,9 @@ def range_warnings(problem: Problem, times: Times, ranges: Mapping[str, ArrayLik
     lowest_allowed = -problem.kelvin - _OVERSHOOT * (hottest - coldest) - _ABSOLUTE_ROUNDING
     if problem.radiates and coldest < lowest_allowed:
         found.append(f"The body falls to {coldest:.4g} {unit}, below absolute zero.")
+    if problem.body.missing_face and (last := f"layer{len(problem.layers)}") in reached:
+        low, high = reached[last]
+        found += cut_warnings(problem, np.linspace(low, high, _SAMPLED_TEMPERATURES))
     for slot in slots(problem):
         low, high = reached.get(_region(slot), (coldest, hottest))
         if isinstance(slot.value, Table) and "T" in slot.value.variables:
@@ -273,7 +316,7 @@ def _layer_unit_warnings(problem: Problem, layer: Layer, path: str, duration: fl
     thickness = scope(layer.thickness)
     depth = np.sqrt(conductivity / capacity * duration)
     barely_entered = thickness >= _THICK_LAYER and depth < _SHALLOW_FRACTION * thickness
-    if barely_entered and capacity > _LEAST_CAPACITY:
+    if barely_entered and capacity > _LEAST_CAPACITY and not layer.is_unbounded:
         found.append(
             f"{path} is {thickness:g} m thick, but heat travels only about {depth:.2g} m in "
             f"{duration:g} s. Check that lengths are in metres and times in seconds."

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 
 from diffheat.model.problem import Problem
+from diffheat.model.values.fields import ValueField, quantity
 from diffheat.model.values.scope import Scope
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 
@@ -26,10 +27,23 @@ class ElapsedProblem(Problem):
         return Scope(self.parameters, xp, origin=self.origin)
 
 
+class DelayedProblem(Problem):
+    """A problem in which everything happens `input_delay` s later than its clock says."""
+
+    input_delay: ValueField = quantity("s", kw_only=True)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "DelayedProblem":
+        delayed = object.__new__(cls)
+        vars(delayed).update(vars(problem), input_delay=0.0)
+        return delayed
+
+
 def counted_from(origin: Scalar, problem: Problem) -> Problem:
     """The problem for times in s since `origin`."""
     moved = object.__new__(ElapsedProblem)
     vars(moved).update(vars(problem), origin=origin)
+    vars(moved).pop("input_delay", None)
     return moved
 
 

@@ -24,6 +24,7 @@ _SPELLINGS = {
     "W/m³": "W/m**3",
     "W/(m K)": "W/(m*K)",
     "W/(m² K)": "W/(m**2*K)",
+    "m²/s": "m**2/s",
     "kg/m³": "kg/m**3",
     "J/(kg K)": "J/(kg*K)",
 }

@@ -1,5 +1,6 @@
 """Materials, and mixtures of two."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffheat.errors import InputError
 from diffheat.model.slots import Node
 from diffheat.model.values.fields import OptionalValueField, ValueField, quantity
 from diffheat.model.values.scope import Scope, Value
+from diffheat.model.values.stand_ins import Infinite, as_value_or_infinite
 from diffheat.model.values.tables import Table
 from diffheat.numerics import safe_math
 from diffheat.numerics.arrays import ArrayModule, XpArray
@@ -25,20 +28,44 @@ class Material(Node):
     """Conductivity in W/(m K), density in kg/m³ and specific heat in J/(kg K).
 
     Each may vary with position and temperature. A steady problem needs only the conductivity.
+    An infinite one makes a lumped layer. `diffusivity`, in m²/s, may take its place: k = α ρ c.
     """
 
-    conductivity: ValueField = quantity("W/(m K)", "space T", positive=True)
+    conductivity: OptionalValueField = quantity(
+        "W/(m K)",
+        "space T",
+        positive=True,
+        default=None,
+        convert=functools.partial(as_value_or_infinite, unit="W/(m K)"),
+    )
     density: OptionalValueField = quantity("kg/m³", "space T", positive=True, default=None)
     specific_heat: OptionalValueField = quantity("J/(kg K)", "space T", positive=True, default=None)
+    diffusivity: OptionalValueField = quantity(
+        "m²/s", "space T", positive=True, default=None, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.conductivity is None and self.diffusivity is None:
+            raise InputError("conductivity is missing. Add it, or a diffusivity.")
+        if self.conductivity is not None and self.diffusivity is not None:
+            raise InputError("There is both a conductivity and a diffusivity. Give only one.")
+        if self.diffusivity is not None and any(one is None for one in self.capacity_values()):
+            raise InputError(
+                "A diffusivity needs a density and a specific_heat, which make a conductivity of "
+                "it. Where no flux, loss or other layer sets a scale, rough values will do."
+            )
 
     def values(self) -> list[Value]:
-        return [self.conductivity, self.density, self.specific_heat]
+        transport = self.conductivity if self.diffusivity is None else self.diffusivity
+        return [transport, self.density, self.specific_heat]
 
     def capacity_values(self) -> list[Value]:
         return [self.density, self.specific_heat]
 
     def conductivity_at(self, scope: Scope) -> XpArray:
-        return scope(self.conductivity)
+        if self.diffusivity is None:
+            return scope(self.conductivity)
+        return scope(self.diffusivity) * self.capacity_at(scope)
 
     def density_at(self, scope: Scope) -> XpArray:
         return scope(self.density)
@@ -133,6 +160,8 @@ class Mixture(Node):
 
     def __check_init__(self) -> None:
         require_choice("The mixing rule", self.rule, RULES)
+        if any(isinstance(value, Infinite) for value in self.values()):
+            raise InputError("A mixture cannot have conductivity = inf. Give finite ones.")
 
     def values(self) -> list[Value]:
         return [*self.first.values(), *self.second.values(), self.fraction]

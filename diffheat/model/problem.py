@@ -1,15 +1,12 @@
-"""A whole problem, and the sensors that watch it."""
+"""A whole problem."""
 
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.bodies import Body, Layer, Layered
 from diffheat.model.boundaries import Condition, Radiation, Temperature
-from diffheat.model.conversion import bare
 from diffheat.model.laws import Fourier, Law
 from diffheat.model.slots import Node
 from diffheat.model.values.fields import (
@@ -20,11 +17,13 @@ from diffheat.model.values.fields import (
     converted,
     quantity,
 )
-from diffheat.model.values.formulas import CONSTANTS
+from diffheat.model.values.formulas import CONSTANTS, Formula
 from diffheat.model.values.scope import VARIABLES, Scope, Value
+from diffheat.model.values.stand_ins import SteadyStart
 from diffheat.numerics.arrays import ArrayModule, XpArray
-from diffheat.validation import is_number, refuse
+from diffheat.validation import refuse
 
+STEADY = "steady"
 KELVIN = {"K": 0.0, "C": 273.15}
 
 
@@ -51,7 +50,7 @@ def _boundaries(
     return dict(sorted(faces.items()))
 
 
-def _parameters(given: Mapping[str, ValueLike]) -> dict[str, Value]:
+def checked_parameters(given: Mapping[str, ValueLike]) -> dict[str, Value]:
     for name in given:
         if name in VARIABLES or name in CONSTANTS or not str(name).isidentifier():
             raise InputError(
@@ -66,6 +65,7 @@ class Problem(Node):
 
     A face that `boundaries` does not name is insulated. `parameters` are names for formulas and
     callables. `temperature_unit`, "K" or "C", is the unit of every temperature in and out.
+    With `initial_temperature="steady"` the body starts in the steady state of its first inputs.
     """
 
     body: Body
@@ -75,9 +75,16 @@ class Problem(Node):
     initial_temperature: OptionalValueField = quantity("T", "space", default=None)
     law: Law = eqx.field(default_factory=Fourier, kw_only=True)
     parameters: Converted[Mapping[str, ValueLike], Mapping[str, Value]] = quantity(
-        "", "t T space", convert=_parameters, default_factory=dict, kw_only=True
+        "", "t T space", convert=checked_parameters, default_factory=dict, kw_only=True
     )
     temperature_unit: str = eqx.field(static=True, default="K", kw_only=True)
+
+    def __post_init__(self) -> None:
+        start = self.initial_temperature
+        # Equinox's releases differ on whether the fields have been converted by now.
+        text = start.text if isinstance(start, Formula) else start
+        if isinstance(text, str) and text.strip() == STEADY and STEADY not in self.parameters:
+            self.initial_temperature = SteadyStart()
 
     def __check_init__(self) -> None:
         if not isinstance(self.body, Body):
@@ -87,8 +94,13 @@ class Problem(Node):
         if self.temperature_unit not in list(KELVIN):
             refuse("temperature_unit", '"C" or "K"', self.temperature_unit)
         for name in self.boundaries:
+            if name == self.body.missing_face:
+                raise InputError(
+                    f"The last layer has thickness = inf, so there is no face {name!r}. Remove "
+                    "that boundary, or give the layer a thickness."
+                )
             if name not in self.body.faces:
-                hint = suggest(str(name), self.body.faces)
+                hint = suggest(str(name), self.body.real_faces)
                 raise InputError(f"This body has no face called {name!r}. {hint}")
 
     @property
@@ -108,6 +120,14 @@ class Problem(Node):
         return self.body
 
     @property
+    def starts_steady(self) -> bool:
+        return isinstance(self.initial_temperature, SteadyStart)
+
+    @property
+    def is_partly_lumped(self) -> bool:
+        return any(layer.is_lumped for layer in self.layers)
+
+    @property
     def radiates(self) -> bool:
         return any(isinstance(one, Radiation) for face in self.boundaries.values() for one in face)
 
@@ -123,51 +143,3 @@ class Problem(Node):
         """The heat flux (W/m²) into a face that has no prescribed temperature."""
         terms = self.boundaries.get(face, ())
         return sum((term.inflow(scope, self.kelvin) for term in terms), scope(0.0))
-
-
-def _position(given: ValueLike | Sequence[ValueLike]) -> Value | tuple[Value, ...]:
-    position = bare(given, "A sensor's position", "m")
-    if isinstance(position, list | tuple) or getattr(position, "ndim", 0) == 1:
-        return tuple(as_value(component) for component in position)
-    return as_value(position)
-
-
-def checked_noise(noise: object) -> float | None:
-    """The noise as a user gives it, in K."""
-    if noise is None:
-        return None
-    number = bare(noise, "noise", "K")
-    if not is_number(number) or not 0 < number < np.inf:
-        raise InputError(f"noise is {number!r}. Give a positive number in K, or leave it out.")
-    return float(number)
-
-
-class Sensor(Node):
-    """A thermometer at `position` (m): x, r, (r, z) or (x, y).
-
-    It reads the log's column `column`, or else `name`. With `fit=False` it only checks a fit. It
-    reads y + `offset`, where `time_constant` * dy/dt + y is the temperature at its position.
-    `noise` is the standard deviation of its readings in K. By default a fit finds it.
-    """
-
-    name: str = eqx.field(static=True)
-    position: Converted[ValueLike | Sequence[ValueLike], Value] = quantity("m", convert=_position)
-    column: str | int | None = eqx.field(static=True, default=None, kw_only=True)
-    fit: bool = eqx.field(static=True, default=True, kw_only=True)
-    time_constant: OptionalValueField = quantity("s", lower=0.0, default=None, kw_only=True)
-    offset: OptionalValueField = quantity("K", default=None, kw_only=True)
-    noise: float | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=checked_noise
-    )
-
-    def __check_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name.strip():
-            raise InputError('A sensor needs a name first, as in Sensor("TC1", position=0.004).')
-
-    @property
-    def label(self) -> str:
-        return self.name
-
-    def location(self, scope: Scope) -> Float[XpArray, "dimensions"]:
-        parts = self.position if isinstance(self.position, tuple) else (self.position,)
-        return scope.xp.stack([scope(part) for part in parts]) if parts else np.zeros(0)

@@ -42,7 +42,7 @@ class Quantity:
     """What a slot accepts: its unit, what it may vary with, and its range.
 
     The unit "T" stands for the problem's temperature unit, and None for the unit of the value
-    that this one is a part of.
+    that this one is a part of. With `BY_OWNER`, the owner's `unit_of` says what it is.
     """
 
     unit: str | None = None
@@ -60,6 +60,7 @@ class Slot(NamedTuple):
     quantity: Quantity
 
 
+BY_OWNER = "?"
 _UNITLESS = Quantity("")
 # Fields that add nothing to a path.
 _SILENT = {"body", "boundaries", "material", "parameters", "value"}
@@ -80,15 +81,15 @@ def transform(node: Tree, change: "Callable[[Slot], Value]") -> Tree:
     return _walk(node, change, "", None)
 
 
-def slots(node: object) -> list[Slot]:
-    """Every slot, in the order that `transform` visits them."""
+def slots(node: object, path: str = "", kind: Quantity | None = None) -> list[Slot]:
+    """Every slot, in the order that `transform` visits them. A lone value needs its place."""
     found = []
 
     def keep(slot: Slot) -> "Value":
         found.append(slot)
         return slot.value
 
-    transform(node, keep)
+    _walk(node, keep, path, kind)
     return found
 
 
@@ -119,6 +120,9 @@ def _walk(node: Any, change: "Callable[[Slot], Value]", path: str, kind: Quantit
         if (child := vars(node)[name]) is not None:
             if inner and inner.unit is None:
                 inner = dataclasses.replace(kind or _UNITLESS, variables=inner.variables)
+            elif inner and inner.unit == BY_OWNER:
+                whole = (kind or _UNITLESS).unit
+                inner = dataclasses.replace(inner, unit=node.unit_of(name, whole))
             new = _walk(child, change, path if name in _SILENT else _join(path, name), inner)
             if new is not child:
                 changes[name] = new

@@ -7,12 +7,14 @@ import numpy as np
 
 from diffheat.errors import InputError, suggest
 from diffheat.model.conversion import bare
+from diffheat.model.values.fields import Converted, converted
 from diffheat.model.values.scope import Scope, Varying
 from diffheat.model.values.tables import AXES, AXIS_UNITS
 from diffheat.numerics.arrays import XpArray
 from diffheat.validation import refuse, require_switch
 
 Bounds = tuple[float, float]
+ColumnNames = str | int | Sequence[str | int]
 
 MAX_POINTS = 1000
 _LARGEST = 1e308  # a larger whole number may overflow as a float
@@ -46,22 +48,48 @@ def _bounds(given: object, guess: float | None) -> Bounds | None:
     return lower, upper
 
 
-class Column(Varying):
-    """A column of the log: a history, or its first reading where one number is needed."""
+def as_columns(given: ColumnNames | None) -> str | int | tuple[str | int, ...] | None:
+    if not isinstance(given, list | tuple):
+        return given  # type: ignore[return-value]
+    if not given or len(set(map(str, given))) < len(given):
+        refuse("A list of columns", "one or more different names or numbers", given)
+    return tuple(given)
 
-    name: str | int = eqx.field(static=True)
+
+def _unit(given: object) -> str:
+    if not isinstance(given, str):
+        refuse("The unit", 'text, such as "m K/W"', given)
+    return given.strip()
+
+
+class Column(Varying):
+    """A column of the log: a history, or its first reading where one number is needed.
+
+    A list of columns stands for their mean.
+    """
+
+    name: Converted[ColumnNames, str | int | tuple[str | int, ...]] = converted(
+        as_columns, static=True
+    )
 
     def evaluate(self, scope: Scope) -> XpArray:
         raise InputError(f"The column {self.name!r} needs a log. Give the data, or a table.")
 
 
 class Unknown(Varying):
-    """A number for `fit` to find. Without `bounds` it keeps to its physical range."""
+    """A number for `fit` to find. Without `bounds` it keeps to its physical range.
+
+    `unit` labels it in the results, if its unit does not follow from its place.
+    """
 
     guess: float
     bounds: Bounds | None = eqx.field(static=True)
+    unit: str = eqx.field(static=True)
 
-    def __init__(self, guess: float, bounds: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, guess: float, bounds: Sequence[float] | None = None, *, unit: str = ""
+    ) -> None:
+        self.unit = _unit(unit)
         self.guess = _number("guess", guess)
         self.bounds = _bounds(bounds, self.guess)
 
@@ -74,8 +102,10 @@ class Uncertain(Varying):
 
     value: float
     std: float
+    unit: str = eqx.field(static=True)
 
-    def __init__(self, value: float, std: float) -> None:
+    def __init__(self, value: float, std: float, *, unit: str = "") -> None:
+        self.unit = _unit(unit)
         self.value = _number("value", value)
         self.std = _number("std", std)
         if self.std < 0:

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diffheat.logs.binding import quantities
 from diffheat.model.bodies import Cylinder
+from diffheat.model.dimensional_analysis import units_by_path
 from diffheat.model.materials import Mixture
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.formulas import Formula
 from diffheat.model.values.scope import Value, Varying
+from diffheat.model.values.stand_ins import Infinite, SteadyStart
 from diffheat.model.values.tables import AXES, Table
 from diffheat.report.formatting import number, unit_text
 from diffheat.report.tables import Listing
@@ -29,12 +31,12 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
         shape += ", periodic"
     rows = [["body", shape, ""], ["law", problem.law.kind.replace("_", " "), ""]]
     everything = slots((problem, tuple(sensors)))
-    kinds = quantities(problem, everything)
+    units = units_by_path(problem, sensors)
     # A value comes before its parts, though it is visited after them.
     order = {slot.path: index for index, slot in enumerate(everything)}
     for path, value, _ in sorted(everything, key=lambda slot: _place(slot.path, order)):
         words = _in_words(value)
-        unit = unit_text(kinds[path].unit, problem)
+        unit = unit_text(units.get(path), problem)
         # The two coordinates of a point share a row.
         if path not in problem.parameters and path[-1] == "2" and rows[-1][0] == f"{path[:-1]}1":
             path = path[:-1].rstrip(".")
@@ -43,7 +45,8 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     for count, layer in enumerate(problem.layers, 1):
         if isinstance(layer.material, Mixture):
             rows.append([f"layer{count}.rule", layer.material.rule, ""])
-    unnamed = [face for face in dict.fromkeys(body.faces) if face not in problem.boundaries]
+    rows += [[f"{one.name}.quantity", "heat flux", ""] for one in sensors if one.senses_flux]
+    unnamed = [face for face in dict.fromkeys(body.real_faces) if face not in problem.boundaries]
     rows += [[face, "insulated", ""] for face in unnamed]
     # Rows about one part stand together, in the order that the parts first come.
     parts = list(dict.fromkeys(row[0].split(".")[0] for row in rows))
@@ -64,6 +67,12 @@ def _in_words(value: Value) -> str:
             axes = " and ".join(_AXIS_NAMES[variable] for variable in value.variables)
             span = f"{number(np.min(value.value))} to {number(np.max(value.value))}"
             return f"table over {axes}: {np.size(value.value):,} values from {span}"
+        case Infinite():
+            return "infinite"
+        case SteadyStart():
+            return "the steady state of the first inputs"
+        case Column(name=tuple() as names):
+            return f"mean of the log's columns {', '.join(map(repr, names))}"
         case Column():
             return f"column {value.name!r} of the log"
         case Uncertain():

@@ -12,7 +12,7 @@ from diffheat.report.formatting import number
 from diffheat.report.tables import Listing
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Comparison, FitResult, Run, Sensitivities
+    from diffheat.inverse.result import Comparison, Estimate, FitResult, Run, Sensitivities
     from diffheat.solvers.solution import Solution
 
 _MOST_NAMES = 4
@@ -28,23 +28,30 @@ class Summary(NamedTuple):
     warnings: Sequence[str]
 
 
-def solve_summary(run: Run, solution: Solution) -> Summary:
+def solve_summary(run: Run, solution: Solution, derived: Mapping[str, Estimate]) -> Summary:
     headline = "Solved for the steady state."
     if run.times is not None:
         headline = f"Solved from {run.times[0]:.10g} to {run.times[-1]:.10g} s."
-    listings = [tables.sensors([run]), tables.faces([run]), tables.solve_checks(solution)]
+    listings = [
+        tables.sensors([run]),
+        tables.faces([run]),
+        tables.derived(derived),
+        tables.solve_checks(solution),
+    ]
     return Summary(headline, listings, solution.warnings)
 
 
 def fit_summary(result: FitResult) -> Summary:
     outcome = "Converged" if result.converged else "NOT CONVERGED"
     steps = "1 iteration" if result.iterations == 1 else f"{result.iterations:,} iterations"
-    headline = f"{outcome} after {steps} of {result.method}; noise {number(result.noise, 3)} K."
+    noise = f"{number(result.noise, 3)} {result.noise_unit}"
+    headline = f"{outcome} after {steps} of {result.method}; noise {noise}."
     listings = [
         tables.estimates(result.parameters, result.run.problem),
+        tables.derived(result.derived),
         tables.functions(result.functions, result.run.problem),
         tables.figures(result.functions, result.run.problem),
-        tables.budget({**result.parameters, **result.functions}),
+        tables.budget({**result.parameters, **result.derived, **result.functions}),
         tables.what_if(result),
         tables.correlations(list(result.parameters), result.correlation),
         tables.sensors(result.runs),
@@ -57,7 +64,10 @@ def fit_summary(result: FitResult) -> Summary:
 
 
 def comparison_summary(comparison: Comparison) -> Summary:
-    headline = f"{comparison.of.capitalize()}s compared on one log."
+    logs = len(next(iter(comparison.results.values())).runs)
+    headline = (
+        f"{comparison.of.capitalize()}s compared on {'one log' if logs == 1 else f'{logs} logs'}."
+    )
     if comparison.scores:
         headline += (
             " The score is the information criterion above that of the best, which comes first."
@@ -73,9 +83,12 @@ def comparison_summary(comparison: Comparison) -> Summary:
 
 def sensitivity_summary(found: Sensitivities) -> Summary:
     noise = number(found.noise, 3)
-    headline = f"What this test would determine, with noise of {noise} K a reading."
+    headline = (
+        f"What this test would determine, with noise of {noise} {found.noise_unit} a reading."
+    )
     listings = [
         tables.estimates(found.parameters, None, "Assumed", "Expected std"),
+        tables.derived(found.derived),
         tables.largest_sensitivities(found),
         tables.budget(found.parameters),
         tables.correlations(list(found.parameters), found.correlation),

@@ -58,6 +58,11 @@ def estimates(
     return Listing("Unknown numbers", header, rows)
 
 
+def derived(found: Mapping[str, Estimate]) -> Listing:
+    header = ["Derived", "Value", "Std", "Unit", "95% interval", "Note"]
+    return Listing("Derived values", header, [_estimate_row(*item, None) for item in found.items()])
+
+
 def _estimate_row(path: str, estimate: Estimate, problem: Problem | None) -> list[str]:
     interval = "-"
     if estimate.std >= 0:
@@ -125,12 +130,20 @@ def what_if(result: FitResult) -> Listing:
     return Listing("What the errors leave out", header, rows)
 
 
+def _units(units: Sequence[str]) -> tuple[str, list[str]]:
+    """For a heading, the unit that all rows share. Or else each row's, for a column of its own."""
+    if len(set(units)) == 1:
+        return f" ({units[0]})", [""] * len(units)
+    return "", list(units)
+
+
 def noise(found: Mapping[str, NoiseEstimate]) -> Listing:
+    common, each = _units([one.unit for one in found.values()])
     rows = [
-        [name, number(one.level, 3), one.description, str(len(one.outliers) or "")]
-        for name, one in found.items()
+        [name, number(one.level, 3), own, one.description, str(len(one.outliers) or "")]
+        for (name, one), own in zip(found.items(), each, strict=True)
     ]
-    return Listing("Noise", ["Sensor", "Noise (K)", "Kind", "Outliers"], rows)
+    return Listing("Noise", ["Sensor", f"Noise{common}", "Unit", "Kind", "Outliers"], rows)
 
 
 def budget(found: Mapping[str, Estimate | FunctionEstimate]) -> Listing:
@@ -155,7 +168,9 @@ def correlations(paths: Sequence[str], matrix: Float[np.ndarray, "paths paths"])
 def sensors(runs: Sequence[Run]) -> Listing:
     problem = runs[0].problem
     steady = runs[0].times is None
-    rows = []
+    level, each = _units([unit for run in runs for unit in run.units.values()])
+    difference = level.replace("°C", "K")
+    rows: list[list[str]] = []
     for run in runs:
         scope = run.problem.scope(np)
         residuals = run.residuals
@@ -171,14 +186,14 @@ def sensors(runs: Sequence[Run]) -> Listing:
                     number(values[-1], 7),
                     "" if steady else number(values.max(), 7),
                     number(np.sqrt(np.mean(misfit**2)), 3) if misfit.size else "",
+                    each[len(rows)],
                     "" if sensor.fit else "not fitted: a check",
                 ]
             )
-    unit = unit_text("T", problem)
     coordinates = ", ".join(problem.body.coordinates)
-    last = f"{'Temperature' if steady else 'Final'} ({unit})"
-    header = ["Sensor", f"{coordinates} (m)", last, f"Highest ({unit})", "Residual rms (K)", "Note"]
-    return Listing("Sensors", header, rows)
+    only = "Temperature" if all(one.reads_temperature for one in runs[0].sensors) else "Reading"
+    sizes = [(only if steady else "Final") + level, f"Highest{level}", f"Residual rms{difference}"]
+    return Listing("Sensors", ["Sensor", f"{coordinates} (m)", *sizes, "Unit", "Note"], rows)
 
 
 def faces(runs: Sequence[Run]) -> Listing:
@@ -220,7 +235,7 @@ def statistics(result: FitResult) -> Listing:
         ["Numbers used, in effect", number(result.degrees_of_freedom)],
         ["AIC", number(result.aic, 6)],
         ["BIC", number(result.bic, 6)],
-        ["Discretisation error (K)", number(result.discretisation_error, 2)],
+        [f"Discretisation error ({result.noise_unit})", number(result.discretisation_error, 2)],
     ]
     for name, value in result.settings.items():
         rows.append([name.replace("_", " ").capitalize(), _setting(value)])
@@ -234,13 +249,15 @@ def _setting(value: object) -> str:
 
 
 def largest_sensitivities(found: Sensitivities) -> Listing:
+    common, each = _units(found.units)
     rows = []
     for path, scaled in found.scaled.items():
         sizes = np.abs(np.reshape(scaled, (-1, len(found.sensors))))
         row, column = np.unravel_index(np.argmax(sizes), sizes.shape)
         when = "" if found.times is None else number(found.times[row])
-        rows.append([path, number(sizes.max(), 3), found.sensors[column], when])
-    return Listing("Scaled sensitivities", ["Unknown", "Largest (K)", "Sensor", "Time (s)"], rows)
+        rows.append([path, number(sizes.max(), 3), each[column], found.sensors[column], when])
+    header = ["Unknown", f"Largest{common}", "Unit", "Sensor", "Time (s)"]
+    return Listing("Scaled sensitivities", header, rows)
 
 
 def ranking(comparison: Comparison) -> Listing:
@@ -257,7 +274,8 @@ def ranking(comparison: Comparison) -> Listing:
         ]
         for name, result in comparison.results.items()
     ]
-    header = [kind, "Score", "Residual rms (K)", "Converged", "Warnings", "Settings"]
+    unit = next(iter(comparison.results.values())).noise_unit
+    header = [kind, "Score", f"Residual rms ({unit})", "Converged", "Warnings", "Settings"]
     return Listing(f"{kind}s", header, rows)
 
 
@@ -266,7 +284,7 @@ def compared_estimates(comparison: Comparison) -> Listing:
     rows = [
         [name, *_estimate_row(path, estimate, result.run.problem)]
         for name, result in comparison.results.items()
-        for path, estimate in result.parameters.items()
+        for path, estimate in {**result.parameters, **result.derived}.items()
     ]
     header = [kind, "Unknown", "Estimate", "Std", "Unit", "95% interval", "Note"]
     return Listing("Unknown numbers", header, rows)
@@ -275,8 +293,8 @@ def compared_estimates(comparison: Comparison) -> Listing:
 def logs(outcomes: Mapping[str, FitResult | Exception]) -> Listing:
     """A row for each log that was fitted on its own. At least one fit must have succeeded."""
     first = next(one for one in outcomes.values() if not isinstance(one, Exception))
-    header = ["Log", "Status", "Residual rms (K)", "Warnings"]
-    for path, estimate in first.parameters.items():
+    header = ["Log", "Status", f"Residual rms ({first.noise_unit})", "Warnings"]
+    for path, estimate in {**first.parameters, **first.derived}.items():
         unit = unit_text(estimate.unit, first.run.problem)
         header.append(f"{path} ({unit})" if unit else path)
     rows = []
@@ -288,7 +306,7 @@ def logs(outcomes: Mapping[str, FitResult | Exception]) -> Listing:
         rms = number(_fitted_rms(result), 3)
         numbers = [
             f"{to_precision(one.value, one.std)} ± {number(one.std, 2)}"
-            for one in result.parameters.values()
+            for one in {**result.parameters, **result.derived}.values()
         ]
         rows.append([name, status, rms, str(len(result.warnings)), *numbers])
     return Listing("Logs", header, rows)
@@ -300,5 +318,10 @@ def failures(reasons: Mapping[str, str]) -> Listing:
 
 def _fitted_rms(result: FitResult) -> float:
     """The root-mean-square residual over every fitted reading."""
-    parts = [run.residuals[one.name] for run in result.runs for one in run.sensors if one.fit]
+    parts = [
+        run.residuals[one.name] / run.scales[one.name]
+        for run in result.runs
+        for one in run.sensors
+        if one.fit
+    ]
     return float(np.sqrt(np.nanmean(np.concatenate(parts) ** 2)))

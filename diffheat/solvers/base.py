@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffheat.model.clock import from_start
+from diffheat.model.clock import DelayedProblem, from_start
+from diffheat.model.idealisations import in_lumped_layer
 from diffheat.model.problem import Problem
-from diffheat.model.slots import Node, replace
+from diffheat.model.slots import Node, Slot, replace, transform
+from diffheat.model.values.scope import Value
+from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.state_space import StateSpace
 from diffheat.solvers.sensors import Places, Probes, calibration_of, probes_of
-from diffheat.solvers.solution import Solution
+from diffheat.solvers.solution import Solution, without_start
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 from diffheat.validation import require_count
 
@@ -27,7 +30,10 @@ Times: TypeAlias = Float[AnyArray, "times"] | None
 
 
 class Reading(NamedTuple):
-    """What a solver reports at one time, or at several on a first axis: by probe, and by face."""
+    """What a solver reports at one time, or at several on a first axis: by probe, and by face.
+
+    `temperature` is what each probe senses, which for a flux sensor is the flux.
+    """
 
     temperature: Float[Array, "*times sensors"]
     heat_flux: Float[Array, "..."]  # as the temperature, with a last axis in two dimensions
@@ -163,17 +169,36 @@ class Method(Node):
         return replace(self, refinement=self.refinement + 1)
 
 
+def _at_any_time(slot: Slot) -> Value:
+    return slot.value.at_any_time() if isinstance(slot.value, SampledTable) else slot.value
+
+
 def simulate(solver: Solver, problem: Problem, times: Times, sensors: Places) -> Solution:
-    """The pure core of `solve` and of every fit. It checks nothing."""
+    """The pure core of `solve` and of every fit. The problem is `made_finite`, and not checked."""
     probes = probes_of(problem, sensors)
     from_zero, elapsed = from_start(problem, times)
-    solution = solver(from_zero, None if elapsed is None else jnp.asarray(elapsed), probes)
+    if isinstance(problem, DelayedProblem) and elapsed is not None:
+        earlier = jnp.maximum(elapsed - problem.scope(jnp)(problem.input_delay), 0.0)
+        at_any_time = transform(from_zero, _at_any_time)
+        solution = without_start(solver(at_any_time, jnp.append(0.0, earlier), probes))
+    else:
+        solution = solver(from_zero, None if elapsed is None else jnp.asarray(elapsed), probes)
     ok = solution.ok & solver.added_breakpoints.suffice
-    readings = calibration_of(problem, sensors).reading(solution.temperature)
+    readings = calibration_of(from_zero, sensors, elapsed).reading(solution.temperature)
+    has_flux = ok
+    if problem.is_partly_lumped:
+        x = probes.positions[:, 0]
+        is_lumped = in_lumped_layer(problem.layered_body, problem.scope(jnp), x)
+        has_flux = ok & ~jnp.broadcast_to(is_lumped, solution.heat_flux.shape)
+        if probes.is_flux is not None:  # a fit may have moved a flux sensor there
+            ok &= ~jnp.any(is_lumped & probes.is_flux)
+    cut = problem.body.missing_face
     return replace(
         solution,
         temperature=jnp.where(ok, readings, jnp.nan),
-        heat_flux=jnp.where(ok, solution.heat_flux, jnp.nan),
+        heat_flux=jnp.where(has_flux, solution.heat_flux, jnp.nan),
+        surface_temperature={n: x for n, x in solution.surface_temperature.items() if n != cut},
+        net_flux={n: x for n, x in solution.net_flux.items() if n != cut},
         ok=ok & jnp.all(jnp.isfinite(readings)),
         times=times,
         positions=probes.positions[:, 0] if problem.body.dimensions == 1 else probes.positions,

@@ -2,17 +2,20 @@
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError, SolverError
 from diffheat.model import checks
+from diffheat.model.clock import from_start
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
-from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.solvers.balance.energy import balance_warnings, heat_balance, may_hide_heat
 from diffheat.solvers.base import Method
 from diffheat.solvers.inputs.breakpoints import moves_a_jump
 from diffheat.solvers.inputs.profiles import narrow_feature_warnings
 from diffheat.solvers.request import Request, run_compiled
+from diffheat.solvers.sensors import calibration_of
 from diffheat.solvers.solution import Solution
 
 __all__ = [
@@ -24,7 +27,7 @@ __all__ = [
     "may_hide_heat",
     "moves_a_jump",
     "require_ok",
-    "temperature_span",
+    "span_of",
     "warnings_about",
     "with_warnings",
 ]
@@ -75,23 +78,39 @@ def warnings_about(
     return [*found, *solution.warnings]
 
 
-def temperature_span(solution: Solution, initial: float | None = None) -> float:
-    """The range in K of every temperature in a solution, and of the `initial` one."""
-    parts = [solution.temperature, *solution.surface_temperature.values()]
+def span_of(*parts: ArrayLike) -> float:
+    """The range of all the values, but no less than rounding needs."""
     values = np.concatenate([np.ravel(part) for part in parts])
-    if initial is not None:
-        values = np.append(values, initial)
     return float(max(np.ptp(values), _LEAST_SPAN * np.max(np.abs(values)), 1e-12))
 
 
-def distance(one: Solution, other: Solution) -> float:
-    """The largest difference at any sensor and time, in K."""
-    return float(np.max(np.abs(np.asarray(one.temperature) - np.asarray(other.temperature))))
+def distance(one: Solution, other: Solution, weights: Scalar = 1.0) -> float:
+    """The largest difference at any sensor and time, after each sensor's weight."""
+    return float(np.max(np.abs(np.asarray(one.temperature) - other.temperature) * weights))
+
+
+def _span_and_weights(asked: Request, solution: Solution) -> tuple[float, Scalar]:
+    """The range of the temperatures in K, and the kelvins that a unit of each reading counts as.
+
+    A flux counts as that fraction of the range which it is of the largest flux.
+    """
+    problem, elapsed = from_start(asked.problem, asked.times)
+    calibration = calibration_of(problem, asked.sensors, elapsed, np)
+    sensed = calibration.inverted(np.asarray(solution.temperature))
+    named = asked.sensors if isinstance(asked.sensors, tuple) else ()
+    is_flux = np.array([one.senses_flux for one in named] or [False] * sensed.shape[-1])
+    initial = None if asked.times is None else checks.typical_temperature(asked.problem)
+    faces = solution.surface_temperature.values()
+    span = span_of(sensed[..., ~is_flux], *faces, [] if initial is None else initial)
+    weights = 1.0 if calibration.gains is None else 1 / np.abs(calibration.gains)
+    if is_flux.any():
+        largest = span_of(0.0, sensed[..., is_flux], *solution.net_flux.values())
+        weights = weights * np.where(is_flux, span / largest, 1.0)
+    return span, weights
 
 
 def checked(asked: Request, method: Method, solution: Solution) -> Solution:
     """Refine until two solves agree, and balance the energy of the coarser of them."""
-    initial = None if asked.times is None else checks.typical_temperature(asked.problem)
     error: float | None = None
     accepted = 0.0
     coarser = latest = asked.solver
@@ -104,8 +123,9 @@ def checked(asked: Request, method: Method, solution: Solution) -> Solution:
         except (InputError, SolverError):  # the finer solve is too large, or failed
             break
         coarser, latest = latest, solver
-        error = distance(solution, finer)
-        accepted = ACCEPTED_ERROR * temperature_span(finer, initial)
+        span, weights = _span_and_weights(asked, finer)
+        error = distance(solution, finer, weights)
+        accepted = ACCEPTED_ERROR * span
         if method.is_automatic:
             solution = finer
         if error <= accepted:

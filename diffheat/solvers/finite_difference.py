@@ -100,8 +100,8 @@ class BackwardDifferences:
 
     def _initial(self) -> Level:
         u = self._start
-        at_rest = jnp.zeros_like(self._system.fourier_terms(u))
-        readings = jnp.stack([self._system.probe_basis @ u] * 2)
+        at_rest = self._system.resting_terms(u)
+        readings = jnp.stack([self._system.sensed(u, at_rest)] * 2)
         return Level(u, 0 * u, at_rest, at_rest, readings, jnp.zeros((len(u), len(u))))
 
     def _time(self, number: int | Array) -> Array:
@@ -131,11 +131,13 @@ class BackwardDifferences:
         fourier = system.fourier_terms(u)
         fluxes = ((1 + self._lead) * fourier - known)[size:] / (1 + self._inertia)
         lagged = jnp.concatenate([system.loads(u, t) - rate, fluxes])
-        return Level(u, rate, fourier, lagged, self._readings(old, u, second), inverse), ok
+        readings = self._readings(old, system.sensed(u, lagged), second)
+        return Level(u, rate, fourier, lagged, readings, inverse), ok
 
-    def _readings(self, old: Level, u: Nodal, second: Array) -> Float[Array, "2 sensors"]:
+    def _readings(
+        self, old: Level, new: Float[Array, "sensors"], second: Array
+    ) -> Float[Array, "2 sensors"]:
         last, before = old.readings
-        new = self._system.probe_basis @ u
         if (lag := self._system.probes.lag) is not None:
             known = (last + second * (2 * last - before)) / (1 + second)
             new = lag.implicit_step(known, new, self.step / (1 + second))

@@ -13,16 +13,18 @@ from numpy.typing import ArrayLike
 from diffheat.errors import InputError
 from diffheat.model import checks
 from diffheat.model.conversion import bare
+from diffheat.model.idealisations import made_finite
 from diffheat.model.limits import MAX_TIMES
-from diffheat.model.problem import Problem, Sensor
-from diffheat.model.slots import Slot, replace, slots
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
+from diffheat.model.slots import Slot, slots
 from diffheat.model.unknowns import Column, Unknown, UnknownFunction
 from diffheat.model.values.callables import Function, as_of_now
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.jax_tools import if_concrete
 from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.registry import Wanted, choose_method
-from diffheat.solvers.solution import Solution
+from diffheat.solvers.solution import Solution, without_start
 
 MAX_OUTPUTS = 200_000_000
 
@@ -60,6 +62,7 @@ def request(
         if_concrete(lambda: _check_inside(problem, np.asarray(placed)))
     if placed is not None and clock is not None and len(clock) * len(placed) > MAX_OUTPUTS:
         raise InputError(f"That is over {MAX_OUTPUTS:,} temperatures. Ask for fewer times.")
+    problem = made_finite(problem, clock, placed)
     solver = choose_method(problem, clock is None, method).prepare(problem, clock)
     return Request(solver, problem, clock, placed)
 
@@ -67,11 +70,7 @@ def request(
 def run_request(asked: Request) -> Solution:
     """The solution at the times that were asked for, without the start."""
     solution = simulate(*asked)
-    if asked.times is None:
-        return solution
-    series = ("times", "temperature", "heat_flux", "surface_temperature", "net_flux")
-    rows = {name: jax.tree.map(lambda x: x[1:], getattr(solution, name)) for name in series}
-    return replace(solution, **rows)
+    return solution if asked.times is None else without_start(solution)
 
 
 run_compiled = jax.jit(run_request)

@@ -1,6 +1,6 @@
-"""The sensor model: what a sensor reads, given the temperature T at its position.
+"""The sensor model: what a sensor reads, given the temperature or heat flux T at its position.
 
-    τ y' + y = T,    reading = y + offset.
+    τ y' + y = T,    reading = gain y + offset(t) + drift (t - start).
 
 The lag has a state y, so a solver integrates it beside the body, in the form from `SensorLag`
 that suits its scheme. The rest has none, and `Calibration` applies it to what the solver returns.
@@ -11,10 +11,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from diffheat.model.problem import Problem, Sensor
-from diffheat.model.values.scope import Value
+from diffheat.model.clock import from_start
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import LoggedSensor, Sensor
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.exponential_step import exponential_step
 
@@ -130,24 +131,46 @@ class SensorLag(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """All that a solver knows of the sensors. `lag` is None if none of them has one."""
+    """All that a solver knows of the sensors. `lag` is None if none of them has one.
+
+    `is_flux` marks those that sense the heat flux, and is None if none does.
+    """
 
     positions: Float[Array, "sensors dimensions"]
     lag: SensorLag | None = None
+    is_flux: Bool[np.ndarray, "sensors"] | None = None
+
+    def sensed(
+        self, temperature: Float[Array, "sensors"], heat_flux: Float[Array, "sensors *dimensions"]
+    ) -> Float[Array, "sensors"]:
+        """Each sensor's own quantity. A flux sensor faces along the first coordinate."""
+        if self.is_flux is None:
+            return temperature
+        return jnp.where(self.is_flux, heat_flux.reshape(len(temperature), -1)[:, 0], temperature)
+
+    def with_flux_as_state(self) -> "Probes":
+        """A flux is no fixed sum of temperatures, so a state space carries it as it does a lag."""
+        if self.is_flux is None or self.lag is not None:
+            return self
+        return self._replace(lag=SensorLag(jnp.zeros(len(self.is_flux))))
 
 
 class Calibration(NamedTuple):
-    """reading = y + offset. `offsets` is None if no sensor has one."""
+    """reading = gain y + baseline. Either is None if no sensor needs it."""
 
-    offsets: Float[Array, "sensors"] | None = None
+    gains: Float[AnyArray, "sensors"] | None = None
+    baselines: Float[AnyArray, "*times sensors"] | None = None
 
     def reading(self, y: Float[Array, "... sensors"]) -> Float[Array, "... sensors"]:
-        return y if self.offsets is None else y + jnp.broadcast_to(self.offsets, y.shape)
+        if self.gains is not None:
+            y = y * jnp.broadcast_to(self.gains, y.shape)
+        return y if self.baselines is None else y + jnp.broadcast_to(self.baselines, y.shape)
 
     def inverted(
         self, reading: Float[np.ndarray, "... sensors"]
     ) -> Float[np.ndarray, "... sensors"]:
-        return reading if self.offsets is None else reading - np.asarray(self.offsets)
+        y = reading if self.baselines is None else reading - np.asarray(self.baselines)
+        return y if self.gains is None else y / np.asarray(self.gains)
 
 
 def probes_of(problem: Problem, places: Places) -> Probes:
@@ -156,34 +179,50 @@ def probes_of(problem: Problem, places: Places) -> Probes:
         positions = problem.body.grid(scope) if places is None else places
         return Probes(jnp.reshape(positions, (-1, problem.body.dimensions)))
     positions = jnp.stack([sensor.location(scope) for sensor in places])
-    return Probes(positions, _lag_of(problem, places, jnp))
+    is_flux = np.array([sensor.senses_flux for sensor in places])
+    return Probes(positions, _lag_of(problem, places, jnp), is_flux if is_flux.any() else None)
 
 
-def calibration_of(problem: Problem, places: Places, xp: ArrayModule = jnp) -> Calibration:
+def calibration_of(
+    problem: Problem, places: Places, elapsed: Scalar | None, xp: ArrayModule = jnp
+) -> Calibration:
+    """At the times `elapsed` since the start, from which the problem counts. None if steady."""
     if not isinstance(places, tuple):
         return Calibration()
-    return Calibration(_stacked(problem, [sensor.offset for sensor in places], xp))
+    t = xp.asarray(0.0 if elapsed is None else elapsed)
+    scope = problem.scope(xp).at(t=t)
+
+    def gain(sensor: Sensor) -> AnyArray:
+        return scope(1.0 if sensor.gain is None else sensor.gain) / sensor.scale
+
+    def baseline(sensor: Sensor) -> AnyArray:
+        offset, drift = (0.0 if one is None else one for one in (sensor.offset, sensor.drift))
+        return (scope(offset) + scope(drift) * t) / sensor.scale
+
+    has_gain = any(one.gain is not None or isinstance(one, LoggedSensor) for one in places)
+    has_baseline = any(one.offset is not None or one.drift is not None for one in places)
+    return Calibration(
+        xp.stack([gain(one) for one in places]) if has_gain else None,
+        xp.stack([baseline(one) for one in places], axis=-1) if has_baseline else None,
+    )
 
 
-def temperature_behind(
-    problem: Problem, sensor: Sensor, readings: Float[np.ndarray, "times columns"], spacing: float
+def sensed_behind(
+    problem: Problem,
+    sensor: Sensor,
+    readings: Float[np.ndarray, "times columns"],
+    times: Float[np.ndarray, "times"],
 ) -> Float[np.ndarray, "times columns"]:
-    """The model run backward: T from columns of one sensor's readings, `spacing` s apart."""
-    y = calibration_of(problem, (sensor,), np).inverted(readings)
+    """The model run backward: T from columns of one sensor's readings at even `times`."""
+    problem, elapsed = from_start(problem, times)
+    y = calibration_of(problem, (sensor,), elapsed, np).inverted(readings)
     lag = _lag_of(problem, [sensor], np)
-    return y if lag is None else lag.inverted(y, spacing)
+    return y if lag is None else lag.inverted(y, elapsed[1])
 
 
 def _lag_of(problem: Problem, sensors: Sequence[Sensor], xp: ArrayModule) -> SensorLag | None:
-    time_constants = _stacked(problem, [sensor.time_constant for sensor in sensors], xp)
-    return None if time_constants is None else SensorLag(time_constants)
-
-
-def _stacked(
-    problem: Problem, given: Sequence[Value], xp: ArrayModule
-) -> Float[Array, "sensors"] | None:
-    """One optional number of every sensor, 0 where absent; None if no sensor has it."""
+    given = [sensor.time_constant for sensor in sensors]
     if all(value is None for value in given):
         return None
     scope = problem.scope(xp)
-    return xp.stack([scope(0.0 if value is None else value) for value in given])
+    return SensorLag(xp.stack([scope(0.0 if value is None else value) for value in given]))

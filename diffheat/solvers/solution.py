@@ -4,18 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.slots import Node
+from diffheat.model.slots import Node, replace
 
 
 class Solution(Node):
     """Temperatures and heat fluxes: a JAX pytree. A steady solution has no axis of time.
 
     Attributes:
-        temperature: at the sensors, shape (times, sensors), with their lag and offset.
-            `solution[name]` is one sensor's column.
+        temperature: at the sensors, shape (times, sensors), as each reads it: after its lag,
+            gain, offset and drift, and in W/m² for a flux sensor. `solution[name]` is one column.
         heat_flux: W/m² toward rising x or r, same shape; in two dimensions with a last axis of 2.
+            It is NaN in a lumped layer, which has no gradient.
         surface_temperature: each face's mean temperature, shape (times,).
         net_flux: each face's mean heat flux into the body in W/m², shape (times,).
         ok: whether the solver converged. If not, the temperatures are NaN.
@@ -45,3 +47,10 @@ class Solution(Node):
         if name not in self.names:
             raise InputError(f"No sensor is called {name!r}. {suggest(str(name), self.names)}")
         return self.temperature[..., self.names.index(name)]
+
+
+def without_start(solution: Solution) -> Solution:
+    """Without its first time."""
+    series = ("times", "temperature", "heat_flux", "surface_temperature", "net_flux")
+    rows = {name: jax.tree.map(lambda x: x[1:], getattr(solution, name)) for name in series}
+    return replace(solution, **rows)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffheat as dh
-from diffheat.solvers.sensors import SensorLag, calibration_of, temperature_behind
+from diffheat.solvers.sensors import SensorLag, calibration_of, sensed_behind
 
 TAU = 0.3
 LAG = SensorLag(np.array([TAU]))
@@ -40,7 +40,7 @@ def test_the_model_run_backward_gives_the_temperature():
     problem = dh.Problem(dh.Slab([dh.Layer(1.0, dh.Material(1, 1, 1))]), {}, 0.0)
     sensor = dh.Sensor("a", 0.5, time_constant=TAU, offset=2.0)
     t = np.linspace(0, 1, 1001)[:, None]
-    readings = np.asarray(calibration_of(problem, (sensor,), np).reading(lagged(t)))
+    readings = np.asarray(calibration_of(problem, (sensor,), 0.0, np).reading(lagged(t)))
     np.testing.assert_allclose(readings, lagged(t) + 2)
-    found = temperature_behind(problem, sensor, readings, 0.001)
+    found = sensed_behind(problem, sensor, readings, np.ravel(t))
     np.testing.assert_allclose(found[1:-1], t[1:-1], atol=1e-6)

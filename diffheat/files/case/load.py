@@ -6,13 +6,14 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.case import toml
+from diffheat.files.case.placeholders import placeholder_warnings
 from diffheat.files.case.problem import PROBLEM_KEYS, read_problem, read_sensors
 from diffheat.files.case.values import (
     build,
@@ -27,8 +28,11 @@ from diffheat.files.case.values import (
 from diffheat.files.logs import read_log
 from diffheat.inverse.methods import registry as inverse_registry
 from diffheat.logs.log import Log
+from diffheat.logs.period import Period
+from diffheat.model.derived import Derived, GivenDerived
 from diffheat.model.limits import MAX_TIMES
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
 from diffheat.solvers import registry as solver_registry
@@ -42,7 +46,7 @@ Chosen = TypeVar("Chosen")
 FORMAT = 1
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
 _SHORTEST_STEP = 1e-6  # A last step below this fraction of the others is a rounding error.
-_KEYS = ("format", *PROBLEM_KEYS, "time", "data", "sensors", "solver", "fit", "report")
+_KEYS = ("format", *PROBLEM_KEYS, "time", "data", "sensors", "derived", "solver", "fit", "report")
 _LOG_OPTIONS = [name for name in inspect.signature(read_log).parameters if name != "steady"][1:]
 
 
@@ -70,6 +74,8 @@ class Case:
     data: Path | None
     log_options: Mapping[str, Any]
     noise: float | None
+    fit_window: tuple[float, float] | None
+    derived: GivenDerived
     solver: "Method | None"
     method: "InverseMethod | None"
     title: str
@@ -79,6 +85,17 @@ class Case:
     def unknowns(self) -> dict[str, Unknown | UnknownFunction]:
         found = slots((self.problem, self.sensors))
         return {s.path: s.value for s in found if isinstance(s.value, Unknown | UnknownFunction)}
+
+    @property
+    def experiment(self) -> "Experiment":
+        """The keywords that every way of fitting takes from a case."""
+        return {
+            "start": self.start,
+            "fit_window": self.fit_window,
+            "derived": self.derived,
+            "noise": self.noise,
+            "solver": self.solver,
+        }
 
     def read_log(self, path: str | os.PathLike[str] | None = None) -> Log:
         """The case's log, or another one read with the same options."""
@@ -93,13 +110,24 @@ class Case:
             return None
         logged = None if log is None else log.times
         if self.end is None or self.step is None:
-            if logged is None:
-                raise InputError("[time] is missing. Add it with end and step, or steady = true.")
-            return logged
+            if log is None or logged is None:
+                missing = "[time]" if self.start is None else "time.end"
+                raise InputError(
+                    f"{missing} is missing. Give [time] end and step, or steady = true."
+                )
+            return Period(self.start).model_times(log)
         start = self.start
         if start is None:
             start = 0.0 if logged is None else logged[0]
         return _spaced(start, self.end, self.step, min(MAX_TIMES, MAX_CELLS // len(self.sensors)))
+
+
+class Experiment(TypedDict):
+    start: float | None
+    fit_window: tuple[float, float] | None
+    derived: GivenDerived
+    noise: float | None
+    solver: "Method | None"
 
 
 class _TimeSection(NamedTuple):
@@ -112,6 +140,7 @@ class _TimeSection(NamedTuple):
 class _DataSection(NamedTuple):
     file: Path | None
     noise: float | None
+    fit_window: tuple[float, float] | None
     log_options: dict[str, object]
 
 
@@ -144,7 +173,7 @@ def load_case(path: str | os.PathLike[str]) -> Case:
             path=path,
             text=text,
             sha256=hashlib.sha256(raw).hexdigest(),
-            warnings=warnings,
+            warnings=(*warnings, *placeholder_warnings(text)),
             problem=problem,
             sensors=sensors,
             steady=time.steady,
@@ -154,6 +183,8 @@ def load_case(path: str | os.PathLike[str]) -> Case:
             data=data.file,
             log_options=data.log_options,
             noise=data.noise,
+            fit_window=data.fit_window,
+            derived=_derived(tables.get("derived", {})),
             solver=solver,
             method=method,
             title=report.title,
@@ -212,7 +243,7 @@ def _time(raw: object) -> _TimeSection:
     steady = read_plain(table.pop("steady", False), "time.steady", bool)
     if steady and table:
         raise InputError(f"time.steady conflicts with time.{next(iter(table))}. Remove one.")
-    read_table(table, "time", required=["end", "step"] if table else [])
+    read_table(table, "time", required=["end", "step"] if table.keys() - {"start"} else [])
     numbers = {
         name: read_number(item, f"time.{name}", positive=name == "step")
         for name, item in table.items()
@@ -235,7 +266,7 @@ def _spaced(start: float, end: float, step: float, most: int) -> Float[np.ndarra
 
 
 def _data(raw: object, folder: Path) -> _DataSection:
-    table = read_table(raw, "data", ["file", "noise", *_LOG_OPTIONS])
+    table = read_table(raw, "data", ["file", "noise", "fit_window", *_LOG_OPTIONS])
     file = None
     if "file" in table:
         name = read_plain(table.pop("file"), "data.file", str).strip().replace("\\", "/")
@@ -245,7 +276,15 @@ def _data(raw: object, folder: Path) -> _DataSection:
     noise = None
     if "noise" in table:
         noise = read_number(table.pop("noise"), "data.noise", positive=True)
-    return _DataSection(file, noise, table)
+    with naming("data"):
+        window = Period.checked(fit_window=table.pop("fit_window", None)).fit_window
+    return _DataSection(file, noise, window, table)
+
+
+def _derived(raw: object) -> GivenDerived:
+    table: dict[str, Any] = read_table(raw, "derived")
+    Derived.checked(table)
+    return table
 
 
 def _report(raw: object, path: Path) -> _ReportSection:

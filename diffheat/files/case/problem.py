@@ -8,6 +8,7 @@ from diffheat.files.case.values import (
     join,
     keys_of,
     read_choice,
+    read_columns,
     read_list,
     read_table,
     read_value,
@@ -16,7 +17,8 @@ from diffheat.model.bodies import Body, Cylinder, Layer, PlaneSource, Slab, Sphe
 from diffheat.model.boundaries import Condition
 from diffheat.model.laws import LAWS, Law
 from diffheat.model.materials import Material, Mixture
-from diffheat.model.problem import KELVIN, Problem, Sensor
+from diffheat.model.problem import KELVIN, Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.values.scope import Value
 
 MAX_SENSORS = 2_000
@@ -59,7 +61,7 @@ def read_sensors(raw: object) -> tuple[Sensor, ...]:
 
 
 def _sensor(raw: object, key: str) -> Sensor:
-    sensor = build(Sensor, raw, key, {"position": _position})
+    sensor = build(Sensor, raw, key, {"position": _position, "column": read_columns})
     if sensor.name == "time":
         raise InputError(f'{key}.name cannot be "time", which names the times in the output.')
     return sensor

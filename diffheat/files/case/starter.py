@@ -3,14 +3,16 @@
 import json
 import os
 import re
+import string
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from diffheat.errors import InputError
+from diffheat.errors import InputError, suggest
+from diffheat.files.case.placeholders import CONSTANT_POWER, KINDS, TEMPERATURES, template
 from diffheat.files.logs.describe import short_name
 from diffheat.files.logs.reader import understand
 from diffheat.files.logs.time_column import is_counter
@@ -21,38 +23,31 @@ _MOST_SENSORS = 12
 _ROOM_IN_KELVIN = (270, 310)  # A column with no unit whose lowest reading is here is taken as K.
 _TEMPERATURE = re.compile(r"(?i)temp|thermo|(?<![a-z])tc|^t(\b|[\d_])|^ch")
 _AMBIENT = re.compile(r"(?i)amb|room|(?<![a-z])air|cjc?\b|cold.?junction|panel")
+_POWER = re.compile(r"(?i)power|leistung|^[pq]\b|\bk?w\b(?!\s*/)")
+_INLET = re.compile(r"(?i)(?<![a-z])t?(in|inlet|supply|vl|vorlauf)(?![a-z])")
+_OUTLET = re.compile(r"(?i)(?<![a-z])t?(out|outlet|return|rl|r(ü|ue)cklauf)(?![a-z])")
+_FLUX = re.compile(r"(?i)flux|hf[mpx]?\b|^q|w\s*/?\s*m")
+_INDOORS = re.compile(
+    r"(?i)(?<![a-z])t?(a?i|in|int|inside|indoors?|interior|internal|room|innen)(?![a-z])"
+)
+_OUTDOORS = re.compile(
+    r"(?i)(?<![a-z])t?(a?[eo]|out|ext|outside|outdoors?|exterior|external|au(ss|ß)en)(?![a-z])"
+)
+_AIR = re.compile(r"(?i)air|luft|(?<![a-z])t_?a[ieo]?(?![a-z])")
+_HOUR = 3600.0
+_MOST_LEFT_OUT = 0.4
+_LEVEL_READINGS = 5
+# Parker's α = 0.1388 L² / t½ gives a flash its guess, with the template's thickness in m.
+_PARKER = 0.1388
+_USUAL_THICKNESS = 0.002
 
-_STARTER = """\
-# Heat flux into the front of a slab, from the readings in {source}.
+_PREAMBLE = """\
 # Values marked REPLACE are placeholders: the result means nothing until they are yours.
-# Units are SI. Run it with: diffheat fit THIS_FILE --out results
+{tolerances}# Units are SI. Run it with: diffheat fit THIS_FILE --out results
 
-temperature_unit = "{unit}"  # {unit_remark}
-initial_temperature = {{ column = {first} }}  # The slab starts uniform, at this first reading.
-
-[body]
-shape = "slab"
-
-[[body.layers]]  # Repeat this table for each further layer, from the front.
-thickness = 0.01  # REPLACE: m
-conductivity = 15  # REPLACE: W/(m K)
-density = 7900  # REPLACE: kg/m3
-specific_heat = 500  # REPLACE: J/(kg K)
-
-[boundary.front]
-flux = {{ unknown = "time" }}  # W/m2, positive into the slab. This is what the fit finds.
-
-# The back is insulated. If it loses heat, use these lines, with the coefficient in W/(m2 K).
-# [boundary.back]
-# convection = {{ coefficient = 10, ambient = {ambient} }}
-
-[data]
-{data}
-
-[[sensors]]
-{sensor}
-position = 0.002  # REPLACE: depth below the front, m
-"""
+temperature_unit = "{unit}"  # {remark}"""
+_TOLERANCES = "# Each std is a tolerance, as one standard deviation, and enters every error bar.\n"
+_WITH_TOLERANCE = re.compile(r"\{ value = (\S+), std = \S+ \}")
 _FURTHER_SENSOR = """
 # [[sensors]]
 {sensor}
@@ -61,43 +56,160 @@ _FURTHER_SENSOR = """
 
 
 def starter_case(
-    path: str | PathLike[str], case_folder: str | PathLike[str], **options: object
+    path: str | PathLike[str],
+    case_folder: str | PathLike[str],
+    kind: str | None = None,
+    /,
+    **options: object,
 ) -> str:
-    """A commented case, to be saved in `case_folder`, that finds a slab's flux from this log."""
+    """A commented case for this log, to be saved in `case_folder`.
+
+    With no `kind` it is that of a wall, with plain numbers in place of tolerances.
+    """
+    text = template("wall" if kind is None else _known_kind(kind))
     log, sheet, row_times = understand(path, **options)
     if log.times is None or row_times is None:
         raise InputError(
-            f"A starter case finds a flux over time, and {log.source} was read as steady readings. "
-            "Start from one of the cases that `diffheat example` lists."
+            f"A starter case is for a test over time, and {log.source} was read as steady "
+            "readings. Start from one of the cases that `diffheat example` lists."
         )
     first, *others = _sensors(log)
-    unit, unit_remark = _temperature_unit(log, first)
-    ambients = [n for n in log.columns if _AMBIENT.search(n) and n != first]
-    room = "20" if unit == "C" else "293"
+    unit, remark = _temperature_unit(log, first)
     # The first column of a date and a clock time brings the others with it.
     time = sheet.names[row_times.columns[0]]
     keys: dict[str, object] = {"file": _relative(Path(path), Path(case_folder)), "time": time}
     keys |= {key: value for key, value in options.items() if value}
-    hints = {
-        "window": f"[{log.times[0]:.10g}, {log.times[-1]:.10g}]  # Fit only these seconds.",
-        "drop_spikes": "true  # Count isolated spikes as missing readings.",
+    fields = {name: by_unit[unit] for name, by_unit in TEMPERATURES.items()}
+    ambients = [name for name in log.columns if _AMBIENT.search(name) and name != first]
+    fields |= {
+        "source": _toml(log.source),
+        "preamble": _PREAMBLE.format(unit=unit, remark=remark, tolerances=_TOLERANCES * bool(kind)),
+        "first": _name(log, first),
+        "ambient": f"{{ column = {_name(log, ambients[0])} }}" if ambients else fields["room"],
+        "data": _data(keys, log.times, with_window="fit_window" not in text),
+        "sensor": _sensor(log, first),
+        "further": _further_sensors(log, others),
+        **_moments(log.times),
+        **_signal(log, log.times, first),
+        **_borehole_columns(log, first, others),
+        **_wall_columns(log, [first, *others]),
     }
+    if kind is None:
+        text = _WITH_TOLERANCE.sub(r"\1", text)
+    return string.Template(text).substitute(fields).rstrip() + "\n"
+
+
+def _known_kind(given: str) -> str:
+    """A kind by its name, or by one word of that."""
+    name = given.strip().lower().replace("-", "_")
+    for kind in KINDS:
+        if name == kind or name in kind.split("_"):
+            return kind
+    raise InputError(f"There is no starter of the kind {given!r}. {suggest(given, KINDS)}")
+
+
+def _data(keys: Mapping[str, object], times: np.ndarray, with_window: bool) -> str:
+    hints = {"drop_spikes": "true  # Count isolated spikes as missing readings."}
+    if with_window:
+        span = f"[{times[0]:.10g}, {times[-1]:.10g}]"
+        hints = {"fit_window": f"{span}  # Fit only these seconds.", **hints}
     lines = [f"{key} = {_toml(value)}" for key, value in keys.items()]
-    lines += [f"# {key} = {hint}" for key, hint in hints.items() if key not in keys]
-    case = _STARTER.format(
-        source=_toml(log.source),
-        unit=unit,
-        unit_remark=unit_remark,
-        first=_toml(short_name(log, first)),
-        ambient=f"{{ column = {_toml(short_name(log, ambients[0]))} }}" if ambients else room,
-        data="\n".join(lines),
-        sensor=_sensor(log, first),
+    return "\n".join(
+        lines + [f"# {key} = {hint}" for key, hint in hints.items() if key not in keys]
     )
-    if others:
-        case += "\n# Further columns that may be sensors. Each one in the slab sharpens the result."
-    for name in others[:_MOST_SENSORS]:
-        case += _FURTHER_SENSOR.format(sensor=textwrap.indent(_sensor(log, name), "# "))
-    return case
+
+
+def _further_sensors(log: Log, names: list[str]) -> str:
+    if not names:
+        return ""
+    each = [textwrap.indent(_sensor(log, name), "# ") for name in names[:_MOST_SENSORS]]
+    lead = "\n# Further columns that may be sensors. Each one in the body sharpens the result."
+    return lead + "".join(_FURTHER_SENSOR.format(sensor=one) for one in each)
+
+
+def _start(times: np.ndarray) -> float:
+    """When a test began: at 0, unless the log's clock has nothing to do with that."""
+    return 0.0 if times[0] < np.ptp(times) and times[-1] > 0 else float(times[0])
+
+
+def _moments(times: np.ndarray) -> dict[str, str]:
+    """No window leaves out more than a part of the log."""
+    start = _start(times)
+    latest = times[0] + _MOST_LEFT_OUT * np.ptp(times)
+    moments = {
+        "start": start,
+        "earliest": min(start, times[0]),
+        "first_row": times[0],
+        "after_ten_hours": min(start + 10 * _HOUR, latest),
+        "after_two_days": min(times[0] + 48 * _HOUR, latest),
+    }
+    return {name: f"{at:.15g}" for name, at in moments.items()}
+
+
+def _signal(log: Log, times: np.ndarray, name: str) -> dict[str, str]:
+    """Guesses from the course of a column, which may be a temperature or a voltage."""
+    present = np.isfinite(log[name])
+    times, readings = (times[present], log[name][present]) if present.any() else (times, 0 * times)
+    if log.units.get(name) == "F":
+        readings = (readings - 32) / 1.8
+    level = np.median(readings[:_LEVEL_READINGS])
+    rise = max(np.quantile(readings - level, [0.05, 0.95]), key=abs) or 1.0
+    # The last passage of half the rise, since the flash itself may dazzle the detector.
+    risen = (readings - level) / rise
+    late = len(risen) // 10
+    below = np.flatnonzero(risen[: late + np.argmax(risen[late:]) + 1] < 0.5)
+    half_time = times[np.max(below, initial=0)] - _start(times)
+    half_time = max(half_time, np.ptp(times) / len(times)) or 1.0
+    is_signal = log.evident_unit(name) not in ("", *TEMPERATURE_UNITS)
+    copied = f"{{ column = {_name(log, name)} }}  # It starts uniform, at this first reading."
+    return {
+        "level": f"{level:.6g}",
+        "rise": f"{rise:.3g}",
+        "diffusivity": f"{_PARKER * _USUAL_THICKNESS**2 / half_time:.1e}",
+        "signal": "" if is_signal else "# ",
+        "gauge_start": "0  # The model's temperature is the rise." if is_signal else copied,
+    }
+
+
+def _matching(log: Log, names: Iterable[str], pattern: re.Pattern[str]) -> list[str]:
+    """The columns whose name or unit says so."""
+    return [name for name in names if pattern.search(f"{name} {log.units.get(name, '')}")]
+
+
+def _borehole_columns(log: Log, first: str, others: list[str]) -> dict[str, str]:
+    power = _matching(log, (name for name in log.columns if name != first), _POWER)
+    ends = [_matching(log, [first, *others], side)[:1] for side in (_INLET, _OUTLET)]
+    fluid = _sensor(log, first)
+    if all(ends) and ends[0] != ends[1]:
+        fluid = f'name = "fluid"\ncolumn = [{_name(log, *ends[0])}, {_name(log, *ends[1])}]'
+    logged = f"power = {{ column = {_name(log, power[0])} }}  # W" if power else CONSTANT_POWER
+    return {"power": logged, "fluid": fluid}
+
+
+def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
+    """Where names do not tell, the air indoors is the steadiest and that outdoors the least so."""
+    fluxes = _matching(log, log.columns, _FLUX) or [
+        name for name in log.columns if name not in temperatures
+    ]
+    airs = [
+        name for name in temperatures if name not in fluxes[:1] and np.isfinite(log[name]).any()
+    ]
+    airs.sort(key=lambda name: float(np.nanstd(log[name])))
+    inside = _matching(log, airs, _INDOORS) or airs
+    outside = _matching(log, airs, _OUTDOORS) or airs[::-1]
+    # One that is called air comes before a surface on the same side.
+    indoors = (_matching(log, inside, _AIR) if inside != airs else [])[:1] or inside[:1]
+    outside = [name for name in outside if name not in indoors]
+    outdoors = [name for name in _matching(log, outside, _AIR) if _OUTDOORS.search(name)] or outside
+    return {
+        "indoors": _name(log, indoors[0]) if indoors else '"THE AIR INDOORS"',
+        "outdoors": _name(log, outdoors[0]) if outdoors else '"THE AIR OUTDOORS"',
+        "plate": _sensor(log, fluxes[0]) if fluxes else 'name = "THE HEAT FLUX"',
+    }
+
+
+def _name(log: Log, name: str) -> str:
+    return _toml(short_name(log, name))
 
 
 def _sensors(log: Log) -> list[str]:

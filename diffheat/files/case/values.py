@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 from diffheat.errors import InputError, suggest
-from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
+from diffheat.model.unknowns import Column, ColumnNames, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.fields import as_value
 from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import Table
@@ -27,6 +28,7 @@ _WORDS: dict[object, str] = {
     float: "a number",
     str: "text in quotes",
 }
+_MAY_BE_INFINITE = ("thickness", "conductivity")  # Of a layer.
 _SEQUENCES = (tuple, list, Sequence)
 _UNTYPED = (Any, object)
 _FORMS = (
@@ -165,7 +167,8 @@ def read_value(raw: object, key: str) -> Value:
         with naming(key):
             return as_value(raw)
     if isinstance(raw, int | float) and not isinstance(raw, bool):
-        return read_number(raw, key)
+        may_be_infinite = key.rpartition(".")[2] in _MAY_BE_INFINITE and key.startswith("layer")
+        return raw if may_be_infinite and raw == math.inf else read_number(raw, key)
     if not isinstance(raw, dict) or raw.keys() <= {"value"}:
         raise wrong(key, _FORMS, raw)
     if key.count(".") > _DEEPEST:
@@ -180,8 +183,13 @@ def read_value(raw: object, key: str) -> Value:
 
 
 def _column(table: dict[str, object], key: str) -> Column:
-    name = read_table(table, key, ["column"])["column"]
-    return Column(read_plain(name, join(key, "column"), str | int))
+    name = read_columns(read_table(table, key, ["column"])["column"], join(key, "column"))
+    with naming(key):
+        return Column(name)
+
+
+def read_columns(raw: object, key: str) -> ColumnNames:
+    return read_plain(raw, key, str | int | Sequence[str | int])
 
 
 def _function(table: dict[str, object], key: str) -> UnknownFunction:

@@ -38,7 +38,9 @@ def provenance(case: Case, logs: Iterable[Mapping[str, str]]) -> dict[str, objec
     }
 
 
-def solve_record(run: Run, solution: Solution) -> dict[str, object]:
+def solve_record(
+    run: Run, solution: Solution, derived: Mapping[str, Estimate]
+) -> dict[str, object]:
     record: dict[str, object] = {
         "warnings": solution.warnings,
         "discretisation_error": solution.discretisation_error,
@@ -48,7 +50,11 @@ def solve_record(run: Run, solution: Solution) -> dict[str, object]:
         record["residual_rms"] = _residual_rms(run)
     if solution.heat_balance is not None:
         record["heat_balance"] = solution.heat_balance
-    return record
+    return {**record, "derived": _estimates(derived), "sensor_units": run.units}
+
+
+def _estimates(found: Mapping[str, Estimate]) -> dict[str, object]:
+    return {name: dataclasses.asdict(one) for name, one in found.items()}
 
 
 def _residual_rms(run: Run) -> dict[str, float]:
@@ -64,7 +70,12 @@ def _function(estimate: FunctionEstimate) -> dict[str, object]:
 def fit_record(result: FitResult) -> dict[str, object]:
     functions = {path: _function(one) for path, one in result.functions.items()}
     sensor_noise = {
-        name: {"level": one.level, "description": one.description, "outliers": one.outliers}
+        name: {
+            "level": one.level,
+            "description": one.description,
+            "outliers": one.outliers,
+            "unit": one.unit,
+        }
         for name, one in result.sensor_noise.items()
     }
     folders = zip(result.runs, _run_folders(result), strict=True)
@@ -93,6 +104,11 @@ def fit_record(result: FitResult) -> dict[str, object]:
         "settings": result.settings,
         "sensor_noise": sensor_noise,
         "what_if": result.what_if,
+        "derived": _estimates(result.derived),
+        "noise_unit": result.noise_unit,
+        "sensor_units": {
+            run.prefix + n: unit for run in result.runs for n, unit in run.units.items()
+        },
     }
 
 
@@ -108,7 +124,12 @@ def comparison_record(comparison: Comparison) -> dict[str, object]:
 
 def sensitivity_record(found: Sensitivities) -> dict[str, object]:
     numbers = _numbers(found.parameters, found.correlation)
-    return {"warnings": found.warnings, "noise": found.noise, **numbers}
+    return {
+        "warnings": found.warnings,
+        "noise": found.noise,
+        **numbers,
+        "derived": _estimates(found.derived),
+    }
 
 
 def summary_row(result: FitResult) -> dict[str, object]:
@@ -130,6 +151,8 @@ def summary_row(result: FitResult) -> dict[str, object]:
                 f"{path}.integral": one.integral.value,
                 f"{path}.integral.std": one.integral.std,
             }
+    for name, estimate in result.derived.items():
+        row |= {name: estimate.value, f"{name}.std": estimate.std}
     return row
 
 
@@ -154,7 +177,7 @@ def _numbers(
     parameters: Mapping[str, Estimate], correlation: Float[np.ndarray, "parameters parameters"]
 ) -> dict[str, object]:
     return {
-        "parameters": {path: dataclasses.asdict(one) for path, one in parameters.items()},
+        "parameters": _estimates(parameters),
         "correlation": {
             path: dict(zip(parameters, row, strict=True))
             for path, row in zip(parameters, correlation, strict=True)

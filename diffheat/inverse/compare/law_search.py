@@ -15,7 +15,8 @@ from diffheat.inverse.objective.build import Inputs, build, cases_at, with_solve
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.result import FitResult
 from diffheat.model.laws import LAWS, Law
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, replace, slots, transform
 from diffheat.model.unknowns import Unknown
 from diffheat.model.values.callables import as_of_now
@@ -32,14 +33,14 @@ _LAG_RATIOS = (0.01, 0.2, 5.0)
 _STARTS = 3
 
 
-class _TimeScales(NamedTuple):
+class TimeScales(NamedTuple):
     """The shortest usual step of the logs, and their longest duration, in s."""
 
     step: float
     duration: float
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "_TimeScales":
+    def of(cls, inputs: Inputs) -> "TimeScales":
         times = [np.asarray(log.times) for log in inputs.logs]
         step = min(np.quantile(np.diff(one), 0.1) for one in times)
         return cls(step, max(np.ptp(one) for one in times))
@@ -54,31 +55,22 @@ class _AsGiven(InverseMethod):
     def run(self, task: Task) -> Outcome:
         misfit = task.misfit
         residuals = misfit.residuals_of(misfit.solutions(task.start))
-        return Outcome(
-            x=task.start,
-            converged=True,
-            iterations=0,
-            noise=task.noise.from_residuals(residuals @ residuals, task.count),
-            degrees_of_freedom=0.0,
-            variance=np.zeros(0),
-            covariance=np.zeros((0, 0)),
-            nuisance_sensitivities=np.zeros((0, len(misfit.nuisances))),
-            sensitivities=np.zeros((len(residuals), 0)),
-        )
+        noise = task.noise.from_residuals(residuals @ residuals, task.count)
+        return Outcome.of_nothing(misfit, noise)
 
 
 def fit_law(
     inputs: Inputs, law: str | Law, earlier: Sequence[FitResult], options: FitOptions
 ) -> FitResult:
     """Fit one law. Its search also starts from the `earlier` results, those of simpler laws."""
-    inputs, lag_paths = _under_law(inputs, law)
+    inputs, lag_paths = under_law(inputs, law)
     misfit, start = build(inputs, needs_unknowns=False)
     if not misfit.blocks:
         options = options._replace(method=_AsGiven())
     elif lag_paths and not misfit.functions:
         options.progress("Searching for a start", None)
-        trials = list(_trials(misfit, start, lag_paths, earlier, _TimeScales.of(inputs)))
-        inputs = _with_guesses(inputs, misfit, _best_trial(misfit, start, trials, options.solver))
+        trials = list(_trials(misfit, start, lag_paths, earlier, TimeScales.of(inputs)))
+        inputs = with_guesses(inputs, misfit, _best_trial(misfit, start, trials, options.solver))
         misfit, start = build(inputs)
         options = options._replace(method=LevenbergMarquardt(starts=_STARTS))
     return fit_misfit(inputs, misfit, start, options)
@@ -96,12 +88,12 @@ def _lag_names(law: str) -> list[str]:
     return [field.name for field in dataclasses.fields(LAWS[law])]
 
 
-def _under_law(inputs: Inputs, law: str | Law) -> tuple[Inputs, dict[str, str]]:
+def under_law(inputs: Inputs, law: str | Law) -> tuple[Inputs, dict[str, str]]:
     """The inputs under a law, and the path of each of the lags that a name leaves to be found."""
     paths: dict[str, str] = {}
     parameters: dict[str, Value] = {}
     if isinstance(law, str):
-        step, duration = _TimeScales.of(inputs)
+        step, duration = TimeScales.of(inputs)
         middle = float(np.sqrt(step * duration))
         guesses = {"relaxation_time": middle, "gradient_lag": middle / 20, "order": 0.9}
         lags: dict[str, Value] = {name: Unknown(guesses[name]) for name in _lag_names(law)}
@@ -115,7 +107,9 @@ def _under_law(inputs: Inputs, law: str | Law) -> tuple[Inputs, dict[str, str]]:
         _with_law(problem, sensors, as_of_now(law), parameters)
         for problem, sensors in zip(inputs.problems, inputs.sensors, strict=True)
     ]
-    return inputs._replace(problems=problems), paths
+    # A derived value may rest on a parameter that only the problem's own law used.
+    derived = inputs.derived.within(*problems)
+    return inputs._replace(problems=problems, derived=derived), paths
 
 
 def _with_law(
@@ -136,7 +130,7 @@ def _trials(
     start: Float[np.ndarray, "size"],
     lag_paths: Mapping[str, str],
     earlier: Sequence[FitResult],
-    scales: _TimeScales,
+    scales: TimeScales,
 ) -> Iterator[Float[np.ndarray, "size"]]:
     """A grid of lags, around the guesses and around each earlier result."""
     blocks = {block.path: block for block in misfit.blocks}
@@ -182,14 +176,15 @@ def _best_trial(
     return trials[int(np.argmin(np.nan_to_num(found, nan=np.inf)))]
 
 
-def _with_guesses(inputs: Inputs, misfit: Misfit, x: Float[np.ndarray, "size"]) -> Inputs:
+def with_guesses(inputs: Inputs, misfit: Misfit, x: Float[np.ndarray, "size"]) -> Inputs:
     """The inputs with the values at `x` as their unknown numbers' guesses."""
     guesses = {at: float(block.values(x)) for block in misfit.blocks for at in block.targets}
 
     def moved(run: int) -> tuple[Problem, tuple[Sensor, ...]]:
         def change(slot: Slot) -> Value:
             guess = guesses.get((run, slot.path))
-            return slot.value if guess is None else replace(slot.value, guess=guess)
+            is_moved = guess is not None and isinstance(slot.value, Unknown)
+            return replace(slot.value, guess=guess) if is_moved else slot.value
 
         return transform((inputs.problems[run], inputs.sensors[run]), change)
 

@@ -7,11 +7,22 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from diffheat.errors import InputError, SolverError, suggest
+from diffheat.inverse.compare.faults import FOURIER_WITH_FAULTS, fit_faults
 from diffheat.inverse.compare.law_search import fit_law, fitted_lags
 from diffheat.inverse.fit import FitOptions, fit_misfit
 from diffheat.inverse.methods.registry import MethodChoice, OptaxOptimiser, method_class
-from diffheat.inverse.objective.build import Data, Inputs, SensorSets, build, gather, read_records
+from diffheat.inverse.objective.build import (
+    Data,
+    Inputs,
+    SensorSets,
+    Starts,
+    Windows,
+    build,
+    gather,
+    read_records,
+)
 from diffheat.inverse.result import Comparison, FitResult
+from diffheat.inverse.uncertainty.covariance import listing
 from diffheat.inverse.uncertainty.residual_checks import comparable_series
 from diffheat.inverse.uncertainty.statistics import (
     DRIFT_LENGTH,
@@ -19,8 +30,10 @@ from diffheat.inverse.uncertainty.statistics import (
     correlated_squares,
     sum_of_squares,
 )
+from diffheat.model.derived import GivenDerived
 from diffheat.model.laws import LAWS, Law
-from diffheat.model.problem import Problem, checked_noise
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import checked_noise
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import ACCEPTED_ERROR
@@ -50,6 +63,9 @@ def compare(
     data: Data | Sequence[Data],
     sensors: SensorSets,
     *,
+    start: Starts = None,
+    fit_window: Windows = None,
+    derived: GivenDerived | None = None,
     laws: str | Law | Sequence[str | Law] | None = None,
     methods: MethodChoice | Sequence[MethodChoice] | None = None,
     noise: float | None = None,
@@ -59,10 +75,11 @@ def compare(
     """Rank laws by how well the data support them, or run inverse methods side by side.
 
     Args:
-        problem, data, sensors, noise, solver, progress: as for `fit`.
+        problem, data, sensors, start, fit_window, derived, noise, solver, progress: as for `fit`.
         laws: by default all four. A name has its lags fitted, from a search over the log's time
             scales. A `Law` is used as it is, with any `Unknown` in it. Every other unknown of the
-            problem is fitted anew under each.
+            problem is fitted anew under each. A law with a lag must also beat
+            "fourier_with_faults": a late or slow input, or a slow or misplaced sensor.
         methods: names or objects from `diffheat.methods`, in place of `laws`.
 
     Raises:
@@ -70,7 +87,7 @@ def compare(
     """
     if laws is not None and methods is not None:
         raise InputError("Compare either laws or methods, not both at once.")
-    inputs = gather(problem, data, sensors)
+    inputs = gather(problem, data, sensors, start, fit_window, derived)
     options = FitOptions(None, checked_noise(noise), solver, True, progress or silent)
     read_records(inputs)  # a fault of the logs is raised as it is, and not once for each candidate
     if methods is None:
@@ -165,19 +182,28 @@ def _compare_laws(inputs: Inputs, laws: Mapping[str, str | Law], options: FitOpt
     if any(log.times is None for log in inputs.logs):
         raise InputError("Every law has the same steady state. Compare laws on a log over time.")
 
+    if any((LAWS[law] if isinstance(law, str) else law).has_lag for law in laws.values()):
+        laws = {**laws, FOURIER_WITH_FAULTS: FOURIER_WITH_FAULTS}
+
+    def fitted(law: str | Law, earlier: Sequence[FitResult], options: FitOptions) -> FitResult:
+        if isinstance(law, str) and law == FOURIER_WITH_FAULTS:
+            fourier = next((one for one in earlier if not one.run.problem.law.has_lag), None)
+            return fit_faults(inputs, fourier, options)
+        return fit_law(inputs, law, earlier, options)
+
     def unchecked(law: str | Law, earlier: Sequence[FitResult], progress: Progress) -> FitResult:
-        return fit_law(inputs, law, earlier, options._replace(check=False, progress=progress))
+        return fitted(law, earlier, options._replace(check=False, progress=progress))
 
     results, failures = _attempt_each(laws, unchecked, options.progress)
     # A check against a finer solve costs as much as the fit, so only the winner gets one.
     best = _ranking(inputs, laws, results, options.noise).best
     earlier = list(results.values())[: list(results).index(best)]
     checking = options._replace(progress=lambda *_: options.progress(f"Checking {best}", 1.0))
-    results[best] = fit_law(inputs, laws[best], earlier, checking)
+    results[best] = fitted(laws[best], earlier, checking)
 
     ranking = _ranking(inputs, laws, results, options.noise)
     results = {name: results[name] for name in ranking.scores}
-    warnings = (*_verdict(ranking, results[ranking.best]), *_unfinished(results))
+    warnings = (*_verdict(ranking, results, failures), *_unfinished(results))
     return Comparison(
         of="law", results=results, scores=ranking.scores, failures=failures, warnings=warnings
     )
@@ -190,12 +216,31 @@ def _ranking(
     noise: float | None,
 ) -> Ranking:
     used = {name: max(one.degrees_of_freedom, len(one.parameters)) for name, one in results.items()}
-    lags = {name: fitted_lags(inputs, laws[name]) for name in results}
+    lags = {
+        name: 0 if name == FOURIER_WITH_FAULTS else fitted_lags(inputs, laws[name])
+        for name in results
+    }
     runs = next(iter(results.values())).runs
-    span = max(np.nanmax(x) - np.nanmin(x) for run in runs for x in run.measured.values())
+    span = max(
+        (np.nanmax(x) - np.nanmin(x)) / run.scales[name]
+        for run in runs
+        for name, x in run.measured.items()
+    )
     floor = max(ACCEPTED_ERROR * span, 1e-30)
     series = {name: comparable_series(one.runs, noise, floor) for name, one in results.items()}
-    return criterion(series, used, lags, floor=max(noise or 0, floor))
+    ranking = criterion(series, used, lags, floor=max(noise or 0, floor))
+    return _with_burden_of_proof(ranking, results)
+
+
+def _with_burden_of_proof(ranking: Ranking, results: Mapping[str, FitResult]) -> Ranking:
+    """A lag that beats the ordinary faults, but not decisively, goes behind them."""
+    scores = dict(ranking.scores)
+    rival = scores.get(FOURIER_WITH_FAULTS, np.inf)
+    for name, result in results.items():
+        if result.run.problem.law.has_lag and 0 <= rival - scores[name] < _DECISIVE:
+            scores[name] += _DECISIVE
+    ranked = sorted(scores, key=scores.__getitem__)
+    return ranking._replace(scores={name: scores[name] - scores[ranked[0]] for name in ranked})
 
 
 def criterion(
@@ -228,26 +273,36 @@ def criterion(
     return Ranking({name: float(values[name] - values[ranked[0]]) for name in ranked}, length)
 
 
-def _verdict(ranking: Ranking, winner: FitResult) -> list[str]:
+def _verdict(
+    ranking: Ranking, results: Mapping[str, FitResult], failures: Mapping[str, str]
+) -> list[str]:
     best = ranking.best
+    has_lag = {name: one.run.problem.law.has_lag for name, one in results.items()}
     found = []
     rivals = [name for name, score in ranking.scores.items() if name != best and score < _DECISIVE]
+    if not has_lag[best] and FOURIER_WITH_FAULTS in rivals:  # it is the same law
+        rivals.remove(FOURIER_WITH_FAULTS)
     if rivals:
         found.append(
             f"The data do not decide between {best} and {' or '.join(rivals)}: that takes a "
             f"score of {_DECISIVE:g} or more."
         )
-    if ranking.correlation_length <= DRIFT_LENGTH:
-        return found
-    found.append(
-        "No law leaves only noise: the closest fit's residuals drift together over about "
-        f"{ranking.correlation_length:.0f} samples, and the scores count them as that many times "
-        "fewer."
-    )
-    sensors = [sensor for run in winner.runs for sensor in run.sensors if sensor.fit]
-    if winner.run.problem.law.has_lag and any(one.time_constant is None for one in sensors):
+    if best == FOURIER_WITH_FAULTS:
+        others = {path for name in results if name != best for path in results[name].parameters}
+        faults = [path for path in results[best].parameters if path not in others]
         found.append(
-            "A slow or misplaced sensor, or a late start of the heating, can pass for a lag. "
-            f"Make those unknown too before you believe {best}."
+            f"No lag is needed: Fourier's law does as well with {listing(faults)} fitted. Check "
+            "that in the experiment, and put it in the case."
+        )
+    if has_lag[best] and FOURIER_WITH_FAULTS in failures:
+        found.append(
+            "A slow or misplaced sensor, or a late start of the heating, can pass for a lag, and "
+            f"they could not be tried. Make those unknown too before you believe {best}."
+        )
+    if ranking.correlation_length > DRIFT_LENGTH:
+        found.append(
+            "No law leaves only noise: the closest fit's residuals drift together over about "
+            f"{ranking.correlation_length:.0f} samples, and the scores count them as that many "
+            "times fewer."
         )
     return found

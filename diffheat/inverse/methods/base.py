@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.inverse.methods.settings import UNREPORTED, Setting, plain
-from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.model.conversion import bare
 from diffheat.progress import Progress, silent
@@ -75,6 +75,21 @@ class Outcome:
     l_curve: Float[np.ndarray, "points 3"] | None = None
     warnings: tuple[str, ...] = ()
 
+    @classmethod
+    def of_nothing(cls, misfit: Misfit, noise: float) -> "Outcome":
+        """For a misfit with no unknowns."""
+        return cls(
+            x=np.zeros(0),
+            converged=True,
+            iterations=0,
+            noise=noise,
+            degrees_of_freedom=0.0,
+            variance=np.zeros(0),
+            covariance=np.zeros((0, 0)),
+            nuisance_sensitivities=np.zeros((0, len(misfit.nuisances))),
+            sensitivities=np.zeros((len(misfit.fitted), 0)),
+        )
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InverseMethod:
@@ -112,6 +127,15 @@ class InverseMethod:
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
         """Run again on a finer misfit, whose `start` is the `earlier` estimate."""
         return self.run(task)
+
+
+def marching_refusal(record: Record) -> str | None:
+    """For a method that goes forward from a known state, one reading after another."""
+    if record.starts_unseen:
+        return "it needs readings from the start on, and time.start or fit_window leaves a gap"
+    if record.problem.starts_steady:
+        return 'it cannot start from initial_temperature = "steady"'
+    return None
 
 
 class FittedModel(NamedTuple):

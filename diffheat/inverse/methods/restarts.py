@@ -72,7 +72,7 @@ def minimise_with_restarts(
         columns = sensitivities * misfit.fitted[:, None]
         cost = float(residuals @ residuals)
         rms = np.sqrt(cost / degrees_of_freedom)
-        task.progress(f"Fitting: step {iterations}, {rms:.3g} K rms", None)
+        task.progress(f"Fitting: step {iterations}, residual {rms:.3g} rms", None)
 
         fits = LinearFits(x[None], columns.T[None], residuals[None])
         remaining = float(remaining_reduction(misfit.blocks, fits)[0])

@@ -10,6 +10,8 @@ from diffheat.errors import InputError
 from diffheat.inverse.objective.misfit import Record
 from diffheat.inverse.objective.parameters import Block, Scale, Target
 from diffheat.model.bodies import Layered
+from diffheat.model.checks import typical_temperature
+from diffheat.model.idealisations import boundary_temperature
 from diffheat.model.slots import Slot, slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
 
@@ -25,10 +27,11 @@ _INSIDE = 0.1
 
 
 class Occurrence(NamedTuple):
-    """A slot that holds an unknown or an uncertain number, and the run that it is in."""
+    """A slot that holds an unknown or an uncertain number, the run that it is in, and its unit."""
 
     run: int
     slot: Slot
+    unit: str
 
     @property
     def target(self) -> Target:
@@ -43,9 +46,8 @@ def unknown_block(
     ranges: Ranges | None,
 ) -> tuple[Block, Float[np.ndarray, "size"]]:
     """The block that begins at `start` in the vector, and its coordinates at the guess."""
-    run, slot = occurrences[0]
+    run, slot, unit = occurrences[0]
     scale, guess = _scale(records[run], slot)
-    unit = slot.quantity.unit or ""
     if unit == "T":
         unit = "°C" if records[0].problem.temperature_unit == "C" else "K"
     targets = tuple(one.target for one in occurrences)
@@ -93,12 +95,26 @@ def _physical_range(record: Record, slot: Slot) -> tuple[float, float]:
         thicknesses = scope.reached(*(layer.thickness for layer in body.layers))
         if not any(isinstance(one, Unknown) for one in thicknesses):
             low, high = body.extent(scope)[body.axis]
-            return float(low), float(high)
+            return float(low), np.inf if body.layers[-1].is_unbounded else float(high)
     return slot.quantity.lower, slot.quantity.upper
 
 
+def _temperatures(record: Record, among: np.ndarray | bool = True) -> Float[np.ndarray, "n"]:
+    """Those that were read. With no thermometer, a range about those that the problem states."""
+    is_temperature = np.array([one.reads_temperature for one in record.sensors])
+    found = record.measured[among & is_temperature & np.isfinite(record.measured)]
+    if found.size:
+        return found
+    start = 0.0 if record.is_steady else record.sample_times[0]
+    levels = [typical_temperature(record.problem), boundary_temperature(np, record.problem, start)]
+    known = [float(one) for one in levels if one is not None and np.isfinite(one)] or [0.0]
+    return np.array([*known, known[0] + 1.0])
+
+
 def _default_guess(record: Record, unit: str, low: float, high: float) -> float:
-    guess = float(record.measured[record.fitted][0]) if unit == "T" else _GUESSES.get(unit, 0.0)
+    guess = (
+        float(_temperatures(record, record.fitted)[0]) if unit == "T" else _GUESSES.get(unit, 0.0)
+    )
     if low < guess < high:
         return guess
     if np.isfinite(high - low):
@@ -116,7 +132,7 @@ def _points(
     ranges: Ranges | None,
 ) -> tuple[Float[np.ndarray, "points"], ...]:
     """An axis for each variable. In time there is a point at each sample."""
-    run, slot = occurrences[0]
+    run, slot, _ = occurrences[0]
     record = records[run]
     in_time = (record.sample_times,) if "time" in function.of else ()
     if function.of == ("time",):
@@ -125,7 +141,7 @@ def _points(
         return (*in_time, np.array(function.points))
     region = _region(record, slot)
     if "temperature" in function.of:
-        reached = [records[one.run].measured for one in occurrences]
+        reached = [_temperatures(records[one.run]) for one in occurrences]
         if ranges is not None and all(region in ranges[one.run] for one in occurrences):
             reached = [ranges[one.run][region] for one in occurrences]
         low = min(np.nanmin(one) for one in reached)

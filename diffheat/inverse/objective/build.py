@@ -10,18 +10,23 @@ from diffheat.errors import InputError
 from diffheat.inverse.objective.blocks import Occurrence, Ranges, nuisance_block, unknown_block
 from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.inverse.objective.parameters import Block
-from diffheat.logs.binding import bind_columns, quantities
+from diffheat.inverse.objective.records import in_one_unit, read_record
+from diffheat.logs.binding import keys_of, quantities
 from diffheat.logs.log import Log, as_log
+from diffheat.logs.period import Period, periods_of
 from diffheat.logs.spikes import estimate_noise
 from diffheat.model import checks
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.derived import Derived, GivenDerived
+from diffheat.model.dimensional_analysis import units_by_path
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.callables import as_of_now
 from diffheat.solvers.registry import Wanted, choose_method
+from diffheat.solvers.request import Time
 
 MAX_NUMBERS = 200
-_FEWEST_SAMPLES = 3
 # The error of a first reading in a log with no noise: a fraction of the largest, and some K more.
 _LEAST_RELATIVE_ERROR = 1e-7
 _LEAST_ERROR = 1e-12
@@ -36,15 +41,19 @@ class NamedColumns(Protocol):
 Data: TypeAlias = Log | NamedColumns
 SensorSets: TypeAlias = Sensor | Sequence[Sensor] | Sequence[Sequence[Sensor]]
 """The sensors of every log, or a list of them for each."""
+Starts: TypeAlias = Time | Sequence[Time | None] | None
+Windows: TypeAlias = Sequence[Time] | Sequence[Sequence[Time] | None] | None
 
 
 class Inputs(NamedTuple):
-    """One problem, log and set of sensors for each run. `shared`: they are all one problem."""
+    """A problem, a log, sensors and a period for each run. `shared`: all are one problem."""
 
     problems: list[Problem]
     logs: list[Log]
     sensors: list[tuple[Sensor, ...]]
     shared: bool
+    periods: list[Period]
+    derived: Derived
 
     def prefix(self, run: int) -> str:
         """What the paths of a run's own unknowns start with."""
@@ -52,7 +61,12 @@ class Inputs(NamedTuple):
 
 
 def gather(
-    problem: Problem | Sequence[Problem], data: Data | Sequence[Data], sensors: SensorSets
+    problem: Problem | Sequence[Problem],
+    data: Data | Sequence[Data],
+    sensors: SensorSets,
+    start: Starts = None,
+    fit_window: Windows = None,
+    derived: GivenDerived | None = None,
 ) -> Inputs:
     """Bring the forms that `fit` accepts into one, with each callable as it is now."""
     logs = [as_log(one) for one in (data if isinstance(data, Sequence) else [data])]
@@ -68,7 +82,10 @@ def gather(
         raise InputError("fit needs a Problem first, then the log, then the sensors.")
     pairs = list(zip(problems, map(_checked_sensors, sets), strict=True))
     runs = [as_of_now(pair) for pair in pairs]
-    return Inputs([one for one, _ in runs], logs, [own for _, own in runs], shared)
+    formulas = Derived.checked(derived)
+    periods = periods_of(start, fit_window, len(logs))
+    problems = [one for one, _ in runs]
+    return Inputs(problems, logs, [own for _, own in runs], shared, periods, formulas)
 
 
 def _items(given: object) -> list[object]:
@@ -85,31 +102,10 @@ def _checked_sensors(given: object) -> tuple[Sensor, ...]:
 
 def read_records(inputs: Inputs) -> tuple[Record, ...]:
     """Each log's readings beside its problem, with no solver yet."""
-    return tuple(map(_read_record, inputs.problems, inputs.logs, inputs.sensors))
-
-
-def _read_record(problem: Problem, log: Log, sensors: tuple[Sensor, ...]) -> Record:
-    columns = [sensor.name if sensor.column is None else sensor.column for sensor in sensors]
-    measured = np.stack(
-        [log.temperatures(name, problem.temperature_unit) for name in columns], axis=1
-    )
-    present = np.isfinite(measured)
-    for name, column in zip(columns, present.T, strict=True):
-        if not column.any():
-            raise InputError(f"The column {name!r} of {log.source} has no readings. Use another.")
-    fitted = present & np.array([bool(sensor.fit) for sensor in sensors])
-    if not fitted.any():
-        raise InputError("Every sensor has fit = false. At least one must be fitted.")
-    if log.times is not None and fitted.any(axis=1).sum() < _FEWEST_SAMPLES:
-        raise InputError(
-            f"There are fewer than {_FEWEST_SAMPLES} readings in {log.source}. Give a longer "
-            "record."
-        )
-    if isinstance(start := problem.initial_temperature, Column) and log.times is not None:
-        # The model starts from this reading, so matching it says nothing of the noise.
-        fitted[0] &= [log.find(name) != log.find(start.name) for name in columns]
-    problem, sensors = bind_columns((problem, sensors), problem, log, on_samples=True)
-    return Record(problem, sensors, log.times, measured, fitted, solver=None)
+    each = inputs.problems, inputs.logs, inputs.sensors, inputs.periods
+    records = in_one_unit(list(map(read_record, *each)))
+    inputs.derived.check([record.problem for record in records])
+    return records
 
 
 def build(
@@ -156,7 +152,8 @@ def _occurrences(inputs: Inputs, records: Sequence[Record]) -> dict[str, list[Oc
     found: dict[str, list[Occurrence]] = {}
     for run, record in enumerate(records):
         everything = slots((record.problem, record.sensors))
-        checks.check_names(record.problem, everything, record.is_steady)
+        units = units_by_path(record.problem, record.sensors)
+        inputs.derived.within(record.problem).units(record.problem, units)  # for a wrong label
         kinds = quantities(record.problem, everything)
         for slot in everything:
             if not isinstance(slot.value, Unknown | UnknownFunction | Uncertain):
@@ -166,7 +163,9 @@ def _occurrences(inputs: Inputs, records: Sequence[Record]) -> dict[str, list[Oc
             is_history = "t" in slot.value.names()
             is_common = not is_history and (inputs.shared or slot.path in record.problem.parameters)
             path = slot.path if is_common else inputs.prefix(run) + slot.path
-            occurrence = Occurrence(run, slot._replace(quantity=kinds[slot.path]))
+            occurrence = Occurrence(
+                run, slot._replace(quantity=kinds[slot.path]), units.get(slot.path, "")
+            )
             found.setdefault(path, []).append(occurrence)
     variables = {path: len(found[path][0].slot.value.names()) for path in found}
     return {path: found[path] for path in sorted(found, key=variables.__getitem__)}
@@ -196,7 +195,10 @@ def _first_readings(inputs: Inputs, first_index: int) -> list[Block]:
     path = "initial_temperature"
     for run, (problem, log) in enumerate(zip(inputs.problems, inputs.logs, strict=True)):
         if isinstance(start := problem.initial_temperature, Column) and log.times is not None:
-            readings = log.temperatures(start.name, problem.temperature_unit)
+            each = [
+                log.temperatures(one, problem.temperature_unit) for one in keys_of(log, start.name)
+            ]
+            readings = np.mean(each, axis=0)
             least = _LEAST_RELATIVE_ERROR * np.nanmax(np.abs(readings)) + _LEAST_ERROR
             std = float(np.fmax(estimate_noise(log.times, readings), least))
             index = first_index + len(found)

@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffheat.inverse.objective.parameters import Block, SameArray, Target
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.idealisations import made_finite
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Node, Slot, transform
 from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable
@@ -26,6 +29,7 @@ class Record(Node):
 
     `measured` is NaN where a reading is missing, and `fitted` is True where one counts. A steady
     record has no `times`, and one row. There is no `solver` until `build.with_solvers` gives one.
+    `starts_unseen` says that the model runs for more than a step before the first fitted reading.
     """
 
     problem: Problem
@@ -34,6 +38,7 @@ class Record(Node):
     measured: Float[np.ndarray, "times sensors"]
     fitted: Bool[np.ndarray, "times sensors"]
     solver: Solver | None
+    starts_unseen: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def is_steady(self) -> bool:
@@ -44,6 +49,12 @@ class Record(Node):
         """The `times` of a record that is known not to be steady, as one with a history is."""
         assert self.times is not None
         return self.times
+
+
+def unit_of_fit(records: Sequence[Record]) -> str:
+    """That of the residuals: K if a fitted sensor has it, and else that of the first."""
+    units = [sensor.unit for record in records for sensor in record.sensors if sensor.fit]
+    return "K" if "K" in units else units[0]
 
 
 class Misfit(Node):
@@ -62,6 +73,11 @@ class Misfit(Node):
     @property
     def size(self) -> int:
         return self.blocks[-1].span.stop if self.blocks else 0
+
+    @property
+    def unit(self) -> str:
+        """Wherever a fit's code speaks of readings in K, they are in this."""
+        return unit_of_fit(self.records)
 
     @property
     def numbers(self) -> tuple[Block, ...]:
@@ -137,7 +153,8 @@ class Misfit(Node):
                     return value.at_any_time()
                 return value
 
-            return transform((record.problem, record.sensors), change)
+            problem, sensors = transform((record.problem, record.sensors), change)
+            return made_finite(problem, record.times, sensors), sensors
 
         return [fill(run, record) for run, record in enumerate(self.records)]
 

@@ -22,7 +22,7 @@ from diffheat.model.values.scope import Value
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.state_space import StateSpace, respond
 from diffheat.solvers.base import Histories
-from diffheat.solvers.sensors import probes_of
+from diffheat.solvers.sensors import calibration_of, probes_of
 
 
 def histories_of(misfit: Misfit, run: int) -> list[Block]:
@@ -110,8 +110,11 @@ def linearise(
     steps = steps._replace(
         before=steps.before * earlier[:, None],
         after=steps.after * slopes[:, None],
-        # The first reading is the initial temperature, whatever the history.
-        direct=steps.direct * slopes.at[0].set(0)[:, None],
+        # No history moves the first reading, unless the start is steady.
+        direct=steps.direct * slopes.at[0].multiply(problem.starts_steady)[:, None],
     )
+    if (gains := calibration_of(problem, sensors, 0.0).gains) is not None:
+        output = output * gains[:, None]
+        steps = steps._replace(direct=steps.direct * gains[None, :, None])
     model = StateSpace(steps, output, record.fitted)
     return model, respond(model, inputs)

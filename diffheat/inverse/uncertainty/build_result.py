@@ -20,10 +20,13 @@ from diffheat.inverse.uncertainty import (
     identifiability,
     noise_findings,
     residual_checks,
+    start_checks,
     statistics,
     surfaces,
     what_if,
 )
+from diffheat.inverse.uncertainty.derived import derived_estimates
+from diffheat.inverse.uncertainty.fluid_check import fluid_warnings
 from diffheat.inverse.uncertainty.leftover import (
     Leftover,
     as_if_weighed,
@@ -33,6 +36,9 @@ from diffheat.inverse.uncertainty.leftover import (
 from diffheat.inverse.uncertainty.plausibility import objections
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.inverse.uncertainty.statistics import ResidualStatistics
+from diffheat.logs.binding import read_sensors
+from diffheat.model.sensor import LoggedSensor
+from diffheat.model.unknowns import Column
 from diffheat.solvers.check import (
     ACCEPTED_ERROR,
     balance_warnings,
@@ -65,9 +71,9 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
     inflation = residuals.variance_inflation if misfit.blocks else 1.0
     runs = _runs(inputs, model, inflation)
 
-    parameters, correlation = estimates.number_estimates(
-        misfit, outcome, inflation, _freedom_of_noise(model, assumed, residuals)
-    )
+    freedom = _freedom_of_noise(model, assumed, residuals)
+    parameters, correlation = estimates.number_estimates(misfit, outcome, inflation, freedom)
+    derived = derived_estimates(inputs.derived, misfit, outcome, inflation, freedom)
     functions: dict[str, FunctionEstimate] = {}
     function_warnings: list[str] = []
     for block in misfit.functions:
@@ -82,10 +88,12 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         *([] if outcome.converged else [_NOT_CONVERGED]),
         *objected,
         *(warning for log in inputs.logs for warning in log.warnings),
+        *_experiment_warnings(inputs, model, runs, found_noise),
         *_run_warnings(model, runs, residuals),
         *outcome.warnings,
         *_noise_warnings(model, found_noise, runs, residuals),
         *_error_bar_warnings(model, runs, {**parameters, **functions}, left, residuals),
+        *identifiability.missing_error_warnings(derived),
         *function_warnings,
         *imbalance_warnings,
     ]
@@ -93,12 +101,14 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
     return FitResult(
         parameters=parameters,
         functions=functions,
+        derived=derived,
         correlation=correlation,
         runs=runs,
         converged=bool(outcome.converged) and not objected,
         method=model.method.name,
         iterations=int(outcome.iterations),
         noise=float(outcome.noise),
+        noise_unit=misfit.unit,
         reduced_chi_square=residuals.reduced_chi_square,
         aic=aic,
         bic=bic,
@@ -143,7 +153,7 @@ def _with_noisy_start(outcome: Outcome, noise: NoiseModel, misfit: Misfit) -> Ou
     for sensor in (one for one in noise.sensors if not one.is_white):
         run, column = sensor.series.run, sensor.series.column
         record = misfit.records[run]
-        if np.isfinite(record.measured[0, column]) and not record.fitted[0, column]:
+        if np.any(np.isfinite(record.measured[:, column]) & ~record.fitted[:, column]):
             level = np.hypot(sensor.random_deviation[0], np.std(sensor.hum))
             for index, block in enumerate(misfit.nuisances):
                 if block.targets == ((run, "initial_temperature"),):
@@ -189,24 +199,51 @@ def _runs(inputs: Inputs, model: FittedModel, inflation: float) -> tuple[Run, ..
     runs = []
     for index, (record, solution) in enumerate(zip(misfit.records, model.solutions, strict=True)):
         problem, sensors = filled[index]
-        names = [sensor.name for sensor in sensors]
+        scales = {sensor.name: sensor.scale for sensor in sensors}
+        modelled = np.atleast_2d(solution.temperature) * list(scales.values())
+        log = inputs.logs[index]
+        _, measured = read_sensors(sensors, log, record.times, problem.temperature_unit)
         run = Run(
             problem=problem,
-            sensors=sensors,
+            sensors=tuple(
+                one if one.scale == 1 else LoggedSensor.of(one, one.unit) for one in sensors
+            ),
             times=record.times,
-            measured=dict(zip(names, record.measured.T, strict=True)),
-            modelled=dict(zip(names, np.atleast_2d(solution.temperature).T, strict=True)),
+            measured=dict(zip(scales, measured.T, strict=True)),
+            modelled=dict(zip(scales, modelled.T, strict=True)),
             surface_temperature={
                 face: np.atleast_1d(mean) for face, mean in solution.surface_temperature.items()
             },
             net_flux={face: np.atleast_1d(flux) for face, flux in solution.net_flux.items()},
             sensitivities=sensitivities[index],
-            source=inputs.logs[index].source,
+            source=log.source,
+            fit_window=inputs.periods[index].fit_window,
+            _scales=scales,
             prefix=inputs.prefix(index),
             _face_errors=functools.partial(faces.of_run, index) if misfit.blocks else None,
         )
         runs.append(run)
     return tuple(runs)
+
+
+def _experiment_warnings(
+    inputs: Inputs, model: FittedModel, runs: Sequence[Run], noise: NoiseModel
+) -> list[str]:
+    """On what the test did that its model leaves out."""
+    misfit = model.task.misfit
+    found = []
+    for index, (run, record) in enumerate(zip(runs, misfit.records, strict=True)):
+        own = [one for one in noise.sensors if one.series.run == index]
+        levels = {
+            run.sensors[one.series.column].name: max(one.rms, one.series.least) * one.series.scale
+            for one in own
+        }
+        has_history = any(block.is_history and block.run == index for block in misfit.blocks)
+        copies_start = isinstance(inputs.problems[index].initial_temperature, Column)
+        period = inputs.periods[index]
+        found += start_checks.late_warnings(run, period, levels, has_history, copies_start)
+        found += fluid_warnings(run, record.problem, own)
+    return found
 
 
 def _run_warnings(
@@ -220,7 +257,7 @@ def _run_warnings(
         own = [one for one in weighed.sensors if one.series.run == index] if weighed else []
         found += warnings_about(solution, run.problem, run.times)
         found += residual_checks.spike_warnings(run, own)
-        found += residual_checks.start_warnings(run, noise)
+        found += start_checks.first_reading_warnings(run, noise)
     return found
 
 
@@ -289,7 +326,12 @@ def _information_criteria(model: FittedModel, runs: Sequence[Run]) -> tuple[floa
     initial temperature still counts, at the price of one degree of freedom.
     """
     measured = np.concatenate(
-        [run.measured[sensor.name] for run in runs for sensor in run.sensors if sensor.fit]
+        [
+            run.counted[one.name] / run.scales[one.name]
+            for run in runs
+            for one in run.sensors
+            if one.fit
+        ]
     )
     present = measured[np.isfinite(measured)]
     used = model.outcome.degrees_of_freedom + len(present) - model.task.count

@@ -51,6 +51,27 @@ def listing(names: Sequence[str]) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
 
 
+def _scaled_svd(
+    columns: Float[np.ndarray, "rows numbers"],
+) -> tuple[
+    Float[np.ndarray, "numbers"], Float[np.ndarray, "numbers"], Float[np.ndarray, "numbers numbers"]
+]:
+    """The columns' lengths; and the singular values and right vectors of the unit columns."""
+    norms = np.linalg.norm(columns, axis=0)
+    units = np.where(norms > 0, norms, 1.0)
+    _, singular_values, vectors = np.linalg.svd(np.linalg.qr(columns / units, mode="r"))
+    return units, np.pad(singular_values, (0, len(norms) - len(singular_values))), vectors
+
+
+def is_estimable(
+    columns: Float[np.ndarray, "rows numbers"], gradient: Float[np.ndarray, "numbers"]
+) -> bool:
+    """Whether a function of the numbers stands still along every move that J cannot see."""
+    units, singular_values, vectors = _scaled_svd(columns)
+    along = (vectors @ (gradient / units)) ** 2
+    return bool(along[singular_values <= DEPENDENT].sum() <= _IN_NULL_SPACE * along.sum())
+
+
 def invert_information(
     columns: Float[np.ndarray, "rows numbers"], blocks: Sequence[Block]
 ) -> tuple[Float[np.ndarray, "numbers numbers"], int, dict[str, str]]:
@@ -58,11 +79,7 @@ def invert_information(
 
     The pseudo-inverse is from the singular values of J with its columns scaled to unit length.
     """
-    norms = np.linalg.norm(columns, axis=0)
-    units = np.where(norms > 0, norms, 1.0)
-    triangle = np.linalg.qr(columns / units, mode="r")
-    _, singular_values, vectors = np.linalg.svd(triangle)
-    singular_values = np.pad(singular_values, (0, len(norms) - len(singular_values)))
+    units, singular_values, vectors = _scaled_svd(columns)
     kept = singular_values > DEPENDENT
     root = vectors[kept].T / singular_values[kept] / units[:, None]
     null = vectors[~kept].T @ vectors[~kept]

@@ -39,7 +39,7 @@ def number_estimates(
         value = float(block.values(outcome.x))
         std = float(errors[index] * block.scale.slope(outcome.x[index]))
         low, high = np.clip([value - coverage * std, value + coverage * std], *block.scale.bounds)
-        budget = _budget(misfit, np.diag(from_noise)[block.span], by_nuisance[block.span])
+        budget = budget_of(misfit, np.diag(from_noise)[block.span], by_nuisance[block.span])
         estimates[block.path] = Estimate(
             value=value,
             std=std,
@@ -88,7 +88,7 @@ def function_estimate(
         changes = figures.changes(name, by_nuisance)
         error = float(np.sqrt(own[0] + changes @ changes))
         reach = statistics.NORMAL_95 * error
-        budget = _budget(misfit, own, changes[None])
+        budget = budget_of(misfit, own, changes[None])
         lowest, highest = block.scale.bounds if name == "peak" else (-np.inf, np.inf)
         return Estimate(
             value=value,
@@ -106,7 +106,7 @@ def function_estimate(
         upper=block.scale.value(u + statistics.NORMAL_95 * std).reshape(block.shape),
         undetermined=undetermined,
         unit=block.unit,
-        budget=_budget(
+        budget=budget_of(
             misfit, (from_noise * slope**2)[counted], (by_nuisance * slope[:, None])[counted]
         ),
         face=_face(run, block.slot_path),
@@ -119,18 +119,19 @@ def function_estimate(
 def scaled_sensitivities(
     misfit: Misfit, outcome: Outcome
 ) -> list[dict[str, Float[np.ndarray, "times sensors"]]]:
-    """The scaled sensitivity coefficient p dT/dp in K of each number p, by record."""
+    """The scaled sensitivity coefficient p dT/dp of each number p, in each sensor's own unit."""
     factors = [
         block.values(outcome.x) / block.scale.slope(outcome.x[block.start])
         for block in misfit.numbers
     ]
+    scales = [np.array([one.scale for one in record.sensors]) for record in misfit.records]
     return [
-        {block.path: part[:, :, i] * factors[i] for i, block in enumerate(misfit.numbers)}
-        for part in misfit.by_record(outcome.sensitivities)
+        {block.path: part[:, :, i] * factors[i] * own for i, block in enumerate(misfit.numbers)}
+        for part, own in zip(misfit.by_record(outcome.sensitivities), scales, strict=True)
     ]
 
 
-def _budget(
+def budget_of(
     misfit: Misfit,
     noise_variance: Float[np.ndarray, "entries"],
     nuisance_sensitivities: Float[np.ndarray, "entries nuisances"],

@@ -119,7 +119,7 @@ def _record_end(
             f"{delay:.2g} s, or {delay / step:.0f} samples, to reach them. Faster changes are "
             "smoothed away. A sensor nearer to it would show them."
         )
-    read = np.any([np.isfinite(run.measured[one.name]) for one in run.sensors if one.fit], axis=0)
+    read = np.any([np.isfinite(run.counted[one.name]) for one in run.sensors if one.fit], axis=0)
     marked = times >= times[read][-1] - delay
     # The band flares over the last stretch, which the readings only begin to feel.
     tail = max(_LEAST_TAIL_SAMPLES, len(times) // 10)
@@ -169,6 +169,14 @@ def crowding_warnings(blocks: Sequence[Block], runs: Sequence[Run]) -> list[str]
     return found
 
 
+def missing_error_warnings(estimates: Mapping[str, Estimate]) -> list[str]:
+    return [
+        f"{path} has no standard error, because {estimate.note}. Do not rely on its value."
+        for path, estimate in estimates.items()
+        if estimate.note
+    ]
+
+
 def number_warnings(
     estimates: Mapping[str, Estimate], covariance: Float[np.ndarray, "numbers numbers"]
 ) -> list[str]:
@@ -177,11 +185,7 @@ def number_warnings(
     `covariance` is that of the noise alone: a nuisance parameter that moves two numbers together
     does not blur them.
     """
-    found = [
-        f"{path} has no standard error, because {estimate.note}. Do not rely on its value."
-        for path, estimate in estimates.items()
-        if estimate.note
-    ]
+    found = missing_error_warnings(estimates)
     paths = list(estimates)
     determined = np.array([not estimate.note for estimate in estimates.values()], bool)
     _, correlation = errors_and_correlation(covariance, determined)

@@ -44,8 +44,11 @@ def _filter_words(shape: Filter, step: float) -> str:
     return f"low-pass filtered at about {shape.cutoff / (2 * np.pi * step):.2g} Hz"
 
 
-def _line_words(lines: Sequence[SpectralLine], step: float) -> str:
-    return listing([f"{one.amplitude:.2g} K at {one.frequency / step:.3g} Hz" for one in lines])
+def _line_words(lines: Sequence[SpectralLine], noise: SensorNoise) -> str:
+    amount = noise.series.amount
+    return listing(
+        [f"{amount(one.amplitude)} at {one.frequency / noise.step:.3g} Hz" for one in lines]
+    )
 
 
 def in_words(noise: SensorNoise) -> str:
@@ -53,15 +56,16 @@ def in_words(noise: SensorNoise) -> str:
     if noise.filter:
         parts.append(_filter_words(noise.filter, noise.step))
     if noise.rounding:
-        parts.append(f"rounded to steps of {noise.rounding:.3g} K")
+        parts.append(f"rounded to steps of {noise.series.amount(noise.rounding, 3)}")
     parts = parts or ["white"]
     if noise.lines:
-        parts.append(f"with hum of {_line_words(noise.lines, noise.step)}")
+        parts.append(f"with hum of {_line_words(noise.lines, noise)}")
     if noise.hold > 1:
         parts.append(f"each reading held for {noise.hold:.3g} rows")
     if not noise.is_uniform:
         sizes = noise.random_deviation
-        parts.append(f"between {sizes.min():.2g} and {sizes.max():.2g} K in the course of the log")
+        least, most = sizes.min() * noise.series.scale, noise.series.amount(sizes.max())
+        parts.append(f"between {least:.2g} and {most} in the course of the log")
     return ", ".join(parts)
 
 
@@ -93,7 +97,7 @@ def _spectrum(noise: SensorNoise, residuals: Float[np.ndarray, "n"]) -> Spectrum
     shape = noise.filter.spectrum(middles) if noise.filter else 1.0
     random = variance * np.maximum(shape - noise.dither / np.mean(noise.deviation**2), 0.01)
     densities = np.sqrt(2 * step * np.array([power(residuals), random + power(noise.hum)]))
-    return Spectrum(middles / step, *densities)
+    return Spectrum(middles / step, *(densities * noise.series.scale))
 
 
 def noise_estimates(
@@ -102,7 +106,8 @@ def noise_estimates(
     """By sensor. A steady fit has none, since one reading shows nothing of its noise."""
     return {
         sensor_name(runs, one.series): NoiseEstimate(
-            level=one.series.stated or one.rms,
+            level=(one.series.stated or one.rms) * one.series.scale,
+            unit=one.series.unit,
             description=in_words(one),
             outliers=one.series.times[one.outliers],
             spectrum=_spectrum(one, residuals[one.series.places]),
@@ -117,35 +122,37 @@ def history_warnings(noise: NoiseModel, runs: Sequence[Run]) -> list[str]:
     found = []
     for one in noise.sensors:
         name = sensor_name(runs, one.series)
+        amount = one.series.amount
         if one.lines:
             found.append(
-                f"{name} has a steady ripple of {_line_words(one.lines[:1], one.step)}, which was "
+                f"{name} has a steady ripple of {_line_words(one.lines[:1], one)}, which was "
                 "taken for hum and removed. If the heating itself has that frequency, the estimate "
-                f"and its band miss it: then give the noise as {one.random_rms:.2g} K, and set the "
-                "method's whiten to false."
+                f"and its band miss it: then give the noise as {amount(one.random_rms)}, and set "
+                "the method's whiten to false."
             )
         if one.ripples and one.ripples[0].amplitude < HUM_OF_RANGE * np.ptp(one.series.readings):
             found.append(
-                f"{name} has a steady ripple of {_line_words(one.ripples[:1], one.step)}, which "
+                f"{name} has a steady ripple of {_line_words(one.ripples[:1], one)}, which "
                 "was taken as real. If it is hum, the estimate has a false ripple too, and the "
                 "readings should be averaged over its period."
             )
         if one.rounding and (steps := np.ptp(one.series.readings) / one.rounding) < _FEWEST_STEPS:
             found.append(
-                f"{name} moves by only {steps:.0f} step(s) of its rounding, {one.rounding:.3g} K. "
-                "That shows no shape, and the band may not hold the truth. Log with more digits."
+                f"{name} moves by only {steps:.0f} step(s) of its rounding, "
+                f"{amount(one.rounding, 3)}. That shows no shape, and the band may not hold the "
+                "truth. Log with more digits."
             )
         if one.spared:
             found.append(
-                f"{name} fluctuates smoothly by {one.spared:.2g} K rms, well above its white "
+                f"{name} fluctuates smoothly by {amount(one.spared)} rms, well above its white "
                 "noise, and that was taken as real. If it is filtered noise, the estimate follows "
-                f"it, with too narrow a band: then give the noise as {one.spared:.2g} K."
+                f"it, with too narrow a band: then give the noise as {amount(one.spared)}."
             )
         if one.filter and (
             one.filter.length > _LONG_FILTER or one.random_rms**2 > _SMOOTH * one.fastest
         ):
             found.append(
-                f"{name} fluctuates smoothly by {one.random_rms:.2g} K rms, which was taken for "
+                f"{name} fluctuates smoothly by {amount(one.random_rms)} rms, which was taken for "
                 f"noise that is {_filter_words(one.filter, one.step)}. If it is real, the estimate "
                 "and its band miss it: then set the method's whiten to false."
             )

@@ -31,25 +31,17 @@ _EFFECTS_SHOWN = 3
 _UNLIKE = 3.0
 # A given noise is plainly too small if the readings show this many times as much.
 _UNDERSTATED = 2.0
-# A wrong start is one that is both beyond the noise, and a visible fraction of the readings' range.
-_START_DEVIATIONS = 5
-_START_FRACTION = 0.02
-# A model has copied a first reading if it is within this fraction of the noise. That reading is
-# judged by so many after it.
-_SAME_START = 1e-3
-_LEVEL_READINGS = 8
-# A gap within this many K of 0 °C in kelvin suggests the other unit.
-_ZERO_CELSIUS = 273.15
-_UNIT_SLIP_MARGIN = 20
 
 
 def fitted_series(runs: Sequence[Run]) -> dict[str, Series]:
-    """Each fitted sensor's residuals, without its missing readings."""
+    """Each fitted sensor's residuals, in the unit of the fit and without its missing readings."""
     found = {}
     for run in runs:
         residuals = run.residuals
         for name in (sensor.name for sensor in run.sensors if sensor.fit):
-            found[run.prefix + name] = residuals[name][np.isfinite(run.measured[name])]
+            found[run.prefix + name] = (
+                residuals[name][np.isfinite(run.counted[name])] / run.scales[name]
+            )
     return found
 
 
@@ -65,16 +57,15 @@ def comparable_series(runs: Sequence[Run], stated: float | None, floor: float) -
     for run in runs:
         residuals = run.residuals
         for sensor in (sensor for sensor in run.sensors if sensor.fit):
-            readings = run.measured[sensor.name]
+            scale = run.scales[sensor.name]
+            readings = run.counted[sensor.name] / scale
             times = np.zeros(1) if run.times is None else run.times
-            series.append(
-                residuals[sensor.name][np.isfinite(readings) & ~find_spikes(times, readings)]
-            )
+            kept = np.isfinite(readings) & ~find_spikes(times, readings)
+            series.append(residuals[sensor.name][kept] / scale)
             found = max(estimate_noise(times, readings), floor)
-            levels.append(
-                sensor.noise or stated or (found if len(series[-1]) >= FEWEST_READINGS else np.nan)
-            )
-            is_stated &= bool(sensor.noise or stated)
+            given = sensor.noise / scale if sensor.noise else stated if scale == 1 else None
+            levels.append(given or (found if len(series[-1]) >= FEWEST_READINGS else np.nan))
+            is_stated &= bool(given)
     if np.isnan(levels).all():
         return series
     # A short series shows no level of its own.
@@ -133,9 +124,9 @@ def drift_warnings(
     widening = np.sqrt(residuals.variance_inflation)
     sentences = [
         f"The residuals of {names} are not noise: they drift together over about "
-        f"{worst.drift_length:.0f} samples, by {worst.drift:.2g} K rms.",
+        f"{worst.drift_length:.0f} samples, by {worst.noise.series.amount(worst.drift)} rms.",
         f"That is {number(share, 2)}% of the readings' range, beside noise of "
-        f"{worst.random_rms:.2g} K.",
+        f"{worst.noise.series.amount(worst.random_rms)}.",
         f"The error bars are {widening:.1f} times as wide for it, but cannot include a bias.",
         effects and f"A fault that large, hidden in the estimates, could move {listing(effects)}.",
         "The model may miss a heat loss, an uneven start, a sensor's place or lag, or a property.",
@@ -152,8 +143,11 @@ def excess_warnings(
         for stated, (chi_square, independent) in residuals.by_stated.items()
         if chi_square > chi_square_limit(independent)
     }
+    amounts = {
+        one.series.stated: one.series.amount(one.series.stated or 0, 6) for one in found.sensors
+    }
     warnings = [
-        f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of {stated:g} K. "
+        f"The residuals are {np.sqrt(chi_square):.2g} times the given noise of {amounts[stated]}. "
         "Either the noise is larger or the model does not fit. The error bars are widened."
         for stated, chi_square in exceeded.items()
     ]
@@ -166,9 +160,9 @@ def excess_warnings(
             and shown > _UNDERSTATED * max(stated, one.series.least)
         ):
             warnings.append(
-                f"{sensor_name(runs, one.series)} shows noise of {shown:.2g} K, but its "
-                f"given noise is {stated:g} K. The fit may follow that noise, with errors that are "
-                "too small. Give the larger value, or leave it out."
+                f"{sensor_name(runs, one.series)} shows noise of {one.series.amount(shown)}, but "
+                f"its given noise is {amounts[stated]}. The fit may follow that noise, with errors "
+                "that are too small. Give the larger value, or leave it out."
             )
     return warnings
 
@@ -192,7 +186,7 @@ def overfitting_warnings(
 
 def _readings_in_words(run: Run, name: str, rows: Int[np.ndarray, "rows"]) -> str:
     assert run.times is not None
-    unit = "°C" if run.problem.temperature_unit == "C" else "K"
+    unit = run.units[name]
     shown = [
         f"{run.measured[name][i]:g} {unit} at {run.times[i]:g} s" for i in rows[:_SPIKES_SHOWN]
     ]
@@ -209,7 +203,7 @@ def spike_warnings(run: Run, weighed: Sequence[SensorNoise]) -> list[str]:
         return []
     left_out = {one.series.column: one.series.times[one.outliers] for one in weighed}
     found = []
-    for column, (name, values) in enumerate(run.measured.items()):
+    for column, (name, values) in enumerate(run.counted.items()):
         is_out = np.isin(run.times, left_out.get(column, []))
         if is_out.any():
             words = _readings_in_words(run, name, np.flatnonzero(is_out))
@@ -217,38 +211,4 @@ def spike_warnings(run: Run, weighed: Sequence[SensorNoise]) -> list[str]:
         if len(spikes := np.flatnonzero(find_spikes(run.times, values) & ~is_out)):
             words = _readings_in_words(run, name, spikes)
             found.append(f"{words} If they are faults, leave them out with drop_spikes.")
-    return found
-
-
-def _lone_start(readings: Series, noise: float) -> float:
-    """How far the first reading is from a level stretch after it; 0 if that is within the noise."""
-    following = readings[1:][np.isfinite(readings[1:])][:_LEVEL_READINGS]
-    if len(following) < _LEVEL_READINGS or np.std(following) > 2 * noise:
-        return 0.0
-    off = float(abs(readings[0] - following.mean()))
-    return off if off > _START_DEVIATIONS * noise else 0.0
-
-
-def start_warnings(run: Run, noise: float) -> list[str]:
-    """A first reading far from the initial temperature is a wrong unit or a wrong start."""
-    if run.times is None:
-        return []
-    found = []
-    for name in (sensor.name for sensor in run.sensors if sensor.fit):
-        measured = run.measured[name]
-        modelled = run.modelled[name]
-        gap = abs(measured[0] - modelled[0])
-        span = np.nanmax(measured) - np.nanmin(measured)
-        if gap > _START_DEVIATIONS * noise and gap > _START_FRACTION * span:
-            is_unit_slip = abs(gap - _ZERO_CELSIUS) < _UNIT_SLIP_MARGIN
-            cause = "temperature_unit" if is_unit_slip else "initial_temperature"
-            found.append(
-                f"{run.prefix}{name} starts at {measured[0]:.5g}, but the model at "
-                f"{modelled[0]:.5g}. Check {cause}."
-            )
-        elif gap < _SAME_START * noise and (off := _lone_start(measured, noise)):
-            found.append(
-                f"The model starts from the first reading of {run.prefix}{name}, but that is "
-                f"{off:.2g} K from those that follow. Give initial_temperature as a number."
-            )
     return found

@@ -19,10 +19,11 @@ from diffheat.model.unknowns import Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.fields import ValueField, quantity
 from diffheat.model.values.gradings import Grading
 from diffheat.model.values.scope import Scope, Value, Varying
+from diffheat.model.values.stand_ins import Infinite
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import XpArray
 
-_PROPERTIES = ("conductivity", "density", "specific_heat")
+_PROPERTIES = ("conductivity", "diffusivity", "density", "specific_heat")
 _ENDS = ("start", "end")  # A grading is in proportion to these.
 _PROPERTY_ERROR = 0.01
 _DEPTH_ERROR = 1e-4
@@ -62,11 +63,11 @@ def _is_exact(record: Record, *values: Value) -> bool:
 def _property_steps(record: Record) -> Iterator[tuple[str, float]]:
     for path, value, _ in slots(record.problem.body):
         name = path.rpartition(".")[2]
-        has_effect = name == _PROPERTIES[0] or (name in _PROPERTIES and not record.is_steady)
+        has_effect = name in _PROPERTIES[:2] or (name in _PROPERTIES and not record.is_steady)
         amplitudes = (
             [getattr(value, end) for end in _ENDS] if isinstance(value, Grading) else [value]
         )
-        if has_effect and _is_exact(record, *amplitudes):
+        if has_effect and not isinstance(value, Infinite) and _is_exact(record, *amplitudes):
             yield path, _PROPERTY_ERROR
 
 
@@ -86,6 +87,8 @@ def _depth_steps(record: Record) -> Iterator[tuple[str, float]]:
                 )
                 layer = np.searchsorted(edges[1:-1], at - _ON_JOINT * np.ptp(edges))
                 low, high = edges[layer], edges[layer + 1]
+                if at == edges[0] and body.layers[0].is_unbounded:  # a surface gauge has no depth
+                    continue
                 yield path, _DEPTH_STEP * float(high - low) * (1 if at < (low + high) / 2 else -1)
 
 

@@ -207,6 +207,8 @@ def _pieces(problem: Problem, index: int, count: int, xp: ArrayModule) -> list[L
     if not scope.reads(*values) & {body.axis, "position"}:
         return [layer]
     _require_plain(problem, index)
+    if layer.is_lumped or layer.is_unbounded:
+        return [layer]
     extent = body.extent(scope, index)
     low, high = extent[body.axis]
     width = (high - low) / count

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError
+from diffheat.model import units
+from diffheat.model.slots import BY_OWNER
 from diffheat.model.values.fields import OptionalValueField, ValueField, quantity
 from diffheat.model.values.scope import Scope, Varying
 from diffheat.numerics.arrays import XpArray
@@ -29,12 +31,16 @@ class Pulse(Varying):
 
     kind: ClassVar[str]
     peak: OptionalValueField = quantity(None, "T space", default=None, kw_only=True)
-    energy: OptionalValueField = quantity("", "T space", default=None, kw_only=True)
+    energy: OptionalValueField = quantity(BY_OWNER, "T space", default=None, kw_only=True)
     base: OptionalValueField = quantity(None, "T space", default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if (self.peak is None) == (self.energy is None):
             raise InputError(f"The {self.kind} pulse needs either its `peak` or its `energy`.")
+
+    def unit_of(self, field: str, whole: str) -> str:
+        """That of the energy, in a place with the unit `whole`."""
+        return whole and units.times(whole, "s")
 
     def shape_at(self, scope: Scope) -> tuple[XpArray, XpArray]:
         """The shape with a peak of 1, and its area in s."""

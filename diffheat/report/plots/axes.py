@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
+from diffheat.logs.period import Period
 from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.report.formatting import AXIS_UNITS, unit_text
 from diffheat.report.style import COLOURS, GREY, INK, SHADE, colour, label, thinned
 
@@ -22,7 +24,7 @@ NamedCurves: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Each as (x, y)."""
 
 TIME = "Time (s)"
-_RESIDUAL = "Measured − model (K)"
+_RESIDUAL = "Measured − model"
 BAND_DEVIATIONS = 1.96
 _LEAST_SPECTRAL_RANGE = 30  # So that the scatter of white noise does not look like a pattern.
 _MOST_IN_LEGEND = 12
@@ -128,14 +130,18 @@ def draw_banded_curves(
             )
 
 
-def draw_spectra(axes: Axes, spectra: Mapping[str, Spectrum]) -> None:
+def draw_spectra(axes: Axes, spectra: Mapping[str, Spectrum], unit: str) -> None:
     for index, (name, one) in enumerate(spectra.items()):
         _draw_readings(axes, one.frequency, one.residuals, name, color=colour(index), alpha=0.6)
         draw_line(axes, one.frequency, one.model, color=colour(index))
     axes.set(xscale="log", yscale="log")
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, high / _LEAST_SPECTRAL_RANGE), high)
-    finish(axes, "Frequency (Hz)", "Spectral density (K/√Hz)")
+    finish(
+        axes,
+        "Frequency (Hz)",
+        axis_label("Spectral density", f"{unit}/√Hz" if "/" not in unit else f"{unit} per √Hz"),
+    )
 
 
 def draw_function(
@@ -159,7 +165,7 @@ def draw_function(
         draw_line(
             axes, at[present], y[present], name, color=INK, linestyle="--", linewidth=1, zorder=4
         )
-    _shade(axes, x, first.undetermined)
+    _shade(axes, x, first.undetermined, "undetermined")
     axes.margins(x=0)
     x_label = axis_label(axis.capitalize(), AXIS_UNITS[axis], problem)
     finish(axes, x_label, axis_label(path, first.unit, problem))
@@ -200,12 +206,12 @@ def _value_range(estimates: Sequence[FunctionEstimate], known: NamedCurves) -> t
 
 
 def _shade(
-    axes: Axes, x: Float[np.ndarray, "points"], undetermined: Bool[np.ndarray, "points"]
+    axes: Axes, x: Float[np.ndarray, "points"], marked: Bool[np.ndarray, "points"], name: str
 ) -> None:
-    if not undetermined.any():
+    if not marked.any():
         return
     edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    spans = edges[np.flatnonzero(np.diff(undetermined, prepend=False, append=False))].reshape(-1, 2)
+    spans = edges[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
     widths = spans[:, 1] - spans[:, 0]
     axes.broken_barh(
         [(spans[i, 0], widths[i]) for i in np.argsort(-widths)[:_MOST_STRETCHES]],
@@ -214,23 +220,34 @@ def _shade(
         color=GREY,
         alpha=0.25,
         linewidth=0,
-        label="undetermined",
+        label=name,
     )
 
 
-def draw_temperatures(axes: Axes, run: Run) -> None:
-    """Modelled temperatures over the measured ones."""
-    y_label = axis_label("Temperature", "T", run.problem)
+def quantity_name(sensor: Sensor) -> str:
+    if sensor.reads_temperature:
+        return "Temperature"
+    return "Heat flux" if sensor.gain is None else "Signal"
+
+
+def draw_readings(axes: Axes, run: Run, sensors: Sequence[Sensor]) -> None:
+    """Modelled readings over the measured ones, for `sensors` that share a unit."""
+    y_label = axis_label(quantity_name(sensors[0]), run.units[sensors[0].name])
     if run.times is None:
-        sets = {"measured": run.measured, "model": run.modelled}
+        sets = {
+            title: {one.name: values[one.name] for one in sensors if one.name in values}
+            for title, values in (("measured", run.measured), ("model", run.modelled))
+        }
         draw_by_sensor(axes, {name: one for name, one in sets.items() if one}, y_label)
         return
-    for index, sensor in enumerate(run.sensors):
+    if run.fit_window is not None and run.measured:
+        _shade(axes, run.times, ~Period(fit_window=run.fit_window).counts(run.times), "not fitted")
+    for index, sensor in enumerate(sensors):
         name = sensor.name
         if run.measured and not sensor.fit:
             name += " (not fitted)"
         measured = run.measured.get(sensor.name)
-        if measured is not None and len(run.sensors) == 1:
+        if measured is not None and len(sensors) == 1:
             _draw_readings(axes, run.times, measured, f"{name}, measured", color=GREY, linewidth=4)
             name += ", model"
         elif measured is not None:
@@ -245,6 +262,7 @@ def draw_residuals(
     times: Float[np.ndarray, "times"] | None,
     residuals: Mapping[str, Float[np.ndarray, "times"]],
     noise: float,
+    unit: str,
 ) -> None:
     """Residuals by sensor, beside the range that noise alone would keep to 95% of the time."""
     axes.axhline(0, color=INK, linewidth=0.7)
@@ -252,12 +270,12 @@ def draw_residuals(
         axes.axhline(2 * noise, color=INK, linewidth=0.7, linestyle=":", label="±2 × noise")
         axes.axhline(-2 * noise, color=INK, linewidth=0.7, linestyle=":")
     if times is None:
-        draw_by_sensor(axes, {"residual": residuals}, _RESIDUAL)
+        draw_by_sensor(axes, {"residual": residuals}, axis_label(_RESIDUAL, unit))
         return
     for index, (name, one) in enumerate(residuals.items()):
         _draw_readings(axes, times, one, name, color=colour(index), alpha=0.75)
     axes.margins(x=0)
-    finish(axes, TIME, _RESIDUAL)
+    finish(axes, TIME, axis_label(_RESIDUAL, unit))
 
 
 def draw_by_sensor(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from diffheat.model.sensor import Sensor
 from diffheat.report.formatting import AXIS_UNITS, number
 from diffheat.report.plots.axes import (
     BAND_DEVIATIONS,
@@ -23,9 +24,10 @@ from diffheat.report.plots.axes import (
     draw_function,
     draw_intervals,
     draw_l_curve,
+    draw_readings,
     draw_residuals,
     draw_spectra,
-    draw_temperatures,
+    quantity_name,
 )
 from diffheat.report.style import ROW_HEIGHT, WIDTH, CaptionedFigure
 
@@ -102,7 +104,7 @@ def page_figures(panels: Iterable[Panel]) -> Iterator[CaptionedFigure]:
 
 def solve_panels(run: Run) -> Iterator[Panel]:
     if run.times is not None or run.measured:
-        yield _temperature_panel(run)
+        yield from _reading_panels(run)
     yield from _surface_panels(run, list(run.surface_temperature), with_flux=True)
 
 
@@ -135,28 +137,30 @@ def comparison_panels(
             caption = f"{path} by each {comparison.of}."
             estimates = {name: one.functions[path] for name, one in results.items()}
             yield _panel(caption, draw_function, path, estimates, first.run.problem, known)
-    temperatures = _temperature_panel(first.run)
-    yield temperatures._replace(caption=f"{first_name}: {temperatures.caption}")
-    # One scale for all, or a poor fit would look like a good one.
-    fitted = [sensor.name for sensor in first.run.sensors if sensor.fit]
-    misfits = {name: {s: one.run.residuals[s] for s in fitted} for name, one in results.items()}
-    reach = 1.05 * max(np.nanmax(np.abs(list(one.values()))) for one in misfits.values())
-    for name, residuals in misfits.items():
-        caption = f"Residuals of {name}."
-        panel = _panel(caption, _draw_named_residuals, name, results[name], residuals, reach)
-        yield panel.as_detail() if comparison.of == "method" else panel
+    for panel in _reading_panels(first.run):
+        yield panel._replace(caption=f"{first_name}: {panel.caption}")
+    for sensors in _by_unit(first.run, fitted=True):
+        # One scale for all, or a poor fit would look like a good one.
+        misfits = [one.run.residuals[sensor.name] for one in results.values() for sensor in sensors]
+        reach = 1.05 * np.nanmax(np.abs(np.concatenate(misfits)))
+        for name, result in results.items():
+            caption = f"Residuals of {name}."
+            panel = _panel(caption, _draw_named_residuals, name, result, sensors, reach)
+            yield panel.as_detail() if comparison.of == "method" else panel
 
 
 def sensitivity_panels(found: Sensitivities) -> Iterator[Panel]:
-    return _scaled_sensitivity_panels(found.times, found.sensors, found.scaled)
+    return _scaled_sensitivity_panels(
+        found.times, dict(zip(found.sensors, found.units, strict=True)), found.scaled
+    )
 
 
 def batch_panels(results: Mapping[str, FitResult]) -> Iterator[Panel]:
     """Each unknown across logs that were fitted one by one."""
     first = next(iter(results.values()))
     problem = first.run.problem
-    for path, estimate in first.parameters.items():
-        numbers = {name: one.parameters[path] for name, one in results.items()}
+    for path, estimate in {**first.parameters, **first.derived}.items():
+        numbers = {name: {**one.parameters, **one.derived}[path] for name, one in results.items()}
         y_label = axis_label(path, estimate.unit, problem)
         yield _panel(f"{path} in each log, with 95% intervals.", draw_intervals, numbers, y_label)
     shown = list(results)[:_MOST_CURVES]
@@ -182,19 +186,17 @@ def _function_caption(path: str, estimate: FunctionEstimate, known: NamedCurves)
 
 
 def _run_panels(result: FitResult, run: Run) -> Iterator[Panel]:
-    yield _temperature_panel(run)
-    names = {sensor.name for sensor in run.sensors if sensor.fit}
-    residuals = run.residuals
-    if fitted := {name: one for name, one in residuals.items() if name in names}:
-        yield _panel(f"Residuals. {_RESIDUALS}", draw_residuals, run.times, fitted, result.noise)
-    found = {name: result.sensor_noise.get(run.prefix + name) for name in fitted}
-    spectra = {name: one.spectrum for name, one in found.items() if one and one.spectrum}
-    if any(one.residuals.all() for one in spectra.values()):
-        caption = _SPECTRA + (_TAKEN_UP if result.functions else "")
-        yield _panel(caption, draw_spectra, spectra).as_detail()
-    if others := {name: one for name, one in residuals.items() if name not in names}:
+    yield from _reading_panels(run)
+    for sensors in _by_unit(run, fitted=True):
+        yield _panel(f"Residuals. {_RESIDUALS}", _draw_residuals, result, run, sensors)
+        found = {one.name: result.sensor_noise.get(run.prefix + one.name) for one in sensors}
+        spectra = {name: one.spectrum for name, one in found.items() if one and one.spectrum}
+        if any(one.residuals.all() for one in spectra.values()):
+            caption = _SPECTRA + (_TAKEN_UP if result.functions else "")
+            yield _panel(caption, draw_spectra, spectra, sensors[0].unit).as_detail()
+    for sensors in _by_unit(run, fitted=False):
         caption = "Residuals of the sensors not fitted."
-        yield _panel(caption, draw_residuals, run.times, others, result.noise).as_detail()
+        yield _panel(caption, _draw_residuals, result, run, sensors).as_detail()
     own = {path: one for path, one in result.functions.items() if path.startswith(run.prefix)}
     if own:
         faces = {one.face for one in own.values()}
@@ -206,18 +208,36 @@ def _run_panels(result: FitResult, run: Run) -> Iterator[Panel]:
     for estimate in own.values():
         if estimate.unit == "W/(m² K)" and estimate.face and run.times is not None:
             yield from _boiling_panels(run, estimate.face, estimate)
-    sensors = [sensor.name for sensor in run.sensors]
-    for panel in _scaled_sensitivity_panels(run.times, sensors, run.sensitivities):
+    units = {sensor.name: sensor.unit for sensor in run.sensors}
+    for panel in _scaled_sensitivity_panels(run.times, units, run.sensitivities):
         yield panel.as_detail()
 
 
-def _temperature_panel(run: Run) -> Panel:
-    if not run.measured:
-        return _panel("The sensors' temperatures.", draw_temperatures, run)
-    caption = "Measured and modelled temperatures."
-    if run.times is not None and len(run.sensors) > 1:
-        caption += " The model is the thin line."
-    return _panel(caption, draw_temperatures, run)
+def _by_unit(run: Run, fitted: bool | None = None) -> list[list[Sensor]]:
+    """Sensors that can share a plot: all, or only those that are `fitted`, or are not."""
+    groups: dict[tuple[str, str], list[Sensor]] = {}
+    for sensor in (one for one in run.sensors if fitted in (None, bool(one.fit))):
+        groups.setdefault((quantity_name(sensor), sensor.unit), []).append(sensor)
+    return list(groups.values())
+
+
+def _reading_panels(run: Run) -> Iterator[Panel]:
+    for sensors in _by_unit(run):
+        what = quantity_name(sensors[0]).lower() + ("s" if sensors[0].reads_temperature else "")
+        caption = f"Measured and modelled {what}." if run.measured else f"The sensors' {what}."
+        if run.measured and run.times is not None and len(sensors) > 1:
+            caption += " The model is the thin line."
+        yield _panel(caption, draw_readings, run, sensors)
+
+
+def _draw_residuals(axes: Axes, result: FitResult, run: Run, sensors: Sequence[Sensor]) -> None:
+    residuals = {one.name: run.residuals[one.name] for one in sensors}
+    first = sensors[0]
+    noise = result.noise * run.scales[first.name]
+    if first.unit != result.noise_unit:
+        own = result.sensor_noise.get(run.prefix + first.name)
+        noise = own.level if own else first.noise or 0.0
+    draw_residuals(axes, run.times, residuals, noise, first.unit)
 
 
 def _surface_panels(
@@ -264,18 +284,29 @@ def _boiling_panels(run: Run, face: str, estimate: FunctionEstimate) -> Iterator
 
 def _scaled_sensitivity_panels(
     times: Float[np.ndarray, "times"] | None,
-    sensors: Sequence[str],
+    units: Mapping[str, str],
     scaled: Mapping[str, Float[np.ndarray, "times sensors"]],
 ) -> Iterator[Panel]:
-    if not scaled:
-        return
-    y_label = "p ∂T/∂p (K)"
+    """`units` has that of each sensor, in their order."""
+    for unit in dict.fromkeys(units.values()) if scaled else ():
+        columns = [index for index, own in enumerate(units.values()) if own == unit]
+        arrays = {
+            path: np.reshape(one, (-1, len(units)))[:, columns] for path, one in scaled.items()
+        }
+        sensors = [name for name, own in units.items() if own == unit]
+        y_label = f"p ∂{'T' if unit == 'K' else 'y'}/∂p ({unit})"
+        yield from _sensitivity_panels(times, sensors, _comparable(arrays), y_label)
+
+
+def _sensitivity_panels(
+    times: Float[np.ndarray, "times"] | None,
+    sensors: Sequence[str],
+    arrays: Mapping[str, Float[np.ndarray, "times sensors"]],
+    y_label: str,
+) -> Iterator[Panel]:
     meaning = (
         "An unknown p is well determined if its values are large beside the noise, and differ in "
         "shape from those of the others."
-    )
-    arrays = _comparable(
-        {path: np.reshape(one, (-1, len(sensors))) for path, one in scaled.items()}
     )
     if times is None:
         sets = {path: dict(zip(sensors, one.T, strict=True)) for path, one in arrays.items()}
@@ -306,10 +337,10 @@ def _draw_named_residuals(
     axes: Axes,
     name: str,
     result: FitResult,
-    residuals: Mapping[str, Float[np.ndarray, "times"]],
+    sensors: Sequence[Sensor],
     reach: float,
 ) -> None:
-    draw_residuals(axes, result.run.times, residuals, result.noise)
+    _draw_residuals(axes, result, result.run, sensors)
     axes.set_ylabel(f"{name}\n{axes.get_ylabel()}")
     if 0 < reach < np.inf:
         axes.set_ylim(-reach, reach)

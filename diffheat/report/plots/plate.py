@@ -12,7 +12,8 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from diffheat.model.plate.shape import Shape
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.report.plots.axes import axis_label
 from diffheat.report.style import (
     GREY,

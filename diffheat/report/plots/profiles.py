@@ -23,8 +23,10 @@ def profile_figure(profiles: TemperatureProfiles, run: Run) -> CaptionedFigure:
     figure, axes = new_figure()
     if profiles.times is None:
         draw_line(axes, profiles.positions, profiles.temperature[0], color=colour(0))
-        at = [sensor.location(run.problem.scope(np))[0] for sensor in run.sensors]
-        axes.plot(at, np.ravel(list(run.modelled.values())), "o", color=INK, label="sensors")
+        thermometers = [sensor for sensor in run.sensors if sensor.reads_temperature]
+        at = [sensor.location(run.problem.scope(np))[0] for sensor in thermometers]
+        readings = [run.modelled[sensor.name][0] for sensor in thermometers]
+        axes.plot(at, readings, "o", color=INK, label="sensors" if at else None)
     else:
         for frame, time in enumerate(profiles.times):
             shade = colormaps[TEMPERATURE_MAP](_PALEST * (frame + 1) / len(profiles.times))

@@ -60,6 +60,9 @@ def heat_balance(
     """
     if not problem.body.is_layered or not solver.affords_balance:
         return None
+    is_held = any(problem.fixed_temperature(face) is not None for face in problem.boundaries)
+    if is_held and problem.is_partly_lumped:  # q · ∇φ needs the flux in every layer
+        return None
     problem, elapsed = from_start(problem, times)
     times = None if elapsed is None else np.asarray(elapsed)
     if times is not None:  # it is sampled at other times, and must still stop at the user's
@@ -168,7 +171,10 @@ class _Balance:
         for region, samples in zip(self.regions, self._solve(outputs), strict=True):
             place = self._place(region)
             fields = np.stack([place.read(samples.temperature[1:], one) for one in (False, True)])
-            gained, capacity = self._enthalpy(place, fields)
+            start = place.scope(self.problem.initial_temperature) + np.zeros(len(place.weights))
+            if self.problem.starts_steady:
+                start = place.read(samples.temperature[:1], False)[0]
+            gained, capacity = self._enthalpy(place, start, fields)
             stored += gained[0] @ place.weights
             moved += np.max(np.abs(gained[0]) @ place.volumes) / 2
             moved += _ROUNDING * hottest * capacity
@@ -307,10 +313,11 @@ class _Balance:
             [total(t, self.clock.interpolate(field, t, 0, rough)) for t in chunks]
         )
 
-    def _enthalpy(self, place: _Place, fields: np.ndarray) -> tuple[np.ndarray, float]:
-        """H(fields) - H(T₀) in J/m³ at the place's points, and the place's heat capacity."""
+    def _enthalpy(
+        self, place: _Place, start: np.ndarray, fields: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """H(fields) - H(start) in J/m³ at the place's points, and the place's heat capacity."""
         material, scope = place.region.layer.material, place.scope
-        start = scope(self.problem.initial_temperature) + np.zeros(len(place.weights))
         capacity = material.capacity_at(scope.at(T=start)) + np.zeros_like(start)
         values = material.capacity_values()
         if "T" not in scope.reads(*values) or not np.isfinite(fields).all():

@@ -244,9 +244,10 @@ class PlateSolver(Solver):
         # A plate at one temperature has no flow but rounding, and is in balance.
         rounding = 1e-9 * equations.leak_unit * jnp.abs(surface).max() + 1e-150
         balance = weights @ (flux + leak) / (weights @ jnp.abs(flux) / 2 + rounding)
+        heat_flux = jnp.stack([flow.real, flow.imag], axis=-1)
         return Solution(
-            readings,
-            jnp.stack([flow.real, flow.imag], axis=-1),
+            probes.sensed(readings, heat_flux),
+            heat_flux,
             edges.means(jnp.where(ok, surface, jnp.nan)),
             edges.means(jnp.where(ok, flux, jnp.nan)),
             ok=ok,

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffheat.model.bodies import INTERFACE_SLACK
 from diffheat.model.problem import Problem
 from diffheat.solvers.base import Reading
 from diffheat.solvers.compact.layer import Gauges, LayerField, LayerNodes, end_line
+from diffheat.solvers.sensors import Probes
 
 Intervals: TypeAlias = tuple[tuple[int, ...], ...]
 """For each layer, the intervals along the stack and, in two dimensions, across it."""
@@ -27,11 +29,13 @@ class Nodes:
     def __init__(
         self,
         problem: Problem,
-        positions: Float[Array, "sensors dimensions"],
+        probes: Probes,
         intervals: Intervals,
         order: int,
     ) -> None:
         self.problem = problem
+        self._probes = probes
+        positions = probes.positions
         self._body = body = problem.layered_body
         self._layers = [LayerNodes(problem, i, own, order) for i, own in enumerate(intervals)]
         count = len(self._layers)
@@ -40,8 +44,7 @@ class Nodes:
         self._imperfect = [joint for joint in joints if joint not in self._perfect]
         self._gauges = [Gauges(layer, positions) for layer in self._layers]
         x = positions[:, body.coordinates.index(body.axis)]
-        # A position on an interface belongs to the layer before it, whatever the rounding.
-        beyond = (x > layer.rows[0].low * (1 + 1e-12) for layer in self._layers[1:])
+        beyond = (x > layer.rows[0].low * INTERFACE_SLACK for layer in self._layers[1:])
         self._owner = sum(beyond, jnp.zeros(len(x), int))
 
     def _split(self, state: Float[Array, "nodes"]) -> list[LayerField]:
@@ -104,18 +107,24 @@ class Nodes:
         return jnp.sum(jnp.stack([jnp.where(owner == i, x, 0) for i, x in enumerate(by_layer)]), 0)
 
     def initial_readings(self) -> Float[Array, "sensors"]:
-        """The initial temperature at the positions, free of the grid."""
+        """What the probes sense at the start. The temperature is read free of the grid."""
         value = self.problem.initial_temperature
         zeros = jnp.zeros(self._owner.shape)
-        return self._owned([zeros + gauges.scope(value) for gauges in self._gauges])
+        temperature = self._owned([zeros + gauges.scope(value) for gauges in self._gauges])
+        return self._probes.sensed(temperature, self._fluxes(self.initial()))
 
-    def temperatures(self, state: Float[Array, "nodes"]) -> Float[Array, "sensors"]:
+    def _fluxes(self, state: Float[Array, "nodes"]) -> Float[Array, "sensors dimensions"]:
         pairs = zip(self._gauges, self._split(state), strict=True)
-        return self._owned([gauges.temperature(u) for gauges, u in pairs])
+        return self._owned([gauges.flux(u) for gauges, u in pairs])
+
+    def sensed(self, state: Float[Array, "nodes"]) -> Float[Array, "sensors"]:
+        pairs = zip(self._gauges, self._split(state), strict=True)
+        temperature = self._owned([gauges.temperature(u) for gauges, u in pairs])
+        return self._probes.sensed(temperature, self._fluxes(state))
 
     def observe(self, state: Float[Array, "nodes"], t: Array) -> Reading:
         fields = self._split(state)
-        flux = self._owned([gauges.flux(u) for gauges, u in zip(self._gauges, fields, strict=True)])
+        flux = self._fluxes(state)
         surface = {}
         net = {}
         for name in self._body.faces:
@@ -125,7 +134,7 @@ class Nodes:
             surface[name] = temperature / area
             net[name] = inflow / area
         flux = flux[:, 0] if flux.shape[1] == 1 else flux
-        return Reading(self.temperatures(state), flux, surface, net)
+        return Reading(self.sensed(state), flux, surface, net)
 
     def ranges(
         self, low: Float[Array, "nodes"], high: Float[Array, "nodes"]

@@ -90,7 +90,7 @@ class March:
         new = wray_step(self._rate, self._impose, old, t, width * (1 - 1e-15) - (t - state.time))
         readings = state.readings
         if readings is not None and self._lag is not None:
-            ends = self._nodes.temperatures(old), self._nodes.temperatures(new)
+            ends = self._nodes.sensed(old), self._nodes.sensed(new)
             readings = self._lag.exact_step(readings, ends, width, self._time_grid.duration)
         return state._replace(temperature=new, readings=readings, time=end)
 
@@ -134,7 +134,7 @@ class CompactSolver(Solver):
         self, problem: Problem, times: Float[Array, "times"] | None, probes: Probes
     ) -> Solution:
         assert times is not None
-        nodes = Nodes(problem, probes.positions, self.intervals, self.order)
+        nodes = Nodes(problem, probes, self.intervals, self.order)
         time_grid = build_time_grid(problem, times, self.added_breakpoints)
         march = March(nodes, time_grid, probes.lag, self.longest)
 

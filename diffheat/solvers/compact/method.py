@@ -74,6 +74,8 @@ class Compact(Method):
             "the body is not made of layers": not problem.body.is_layered,
             "it steps through time, and the problem is steady": steady,
             "it knows only Fourier's law": problem.law.has_lag,
+            "it has no lumped layers (conductivity = inf)": problem.is_partly_lumped,
+            'it cannot start from initial_temperature = "steady"': problem.starts_steady,
             "it has no plane sources": any(layer.plane_sources for layer in problem.layers),
         }
         return next((reason for reason, holds in reasons.items() if holds), None)

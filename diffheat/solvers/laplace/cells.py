@@ -43,6 +43,8 @@ _LOSS_CELLS = 32
 _EVEN_IF_GRADED = 4
 _EVEN_IF_UNEVEN = 8
 _EVEN_ALWAYS = 0.5
+# The conductance across a lumped cell: beyond rounding beside any other.
+_SHORT_CIRCUIT = 1e30
 # In a segment.
 _MAX_CELLS = 160
 # While the numbers are being traced: in a layer, in an uneven one, and the fewest in a segment.
@@ -60,7 +62,7 @@ class Cells(NamedTuple):
         ends: w at both ends.
         curvature: delay² w''/w.
         progress: the fraction of the delay, as a polynomial in the fraction of the width.
-        contact: a contact's conductance times its area; 0 for any other cell.
+        contact: a contact's conductance times its area, or a lumped cell's short circuit; else 0.
     """
 
     start: Float[Array, "cells"]
@@ -136,7 +138,8 @@ class Cutting(eqx.Module):
         progress = slowness @ _INTEGRAL / mean[:, None]
         heat = w[:, :4] ** 2 * slowness * _WEIGHTS[None] / mean[:, None]
         curvature = fit_curvature(ends[0], ends[1], heat.sum(axis=1))
-        cells = Cells(start, width, width * mean, ends, curvature, progress.T, contact=0 * width)
+        contact = 0 * width + (_SHORT_CIRCUIT if problem.layers[index].is_lumped else 0.0)
+        cells = Cells(start, width, width * mean, ends, curvature, progress.T, contact)
         fractions = progress @ _NODES[None] ** np.arange(1, 5)[:, None]
         scope = layer_scope(problem, index, x[..., None], jnp)
         heat /= heat.sum(axis=1, keepdims=True)

@@ -52,7 +52,7 @@ Splines: TypeAlias = Float[Array, "places coefficients"]
 class Series(NamedTuple):
     """Rises in temperature and heat fluxes: at the probes, then at the faces.
 
-    `limits` are the lowest and highest rise of each face.
+    A flux sensor's `temperature` is its flux. `limits` are each face's lowest and highest rise.
     """
 
     temperature: Float[Array, "places times"]
@@ -85,6 +85,10 @@ class Response:
         body = sources.body
         self.places = locate(sources.cells, self.positions, body.curvature, len(body.faces) == 1)
         self.initial = sources.initial_at(self.positions) - sources.reference
+        self.is_flux = None
+        if probes.is_flux is not None:
+            self.is_flux = np.pad(probes.is_flux, (0, len(sources.sides)))
+            self.initial = jnp.where(self.is_flux, 0.0, self.initial)
 
     def clock(self, elapsed: Array, duration: Array) -> Array:
         """The time just before `elapsed`, when an input has yet to jump; but after the start."""
@@ -130,6 +134,8 @@ class Response:
             heat = jnp.sum(sources.face_loads()[:, :, None] * inflows[:, None], axis=0)
             loads = loads._replace(nodes=loads.nodes + heat)
         temperature, flux = sources.system(s).read(loads, self.places)
+        if self.is_flux is not None:
+            temperature = jnp.where(self.is_flux[:, None], flux, temperature)
         if self.lag is not None:
             temperature = self.lag.padded(len(sources.sides)).transfer(temperature, self.initial, s)
         return temperature, flux
@@ -213,6 +219,8 @@ class Response:
         t = self.clock(elapsed, elapsed[-1])
         rises = jnp.where(begun, series.temperature, self.initial[:, None])
         temperature = sources.reference + rises
+        if self.is_flux is not None:
+            temperature = jnp.where(self.is_flux[:, None], rises, temperature)
         flux = jnp.where(begun, series.heat_flux, 0.0)
         probes = temperature[:sensors]
         surface = {}
@@ -237,6 +245,8 @@ class Response:
         """Which probes read a face's own temperature."""
         distance = jnp.abs(self.positions[: self.sensors] - self.positions[self.sensors + index])
         close = distance <= 1e-12 * self.positions[-1]
+        if self.is_flux is not None:
+            close &= ~self.is_flux[: self.sensors]
         return close if self.lag is None else close & self.lag.is_prompt
 
 

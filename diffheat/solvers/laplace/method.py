@@ -104,6 +104,8 @@ class Transformed(Method):
             return "the body is not one-dimensional"
         if steady:
             return "the problem is steady"
+        if problem.starts_steady:
+            return 'it cannot start from initial_temperature = "steady"'
         if not has_linear_interior(problem):
             return "a property, contact or source makes the inside of the body nonlinear or vary"
         if jnp.result_type(float) != np.float64:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
+from diffheat.model.bodies import INTERFACE_SLACK
 from diffheat.model.boundaries import Condition, Flux
 from diffheat.model.linearity import boundary_values, sources_of
 from diffheat.model.problem import Problem
@@ -25,7 +26,6 @@ from diffheat.solvers.laplace.tridiagonal import (
     RightHandSide,
     TridiagonalSystem,
 )
-from diffheat.solvers.mesh.axis import INTERFACE_SLACK
 
 # The frequencies are taken in pieces of about this many cells times frequencies.
 _PIECE = 1 << 14

@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
+from diffheat.model.bodies import INTERFACE_SLACK
 from diffheat.numerics import safe_math
 from diffheat.solvers.laplace import cell_functions
 from diffheat.solvers.laplace.cell_functions import ShapeFunctions
 from diffheat.solvers.laplace.cells import Cells
-from diffheat.solvers.mesh.axis import INTERFACE_SLACK
 
 DIRICHLET_ADMITTANCE = 1e40
 """The shunt that keeps a face at a prescribed temperature: a penalty far beyond rounding."""

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from diffheat.model.bodies import INTERFACE_SLACK
 from diffheat.model.problem import Problem
 from diffheat.model.slots import Node
 from diffheat.numerics.arrays import AnyArray, ArrayModule
@@ -24,8 +25,6 @@ from diffheat.solvers.mesh.stretches import Landmarks, cylinder_of, landmarks, s
 
 GROWTH = 4.0
 """Degree 12 follows the profiles after a step to about 1e-5 on elements that grow by this."""
-INTERFACE_SLACK = 1 + 1e-12
-"""A position on an interface belongs to the layer before it, whatever the rounding."""
 # A stretch with more breakpoints than this is cut only at its jumps and plane sources. While the
 # numbers are being traced the second limit holds, and room is then left for so many jumps.
 _MAX_BREAKPOINTS = 12
@@ -244,6 +243,12 @@ class Direction:
             axis.degree,
             breaks=tuple(self.spans[i].stop for i in self.joints),
             periodic=axis.coordinate == "z" and cylinder_of(problem).periodic,
+            lumped=tuple(
+                element
+                for span, layer in zip(self.spans, body.layers, strict=True)
+                if layer.is_lumped
+                for element in span
+            ),
         )
         self._curvature = body.curvature if axis.coordinate == "r" else 0
 

@@ -76,7 +76,7 @@ class Sample(NamedTuple):
 class Line:
     """Elements between `edges`. The field may jump at the start of the elements in `breaks`.
 
-    A `periodic` line's last node is its first.
+    A `periodic` line's last node is its first. A `lumped` element has one node, and no slope.
     """
 
     def __init__(
@@ -85,14 +85,16 @@ class Line:
         degree: int,
         breaks: tuple[int, ...] = (),
         periodic: bool = False,
+        lumped: tuple[int, ...] = (),
     ) -> None:
         self.edges = edges
         self.reference = reference(degree)
         elements = np.arange(len(edges) - 1)
-        starts = degree * elements + np.cumsum(np.isin(elements, breaks))
-        last_node = int(starts[-1]) + degree
+        local = np.arange(degree + 1) * ~np.isin(elements, lumped)[:, None]
+        starts = np.cumsum(local[:, -1] + np.isin(elements, breaks)) - local[:, -1]
+        last_node = int(starts[-1] + local[-1, -1])
         self.size = last_node if periodic else last_node + 1
-        self.numbers = (starts[:, None] + np.arange(degree + 1)) % self.size
+        self.numbers = (starts[:, None] + local) % self.size
         """The node of each element's basis functions, shape (elements, degree + 1)."""
         self._to_global = (self.numbers[:, :, None] == np.arange(self.size)).astype(float)
 

@@ -74,6 +74,9 @@ _DEGREE_GROWTH = 1.3
 def route_for(problem: Problem, steady: bool) -> Route:
     if steady:
         return _SEPARATED_STEADY if separates(problem) else _DENSE_STEADY
+    if problem.starts_steady:  # the start takes a dense solve
+        is_modal = is_linear(problem) and not problem.law.has_lag
+        return _DENSE_MODAL._replace(matrix_free=not is_modal)
     if problem.law.has_lag:
         return _WAVES
     if is_linear(problem):

@@ -5,6 +5,7 @@ The lagged conduction p follows Fourier's c by
     a' = c - p,    a = τ^α I^(1-α) p - δ c.
 
 The Riemann-Liouville integral I is a sum of terms y' = p - x y, so its cost is linear in the steps.
+Both p and c count from the value that they share before the start.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.numerics import safe_math
-from diffheat.solvers.spectral.weak_form import FourierTerms, System
+from diffheat.solvers.spectral.weak_form import FourierTerms, Nodal, System
 
 # The step of the trapezoidal rule in log x. Its error falls as exp(-π² / step).
 _SPACING = 0.9
@@ -63,12 +64,14 @@ class MemoryState(NamedTuple):
 class LawMemory:
     """Implicit Euler steps of the equations above, from a `known` state over `h` s."""
 
-    def __init__(self, system: System, duration: Array, exponentials: int) -> None:
+    def __init__(self, system: System, start: Nodal, duration: Array, exponentials: int) -> None:
+        self.resting = system.resting_terms(start)
         tau, self._delta, alpha = system.problem.law.lags(system.scope)
         self._scale = safe_math.power(jnp, tau, alpha)
         self._kernel = fractional_integral(1 - alpha, jax.lax.stop_gradient(duration), exponentials)
 
-    def at_rest(self, terms: int) -> MemoryState:
+    def at_rest(self) -> MemoryState:
+        terms = len(self.resting)
         return MemoryState(jnp.zeros(terms), jnp.zeros((len(self._kernel.rates), terms)))
 
     def response(self, known: MemoryState, h: Array) -> tuple[Array, FourierTerms]:
@@ -77,11 +80,11 @@ class LawMemory:
         inertia = h + self._scale * (self._kernel.instant + h * jnp.sum(weights))
         gain = (h + self._delta) / inertia
         offset = (known.deficit - self._scale * weights @ known.exponentials) / inertia
-        return gain, offset
+        return gain, offset + (1 - gain) * self.resting
 
     def stepped(
         self, known: MemoryState, h: Array, fourier: FourierTerms, lagged: FourierTerms
     ) -> MemoryState:
         damping = 1 + h * self._kernel.rates[:, None]
-        exponentials = (known.exponentials + h * lagged[None]) / damping
+        exponentials = (known.exponentials + h * (lagged - self.resting)[None]) / damping
         return MemoryState(known.deficit + h * (fourier - lagged), exponentials)

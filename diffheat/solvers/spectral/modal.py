@@ -93,8 +93,9 @@ class Modes:
         self._lag = None
         self.rates = basis.rates
         if system.probes.lag is not None:
-            shapes = system.probe_basis @ basis.shapes
-            lift = system.probe_basis @ basis.lift
+            sensing = system.sensing(basis.start)
+            shapes = sensing @ basis.shapes
+            lift = sensing @ basis.lift
             self._lag = system.probes.lag.partial_fractions(basis.rates, shapes, lift, duration)
             self.rates = jnp.concatenate([basis.rates, self._lag.rates])
 
@@ -131,7 +132,7 @@ class Modes:
         reading = system.observe(u, t)
         if self._lag is None:
             return reading
-        lagged = self._lag.lagged(system.probe_basis @ basis.start, z[:modes], z[modes:])
+        lagged = self._lag.lagged(system.sensed(basis.start), z[:modes], z[modes:])
         return reading._replace(temperature=lagged)
 
 
@@ -195,4 +196,6 @@ def modal_state_space(
     decay, mean, rise = exponential_step(modes.rates[None], widths[:, None])
     before = (mean / 2 - rise)[:, :, None] * forcing[None]
     after = (mean / 2 + rise)[:, :, None] * forcing[None]
+    if system.problem.starts_steady:  # the first values have always acted
+        after = after.at[0].set(forcing / modes.rates[:, None])
     return Steps(widths, decay, before, after, direct[None]), output

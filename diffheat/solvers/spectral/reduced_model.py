@@ -60,7 +60,7 @@ def basis_size(ports: int) -> int:
 
 
 class Balance(NamedTuple):
-    """The terms of d enthalpy/dt = `heating`, and the temperature at the sensors; or changes."""
+    """The terms of d enthalpy/dt = `heating`, and what the sensors sense; or changes."""
 
     enthalpy: Array
     heating: Array
@@ -97,7 +97,7 @@ class TangentEquation:
             moved = prescribed - jax.lax.stop_gradient(prescribed)
             u = old + jnp.where(system.is_dirichlet, moved, change)
             heating = system.loads(u, t) - system.conduction(u)
-            return Balance(system.enthalpy_gain(u, old), heating, system.probe_basis @ u)
+            return Balance(system.enthalpy_gain(u, old), heating, system.sensed(u))
 
         return jax.linearize(balance, jnp.zeros_like(old), row)[1]
 
@@ -127,7 +127,7 @@ class TangentEquation:
 
         adjoint = jax.linear_transpose(forward, no_change)
         driven = solve(forward, jax.vmap(imbalance, (None, 0))(no_change, jnp.eye(len(row))))
-        seen = solve(lambda y: adjoint(y)[0], self._system.probe_basis)
+        seen = solve(lambda y: adjoint(y)[0], self._system.sensing(self._fields[index]))
         return jnp.concatenate([driven, seen])
 
     def basis(self, rows: Float[Array, "knots inputs"], step: Array) -> Float[Array, "nodes basis"]:

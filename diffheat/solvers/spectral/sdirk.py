@@ -66,6 +66,7 @@ DEFAULT_TOLERANCE = 2e-5
 """The error of a step, as a fraction of the change in temperature so far."""
 # That change counts as no less than this many kelvin, since it starts from 0.
 _LEAST_SPAN = 1e-3
+_LEAST_FLUX = 1e-6  # W/m², likewise
 # A stage is solved to this fraction of the step's allowed error, so as not to blur its estimate;
 # but no closer than rounding allows, as a fraction of the temperature.
 _STAGE_TOLERANCE = 1e-3
@@ -135,7 +136,9 @@ class Sdirk:
         self._stage_tolerance = _PEAK_STAGE_TOLERANCE if may_peak else _STAGE_TOLERANCE
         self.start = system.initial()
         has_lag = system.problem.law.has_lag
-        self._law = LawMemory(system, time_grid.duration, exponentials) if has_lag else None
+        self._law = (
+            LawMemory(system, self.start, time_grid.duration, exponentials) if has_lag else None
+        )
 
     def with_inputs(self, problem: Problem) -> Self:
         other = copy.copy(self)
@@ -144,11 +147,11 @@ class Sdirk:
 
     def initial(self) -> SdirkState:
         system = self.system
-        readings = None if system.probes.lag is None else system.probe_basis @ self.start
         memory = lagged = None
         if self._law is not None:
-            lagged = jnp.zeros_like(system.fourier_terms(self.start))
-            memory = self._law.at_rest(len(lagged))
+            lagged = self._law.resting
+            memory = self._law.at_rest()
+        readings = None if system.probes.lag is None else system.sensed(self.start, lagged)
         start = self.time_grid.knots[0]
         return SdirkState(self.start, readings, memory, lagged, start, jnp.zeros(()))
 
@@ -196,7 +199,8 @@ class Sdirk:
             unseen = inverse @ jnp.where(is_dirichlet, 0.0, hidden)
             error = jnp.maximum(jnp.abs(error), jnp.abs(unseen))
         if (lag := self.system.probes.lag) is not None:
-            error = jnp.concatenate([error, lag.damped(tableau.b_error @ slopes.readings, h)])
+            of_readings = lag.damped(tableau.b_error @ slopes.readings, h)
+            error = jnp.concatenate([error, of_readings * self._kelvin_per_reading(old, new)])
         ratio = jnp.max(jnp.abs(error)) / self._allowed(old.span, new.temperature)
         new = new._replace(time=start + width, span=self._span(old.span, new.temperature))
         return new, jax.lax.stop_gradient(jnp.where(jnp.all(converged), ratio, jnp.inf))
@@ -223,16 +227,25 @@ class Sdirk:
         tolerance += _ROUNDING * jnp.max(jnp.abs(stage.guess))
         root = self._root(residual, stage, jax.lax.stop_gradient(tolerance), stage.h * gain)
         new = old._replace(temperature=root.temperature)
-        if system.probes.lag is not None and known.readings is not None:
-            at_probes = system.probe_basis @ root.temperature
-            readings = system.probes.lag.implicit_step(known.readings, at_probes, stage.h)
-            new = new._replace(readings=readings)
         if self._law is not None and known.memory is not None:
             fourier = system.fourier_terms(root.temperature)
             lagged = gain * fourier + offset
             memory = self._law.stepped(known.memory, stage.h, fourier, lagged)
             new = new._replace(memory=memory, lagged=lagged)
+        if system.probes.lag is not None and known.readings is not None:
+            at_probes = system.sensed(root.temperature, new.lagged)
+            readings = system.probes.lag.implicit_step(known.readings, at_probes, stage.h)
+            new = new._replace(readings=readings)
         return new, root
+
+    def _kelvin_per_reading(self, old: SdirkState, new: SdirkState) -> Scalar:
+        """A flux sensor may err by the fraction of the largest flux that a node may of the span."""
+        if (is_flux := self.system.probes.is_flux) is None or old.readings is None:
+            return 1.0
+        u = jax.lax.stop_gradient(new.temperature)
+        largest = jnp.maximum(self.system.largest_flux(u), jnp.abs(old.readings))
+        per_flux = (self._span(old.span, u) + _LEAST_SPAN) / (largest + _LEAST_FLUX)
+        return jax.lax.stop_gradient(jnp.where(is_flux, per_flux, 1.0))
 
     def _root(
         self, residual: Callable[[Nodal], Nodal], stage: Stage, tolerance: Array, weight: Array
@@ -290,6 +303,14 @@ def stepped_state_space(
 
     ends = _with_previous(outputs), _with_previous(histories.values)
     transition, before, after = jax.lax.scan(interval, adaptive_steps.begin(first, knots), ends)[1]
+    if scheme.system.problem.starts_steady:  # the first values have always acted
+
+        def start(row: Float[Array, "inputs"]) -> Float[Array, "states"]:
+            system = scheme.system.with_inputs(histories.constant(knots, row))
+            u = system.steady_start()
+            return jnp.concatenate([u, system.sensed(u)]) if lagging else u
+
+        after = after.at[0].set(jax.jacfwd(start)(histories.values[0]))
     sensors = len(scheme.system.probes.positions)
     output = jnp.eye(sensors, nodes + sensors, nodes) if lagging else scheme.system.probe_basis
     direct = jnp.zeros((1, sensors, histories.values.shape[1]))

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffheat.model.boundaries import Radiation
+from diffheat.model.idealisations import boundary_temperature
 from diffheat.model.problem import Problem
-from diffheat.numerics.roots import newton
 from diffheat.solvers.base import Solver
 from diffheat.solvers.mesh.quadrature import Mesh
 from diffheat.solvers.sensors import Probes
@@ -14,8 +13,6 @@ from diffheat.solvers.solution import Solution
 from diffheat.solvers.spectral.fast_diagonalisation import separate
 from diffheat.solvers.spectral.weak_form import Nodal, System
 
-# In K: the guess where nothing better is known.
-_ROOM_TEMPERATURE = 300.0
 # Iterative refinement removes the rounding of the first pass. If the last still moves the
 # temperature by this fraction, there is no steady state.
 _PASSES = 3
@@ -36,13 +33,10 @@ class Steady(Solver):
 
     def _temperature(self, system: System) -> tuple[Nodal, Array]:
         """The steady state, and whether it was found."""
-        prescribed = system.dirichlet_values(0.0)
-
-        def residual(u: Nodal) -> Nodal:
-            balance = system.conduction(u) - system.loads(u, 0.0)
-            return jnp.where(system.is_dirichlet, u - prescribed, balance)
-
-        return newton(residual, jax.lax.stop_gradient(_guess(system, prescribed)))
+        if system.problem.initial_temperature is not None:
+            return system.steady_state(0.0, system.initial())
+        level = boundary_temperature(jnp, system.problem, 0.0)
+        return system.steady_state(0.0, jnp.full(system.space.size, level))
 
 
 class SeparatedSteady(Steady):
@@ -59,20 +53,3 @@ class SeparatedSteady(Steady):
 
         u, changes = jax.lax.scan(correct, system.dirichlet_values(0.0), length=_PASSES)
         return u, changes[-1] <= _SETTLED * jnp.max(jnp.abs(u))
-
-
-def _guess(system: System, prescribed: Nodal) -> Nodal:
-    """The initial temperature if there is one, or else the mean of those on the boundaries."""
-    problem = system.problem
-    if problem.initial_temperature is not None:
-        return system.initial()
-    room = _ROOM_TEMPERATURE - problem.kelvin
-    known = [jnp.sum(prescribed) / system.is_dirichlet.sum()] if system.dirichlet_faces else []
-    for name, terms in problem.boundaries.items():
-        scope = next(iter(system.space.faces[name].pieces.values())).scope(system.scope)
-        for term in terms:
-            if hasattr(term, "ambient"):
-                # Radiation has no slope at absolute zero.
-                least = room if isinstance(term, Radiation) else -jnp.inf
-                known.append(jnp.maximum(jnp.mean(scope(term.ambient)), least))
-    return jnp.full(system.space.size, jnp.mean(jnp.stack(known)) if known else room)

@@ -50,12 +50,15 @@ class SpectralTransient(Solver):
         return otherwise
 
     def has_states(self, problem: Problem) -> bool:
-        return not problem.law.has_lag
+        # The reduced model knows no start that depends on the histories.
+        reduced_from_steady = problem.starts_steady and problem.body.dimensions == 2
+        return not (problem.law.has_lag or reduced_from_steady)
 
     def state_space(
         self, problem: Problem, times: Float[Array, "times"], probes: Probes, histories: Histories
     ) -> StateSpace:
-        system = self._system(problem, probes)
+        is_exact = isinstance(self, Modal) and histories.time_invariant
+        system = self._system(problem, probes if is_exact else probes.with_flux_as_state())
         time_grid = build_time_grid(problem, times, self.added_breakpoints)
         widths = jnp.diff(times, prepend=times[:1])
         steps, output = self._linearised(system, time_grid, histories, widths)

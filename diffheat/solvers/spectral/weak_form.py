@@ -12,6 +12,7 @@ Every matrix that a solver needs is a Jacobian of these functions.
 """
 
 import copy
+import dataclasses
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -24,6 +25,7 @@ from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.operators import Operator
+from diffheat.numerics.roots import newton
 from diffheat.solvers.base import Reading
 from diffheat.solvers.mesh.quadrature import Points, Space
 from diffheat.solvers.sensors import Probes
@@ -68,6 +70,7 @@ class System:
         self._located = space.locate(probes.positions)
         by_layer = [jnp.where(owned[:, None], points.basis, 0) for points, owned in self._located]
         self.probe_basis: Float[Array, "sensors nodes"] = sum(by_layer[1:], by_layer[0])
+        self._steady_start = self.steady_start() if problem.starts_steady else None
 
     def with_inputs(self, problem: Problem) -> Self:
         """The same body and mesh under another problem's loads."""
@@ -80,8 +83,29 @@ class System:
     def _at(self, points: Points, u: Nodal, t: Scalar = 0.0) -> Scope:
         return points.scope(self.scope, T=points.basis @ u, t=t)
 
+    def steady_state(self, t: Scalar, guess: Nodal) -> tuple[Nodal, Array]:
+        """That of the inputs at `t`, by Newton's method, and whether it was found."""
+        prescribed = self.dirichlet_values(t)
+
+        def residual(u: Nodal) -> Nodal:
+            balance = self.conduction(u) - self.loads(u, t)
+            return jnp.where(self.is_dirichlet, u - prescribed, balance)
+
+        return newton(residual, jax.lax.stop_gradient(guess))
+
+    def steady_start(self) -> Nodal:
+        """The steady state of the inputs at the very start, before any jump there. NaN if none."""
+        on_users_clock = copy.copy(self)
+        on_users_clock.scope = dataclasses.replace(self.scope, origin=None)
+        t = jnp.asarray(0.0 if self.scope.origin is None else self.scope.origin, float)
+        guess = jnp.full(self.space.size, self.scope(self.problem.initial_temperature))
+        u, ok = on_users_clock.steady_state(t, guess)
+        return jnp.where(ok, u, jnp.nan)
+
     def initial(self) -> Nodal:
         """The initial temperature; if it varies, its projection, which keeps the enthalpy."""
+        if self._steady_start is not None:
+            return self._steady_start
         value = self.problem.initial_temperature
         size = self.space.size
         if not self.scope.reads(value) & SPACE:
@@ -98,12 +122,39 @@ class System:
         return linalg.inverse(mass) @ right
 
     def initial_readings(self) -> Float[Array, "sensors"]:
-        """The initial temperature at the probes, free of the mesh."""
+        """What the probes sense at the start. A given temperature is read free of the mesh."""
+        if self._steady_start is not None:
+            return self.sensed(self._steady_start)
         value = self.problem.initial_temperature
-        return sum(
+        temperature = sum(
             (jnp.where(owned, at.scope(self.scope)(value), 0) for at, owned in self._located),
             jnp.zeros(len(self.probes.positions)),
         )
+        flows = self.scope.reads(value) & SPACE and not self.problem.law.has_lag
+        if self.probes.is_flux is None or not flows:
+            return self.probes.sensed(temperature, jnp.zeros_like(temperature))
+        return self.probes.sensed(temperature, self._gradient_fluxes(self.initial()).at_probes)
+
+    def resting_terms(self, start: Nodal) -> FourierTerms:
+        """The lagged terms before the start: those of a steady state, or else none."""
+        terms = self.fourier_terms(start)
+        return terms if self.problem.starts_steady else jnp.zeros_like(terms)
+
+    def sensed(self, u: Nodal, lagged: FourierTerms | None = None) -> Float[Array, "sensors"]:
+        """What the probes sense. `lagged` is as in `observe`."""
+        if self.probes.is_flux is None:
+            return self.probe_basis @ u
+        fluxes = self._gradient_fluxes(u) if lagged is None else self._fluxes_among(lagged)
+        return self.probes.sensed(self.probe_basis @ u, fluxes.at_probes)
+
+    def sensing(self, u: Nodal) -> Float[Array, "sensors nodes"]:
+        """The Jacobian of `sensed`."""
+        return self.probe_basis if self.probes.is_flux is None else jax.jacrev(self.sensed)(u)
+
+    def largest_flux(self, u: Nodal) -> Array:
+        """Of Fourier's law anywhere in the body, in W/m²."""
+        layers = enumerate(self.space.layers)
+        return jnp.max(jnp.stack([jnp.abs(self._flux(i, at, u)).max() for i, at in layers]))
 
     def enthalpy_gain(self, u: Nodal, old: Nodal) -> Nodal:
         """enthalpy(u) - enthalpy(old). Its Jacobian is the mass matrix."""
@@ -117,6 +168,8 @@ class System:
 
     def _flux(self, layer: int, points: Points, u: Nodal) -> Float[Array, "dimensions points"]:
         """-k ∇T."""
+        if self.layers[layer].is_lumped:
+            return jnp.zeros((1, len(points.weights)))
         conductivity = self.layers[layer].material.conductivity_at(self._at(points, u))
         # Taking a constant off keeps a uniform temperature from leaking heat by rounding.
         return -jnp.reshape(conductivity, (1, -1)) * (points.gradient @ (u - u[0]))
@@ -212,7 +265,7 @@ class System:
             if name not in self.dirichlet_faces:
                 net[name] = self._mean(name, [self.problem.inflow(name, at) for at in scopes])
         flux = fluxes.at_probes[:, 0] if fluxes.at_probes.shape[1] == 1 else fluxes.at_probes
-        return Reading(self.probe_basis @ u, flux, surface, net)
+        return Reading(self.probes.sensed(self.probe_basis @ u, flux), flux, surface, net)
 
     def solution(
         self,

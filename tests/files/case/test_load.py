@@ -301,7 +301,8 @@ def read_and_check(load, tables):
     with contextlib.suppress(dh.InputError):
         case = load("\n".join(f"{key} = {toml(item)}" for key, item in tables.items()))
         times = case.output_times()
-        checks.check_names(case.problem, slots((case.problem, case.sensors)), times is None)
+        everything = slots((case.problem, case.sensors))
+        checks.check_structure(case.problem, case.sensors, everything, times is None)
         if not case.unknowns:
             checks.check(case.problem, times, case.sensors)
 

@@ -233,7 +233,7 @@ def _walk(
         iterations = iterate.iterations
         squares = iterate.squares
         rms = np.sqrt(squares / task.count)
-        task.progress(f"Fitting: step {iterations}, {rms:.3g} K rms", None)
+        task.progress(f"Fitting: step {iterations}, residual {rms:.3g} rms", None)
         if reason := reason_at(iterate):
             return walked, reason
         # A model that cannot come within the noise is not let fit the noise in trying.

@@ -293,7 +293,7 @@ class _KalmanSearch:
     def predict(self, index: int) -> Prediction:
         self._iterations += 1
         rms = np.sqrt(self._linearised.residuals @ self._linearised.residuals / self._task.count)
-        self._task.progress(f"Fitting: step {self._iterations}, {rms:.3g} K rms", None)
+        self._task.progress(f"Fitting: step {self._iterations}, residual {rms:.3g} rms", None)
         if index <= _LAST_CHOICE and not self._smoothing.is_settled:
             reml, capped = self._smoothing.choose(self._problem, self._continuation)
         else:

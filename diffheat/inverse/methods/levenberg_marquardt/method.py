@@ -33,6 +33,7 @@ from diffheat.inverse.methods.number_steps import (
 )
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
+from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.uncertainty.covariance import (
@@ -40,7 +41,7 @@ from diffheat.inverse.uncertainty.covariance import (
     invert_information,
     numbers_outcome,
 )
-from diffheat.progress import Progress
+from diffheat.progress import Progress, silent
 from diffheat.validation import require_count
 
 Stored = TypeVar("Stored", Array, np.ndarray)
@@ -173,7 +174,7 @@ def descend(
         active &= ~converged & ~stalled & (iterations < limit)
         if not active.any():
             break
-        progress(f"Fitting: {np.sqrt(np.min(cost / degrees_of_freedom)):.3g} K rms", None)
+        progress(f"Fitting: residual {np.sqrt(np.min(cost / degrees_of_freedom)):.3g} rms", None)
 
         proposal = propose(blocks, fits, damping)
         trial = np.where(active[:, None], proposal.x, x)
@@ -199,6 +200,22 @@ def _descend_from(
     evaluate = functools.partial(_linearise_starts, misfit)
     weights = weights or Weights.equal(misfit.fitted)
     return descend(evaluate, misfit.blocks, starts, weights, task.noise.floor, limit, task.progress)
+
+
+def descend_holding(
+    misfit: Misfit, start: Vector, held: Bool[np.ndarray, "numbers"], limit: int
+) -> tuple[Vector, float]:
+    """Where a descent ends that leaves the `held` numbers alone, and its cost."""
+    is_free = np.append(~held, np.zeros(len(misfit.nuisances), bool))[:, None]
+
+    def evaluate(xs: np.ndarray, active: np.ndarray) -> Linearisation:
+        residuals, derivatives = _linearise_starts(misfit, xs, active)
+        return Linearisation(residuals, np.where(is_free, derivatives, 0.0))
+
+    floor = NoiseModel(misfit.records).floor
+    weights = Weights.equal(misfit.fitted)
+    descent = descend(evaluate, misfit.blocks, start[None], weights, floor, limit, silent)
+    return descent.x[0], float(descent.cost[0])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -307,8 +324,9 @@ def _disagreement(
     second = others[np.argmin(descent.cost[others])]
     values = ", ".join(f"{b.path} = {b.values(descent.x[second]):.4g}" for b in task.misfit.blocks)
     rms = np.sqrt(np.array([descent.cost[second], descent.cost.min()]) / task.count)
+    unit = task.misfit.unit
     return (
         f"The starts disagree: {len(others)} of {len(descent.x)} ended in another minimum. The "
-        f"next best, {values}, leaves {rms[0]:.3g} K rms against {rms[1]:.3g} K. More starts "
-        "make it surer that the best one has been found.",
+        f"next best, {values}, leaves {rms[0]:.3g} {unit} rms against {rms[1]:.3g} {unit}. More "
+        "starts make it surer that the best one has been found.",
     )

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
+from diffheat.inverse.methods.base import InverseMethod, Outcome, Task, marching_refusal
 from diffheat.inverse.methods.parameter_choice import least_risk, widest, widths_up_to
 from diffheat.inverse.methods.sequential.online import RunningFit
 from diffheat.inverse.methods.sequential.whole_log import Sweeps
@@ -19,7 +19,8 @@ from diffheat.inverse.methods.sequential.window import FutureWindow, Specificati
 from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.uncertainty import bands
-from diffheat.model.problem import Problem, Sensor
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
 from diffheat.validation import is_number, refuse, require_choice, require_count, require_switch
 
 SHAPES = ("constant", "linear", "parabolic")
@@ -69,6 +70,8 @@ class Sequential(InverseMethod):
             blocks = state_space.histories_of(misfit, run)
             if not blocks:
                 return "every log needs an unknown history"
+            if (reason := marching_refusal(record)) is not None:
+                return reason
             if not state_space.has_states(misfit, run):
                 return "it needs Fourier's law and the spectral solver"
             inputs = sum(block.width for block in blocks)

@@ -105,7 +105,7 @@ def _look_ahead(
     """The forecast, and its derivative by the first inputs, which are a last axis."""
     record = misfit.records[run]
     stepper, under = _stepper(misfit, run, window)
-    calibration = calibration_of(record.problem, record.sensors)
+    from_zero = counted_from(record.times[0], record.problem)
 
     def forecast(change: Float[Array, "inputs"]) -> tuple[Forecast, Forecast]:
         def interval(
@@ -121,6 +121,7 @@ def _look_ahead(
                 (progress.state, seen.surface_temperature),
                 (so_far.state, so_far.surface_temperature),
             )
+            calibration = calibration_of(from_zero, record.sensors, window.knots[goal])
             row = jnp.where(progress.failed, jnp.nan, calibration.reading(seen.temperature))
             return progress, Forecast(so_far.readings.at[j].set(row), *after_first)
 
@@ -159,6 +160,9 @@ class Stepwise:
         self._used = np.any(record.fitted, axis=0)
         self._origin = float(record.times[0])
         self._breakpoints = record.solver.breakpoints(counted_from(self._origin, record.problem))
+        self._reads_temperatures = all(sensor.unit == "K" for sensor in record.sensors)
+        self._first_readings: np.ndarray | None = None
+        self._largest_change = 0.0
         self._state: SteppedState | None = None
         # The last two estimates, newest first; and the middles of their intervals, oldest first.
         self._past = np.stack([first, first])
@@ -193,14 +197,25 @@ class Stepwise:
                 )
             change = self._change(q, jacobian, readings - ahead.readings[:length], penalty)
             q = q + change
-            if np.abs(jacobian @ change).max() < _SETTLED * (ahead.state.span + _LEAST_SPAN):
+            if np.abs(jacobian @ change).max() < _SETTLED * self._span(ahead, length):
                 break
         else:
             self.unsettled += 1
         reached = jax.tree.map(lambda at, slope: at + slope @ change, ahead, derivative)
         self._state = reached.state
         self._past = np.stack([q, self._past[0]])
-        return q, {face: float(value) for face, value in reached.surface_temperature.items()}
+        faces = misfit.records[self._run].problem.body.real_faces
+        return q, {face: float(reached.surface_temperature[face]) for face in faces}
+
+    def _span(self, ahead: Forecast, length: int) -> float:
+        """The change so far: of the body's temperature, or of readings that are something else."""
+        if self._reads_temperatures:
+            return float(ahead.state.span) + _LEAST_SPAN
+        if self._first_readings is None:
+            self._first_readings = np.asarray(ahead.readings[0])
+        change = np.abs(ahead.readings[:length] - self._first_readings).max()
+        self._largest_change = max(self._largest_change, float(change))
+        return self._largest_change + self._noise
 
     def _padded_knots(
         self, times: Float[np.ndarray, "length+1"]
@@ -249,7 +264,8 @@ class Stepwise:
         normal = jacobian.T @ jacobian
         hold = least_hold(np.diag(normal))
         if not self._is_linear:
-            noise = max(self._noise, _LEAST_NOISE * float(self._state.span))
+            span = float(self._state.span) if self._reads_temperatures else self._largest_change
+            noise = max(self._noise, _LEAST_NOISE * span)
             hold += hold_weights(window, self._past[0], self._first, noise)
         right = jacobian.T @ misses + hold * back - penalty @ np.vstack([q, self._past])
         change = np.linalg.solve(normal + np.diag(hold + penalty[0]), right)

@@ -14,10 +14,11 @@ from diffheat.inverse.methods.sequential.nonlinear import Stepwise, in_physical_
 from diffheat.inverse.objective.build import build, gather, with_solvers
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.state_space import columns_of
-from diffheat.logs.binding import bind_columns
+from diffheat.logs.binding import bind_columns, read_sensors
 from diffheat.logs.log import Log
 from diffheat.model.conversion import bare
-from diffheat.model.problem import Problem, Sensor, checked_noise
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.model.slots import replace, slots, transform
 from diffheat.model.values.callables import as_of_now
 from diffheat.validation import is_number
@@ -57,6 +58,16 @@ class RunningFit:
         self, method: "Sequential", problem: Problem, sensors: Sequence[Sensor], noise: float | None
     ) -> None:
         inputs = gather(problem, Log([0, 1], {"": [0, 0]}), sensors)
+        if problem.layers and problem.layers[-1].is_unbounded:
+            raise InputError(
+                "A running fit has no known end, so it cannot cut off a layer with thickness = "
+                "inf. Give a thickness that the heat will not cross."
+            )
+        if len({sensor.unit for sensor in inputs.sensors[0]}) > 1:
+            raise InputError(
+                "A running fit cannot weigh sensors of different units, since it has not seen "
+                "their noise. Use sensors of one quantity, all with a gain or all without."
+            )
         self.future_steps = method.future_steps
         self._method = method
         self._problem = problem
@@ -159,18 +170,14 @@ class RunningFit:
     def _over(self, log: Log) -> Misfit:
         """The misfit whose known histories are those of a window."""
         now = as_of_now((self._problem, self._sensors))
-        bound = bind_columns(now, now[0], log, on_samples=True)
+        bound = bind_columns(now, now[0], log, log.times)
         problem, sensors = transform(bound, lambda slot: self._numbers.get(slot.path, slot.value))
         record = replace(self._misfit.records[0], problem=problem, sensors=sensors)
         return replace(self._misfit, records=(record,))
 
     def _fitted(self, log: Log) -> Float[np.ndarray, "times sensors"]:
-        unit = self._problem.temperature_unit
-        columns = [
-            log.temperatures(one.name if one.column is None else one.column, unit)
-            for one in self._sensors
-        ]
-        return np.where([one.fit for one in self._sensors], np.transpose(columns), np.nan)
+        _, readings = read_sensors(self._sensors, log, log.times, self._problem.temperature_unit)
+        return np.where([one.fit for one in self._sensors], readings, np.nan)
 
 
 def _single(given: object, what: str, unit: str | None = None) -> object:

@@ -147,7 +147,9 @@ class _TikhonovSearch:
             residuals = _residuals(self._task.misfit, found.x)
             self._linearised = before.moved(found.x, residuals, self._linear)
         done = self._method.max_iterations - limit + found.iterations
-        self._task.progress(f"Fitting: step {done}, {before.noise(self._weight):.3g} K rms", None)
+        self._task.progress(
+            f"Fitting: step {done}, residual {before.noise(self._weight):.3g} rms", None
+        )
         reduction = before.cost(self._weight) - self._linearised.cost(self._weight)
         return Advance(reduction, found.iterations)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError
-from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
+from diffheat.inverse.methods.base import InverseMethod, Outcome, Task, marching_refusal
 from diffheat.inverse.methods.parameter_choice import least_risk, widest, widths_up_to
 from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.methods.weber.mollified import SensorSeries, kernel, nearest_sensor
@@ -97,6 +97,12 @@ class Weber(InverseMethod):
             return "it needs a one-dimensional body"
         if problem.law.has_lag:
             return "it needs Fourier's law"
+        if (reason := marching_refusal(record)) is not None:
+            return reason
+        if problem.is_partly_lumped:
+            return "it cannot march through a lumped layer (conductivity = inf)"
+        if any(sensor.senses_flux and sensor.fit for sensor in record.sensors):
+            return 'it needs thermometers, and a sensor has quantity = "heat_flux"'
         if (face := _face(misfit)) is None:
             return "the unknown does not act on one face alone"
         if any(source is not None for layer in problem.layers for source in sources_of(layer)):

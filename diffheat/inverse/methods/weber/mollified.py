@@ -7,8 +7,9 @@ from scipy.signal import fftconvolve
 from diffheat.inverse.methods.base import Task
 from diffheat.inverse.methods.weber.space_marching import MarchGrid, flux_at_sensor, march, split
 from diffheat.inverse.uncertainty import bands
-from diffheat.model.problem import Problem, Sensor
-from diffheat.solvers.sensors import temperature_behind
+from diffheat.model.problem import Problem
+from diffheat.model.sensor import Sensor
+from diffheat.solvers.sensors import sensed_behind
 
 # The kernel is cut off after this many strides, where it has fallen below exp(-16).
 _REACH = 4
@@ -80,7 +81,7 @@ class SensorSeries:
         readings = record.measured[:, index, None] + np.column_stack(changes)
         present = record.fitted[:, index]
         readings = _resampled(self._even, self.times[present], readings[present])
-        self.temperature = temperature_behind(self.problem, self.sensor, readings, self.spacing)
+        self.temperature = sensed_behind(self.problem, self.sensor, readings, self._even)
         self.temperature[0] = self._start
         self._scatter = np.mean((self.temperature[:, -1] - self.temperature[:, 0]) ** 2)
         self._flux = flux_at_sensor(self.problem, behind, face, self._even, self.temperature)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffheat.inverse.objective.misfit import Record
+from diffheat.inverse.objective.misfit import Record, unit_of_fit
 from diffheat.inverse.objective.noise.sensor import (
     Channel,
     SensorNoise,
@@ -44,7 +44,7 @@ class NoiseModel:
     """The noise in some `records`. Every size is a deviation in K.
 
     Attributes:
-        stated: the user's value for every sensor that has none of its own.
+        stated: the user's value for every sensor in the fit's unit that has none of its own.
         sensors: the noise of each fitted sensor, once `found`. Until then it is taken to be white
             and of one size, as plain least squares does.
     """
@@ -71,10 +71,15 @@ class NoiseModel:
             for column, sensor in enumerate(record.sensors):
                 rows = np.flatnonzero(record.fitted[:, column])
                 places = start + column + rows * len(record.sensors)
-                stated = sensor.noise or self.stated
+                common = self.stated if sensor.unit == unit_of_fit(self.records) else None
+                stated = common if sensor.noise is None else sensor.noise / sensor.scale
                 if len(rows):
                     own = (places, times[rows], self._measured[places])
-                    found.append(Channel(run, column, *own, stated, self.solver_error))
+                    found.append(
+                        Channel(
+                            run, column, *own, stated, self.solver_error, sensor.unit, sensor.scale
+                        )
+                    )
             start += record.measured.size
         return found
 

@@ -61,7 +61,8 @@ _LEAST_SMOOTHNESS = 0.3
 class Channel(NamedTuple):
     """A sensor's fitted readings, and their place in the misfit's axis of all readings.
 
-    `stated` is the deviation that the user has given, and `least` the solver's own error.
+    `stated` is the deviation that the user has given, and `least` the solver's own error. All sizes
+    are those in the sensor's own `unit`, divided by `scale`.
     """
 
     run: int
@@ -71,6 +72,12 @@ class Channel(NamedTuple):
     readings: Float[np.ndarray, "n"]
     stated: float | None
     least: float
+    unit: str = "K"
+    scale: float = 1.0
+
+    def amount(self, size: float, digits: int = 2) -> str:
+        """A size in words, in the sensor's own unit."""
+        return f"{size * self.scale:.{digits}g} {self.unit}"
 
     @property
     def rounding_step(self) -> float:

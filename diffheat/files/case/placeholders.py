@@ -1,0 +1,60 @@
+"""The starters' templates, and the placeholders of theirs that a case still has."""
+
+import functools
+import re
+import tomllib
+from pathlib import Path
+
+KINDS = ("wall", "quench", "laser_flash", "surface_gauge", "borehole", "u_value")
+
+_FOLDER = Path(__file__).parent / "starters"
+_MARKED = re.compile(r"^\s*(?:\$\{\w+\})?(\w+)\s*=\s*([^#\n]*?)\s*#\s*REPLACE:", re.MULTILINE)
+# What a template's "$room" and "$ground" may have become, by the unit of temperature.
+TEMPERATURES = {"room": {"C": "20", "K": "293"}, "ground": {"C": "12", "K": "285"}}
+CONSTANT_POWER = "power = { value = 5000, std = 100 }  # REPLACE: W"
+
+
+def template(kind: str) -> str:
+    return (_FOLDER / f"{kind}.txt").read_text(encoding="utf-8")
+
+
+def _marked(text: str) -> list[tuple[str, object, object]]:
+    """The key, the value and the tolerance of each line that says REPLACE."""
+    found = []
+    for key, written in _MARKED.findall(text):
+        try:
+            value = tomllib.loads(f"value = {written}")["value"]
+        except (ValueError, RecursionError):
+            continue
+        parts = value if isinstance(value, dict) else {"value": value}
+        found.append((key, parts.get("value"), parts.get("std")))
+    return found
+
+
+@functools.cache
+def _placeholders() -> list[tuple[str, object, object]]:
+    text = "\n".join([*map(template, KINDS), CONSTANT_POWER])
+    texts = [text, text]
+    for name, by_unit in TEMPERATURES.items():
+        texts = [
+            one.replace(f"${name}", at) for one, at in zip(texts, by_unit.values(), strict=True)
+        ]
+    return _marked("\n".join(texts))
+
+
+def placeholder_warnings(text: str) -> list[str]:
+    """A line counts while it says REPLACE and has the starter's own number."""
+    names = []
+    for key, value, std in _marked(text) if "REPLACE" in text else ():
+        starters = [(one, error) for name, one, error in _placeholders() if name == key]
+        if any(value == one for one, _ in starters):
+            names.append(key)
+        elif any(std == error for _, error in starters):
+            names.append(f"the std of {key}")
+    if not names:
+        return []
+    return [
+        f"The case still has the starter's placeholders for {', '.join(dict.fromkeys(names))}, so "
+        "the result is not yet that of your test. Put in your values. Where one is right as it "
+        "stands, delete the word REPLACE."
+    ]
