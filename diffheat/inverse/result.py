@@ -109,7 +109,7 @@ class Run:
         problem, sensors: with the estimates in place of the unknowns, ready for `solve`.
         measured, modelled: by sensor, shape (times,), in its `units`; NaN if missing.
         surface_temperature, net_flux: by face, shape (times,); the flux in W/m², into the body.
-        sensitivities: by unknown number p, the scaled p dT/dp of the readings, shape (times, sensors).
+        sensitivities: by unknown number p, the readings' scaled p dT/dp, shape (times, sensors).
         prefix: what the paths of its own unknowns start with when several logs are fitted.
         fit_window: as it was given. Readings outside it have no residuals.
     """

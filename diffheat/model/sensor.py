@@ -41,7 +41,9 @@ def checked_noise(noise: object) -> float | None:
         return None
     number = bare(noise, "noise", "K")
     if not is_number(number) or not 0 < number < np.inf:
-        raise InputError(f"noise is {number!r}. Give a positive number, or leave it out.")
+        raise InputError(
+            f"noise is {number!r}. Give a positive number in K or the sensor's own unit, or none."
+        )
     return float(number)
 
 

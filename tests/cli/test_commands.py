@@ -92,7 +92,7 @@ def test_no_convergence_is_written_and_marked():
     Path("case.toml").write_text(CASE.replace("0.5 }", "1e-3, bounds = [0, 1e3] }") + fit)
     assert run("fit case.toml --out out --method levenberg_marquardt") == 1
     assert record()["converged"] is False
-    assert "give [data] a window" in record()["warnings"][-1]
+    assert "give [data] a fit_window" in record()["warnings"][-1]
     assert "NOT CONVERGED" in Path("out/report.html").read_text(encoding="utf-8")
 
 

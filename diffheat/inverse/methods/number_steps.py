@@ -58,7 +58,9 @@ def propose(
     with np.errstate(divide="ignore"):
         low = -np.where(below > 0, _TOWARD_BOUND / below, unbounded) * norms
         high = np.where(above > 0, _TOWARD_BOUND / above, unbounded) * norms
-    damped = normal + damping[:, None, None] * np.eye(len(blocks))
+    # The readings are linear in a calibration, which therefore needs no damping.
+    each = np.where([bool(block.calibrates) for block in blocks], LEAST_DAMPING, damping[:, None])
+    damped = normal + each[:, :, None] * np.eye(len(blocks))
     step = _bounded_step(damped, gradient, low, high)
     reduction = -np.sum(step * (2 * gradient + (normal @ step[..., None])[..., 0]), axis=1)
     step = step / norms

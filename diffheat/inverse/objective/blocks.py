@@ -12,7 +12,7 @@ from diffheat.inverse.objective.parameters import Block, Scale, Target
 from diffheat.model.bodies import Layered
 from diffheat.model.checks import typical_temperature
 from diffheat.model.idealisations import boundary_temperature
-from diffheat.model.slots import Slot, slots
+from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
 
 Ranges: TypeAlias = Sequence[Mapping[str, Float[np.ndarray, "2"]]]
@@ -58,8 +58,23 @@ def unknown_block(
             scale, points, path, targets, value.of, start, unit, value.sharp, along=value.along
         )
     else:
-        block = Block(scale, points=(), path=path, targets=targets, of=(), start=start, unit=unit)
+        role = _calibration_role(records[run], slot.path)
+        block = Block(scale, (), path, targets, (), start, unit, calibrates=role)
     return block, np.full(block.size, scale.coordinate(guess))
+
+
+def _calibration_role(record: Record, path: str) -> str:
+    scope = record.problem.scope(np)
+    users = {
+        slot.path
+        for slot in slots((replace(record.problem, parameters={}), record.sensors))
+        if slot.path == path or path in scope.reads(slot.value)
+    }
+    gains = {f"{one.name}.gain" for one in record.sensors}
+    baselines = {f"{one.name}.{part}" for one in record.sensors for part in ("offset", "drift")}
+    if not users or not users <= gains | baselines:
+        return ""
+    return "gain" if users & gains else "baseline"
 
 
 def nuisance_block(path: str, targets: tuple[Target, ...], std: float, index: int) -> Block:

@@ -106,6 +106,7 @@ class Block(Node):
         of: the variables of a function, time first; empty for a number.
         start: the index of its first entry in the vector.
         sharp, along: as in `UnknownFunction`.
+        calibrates: "gain" or "baseline", if it acts only on that of a sensor; else "".
     """
 
     scale: Scale
@@ -117,6 +118,7 @@ class Block(Node):
     unit: str = eqx.field(static=True)
     sharp: bool = eqx.field(static=True, default=False)
     along: str | None = eqx.field(static=True, default=None, kw_only=True)
+    calibrates: str = eqx.field(static=True, default="", kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -194,7 +194,8 @@ def _runs(inputs: Inputs, model: FittedModel, inflation: float) -> tuple[Run, ..
     outcome = model.outcome
     draws = estimates.error_draws(outcome)[:, : surfaces.DRAWS if misfit.functions else None]
     # A result keeps these, in single precision to spare the memory of a large batch.
-    kept = (np.sqrt(inflation) * draws).astype(np.float32)
+    with np.errstate(over="ignore"):  # the draws of a fit that has run off
+        kept = (np.sqrt(inflation) * draws).astype(np.float32)
     faces = surfaces.Surfaces(misfit, outcome.x, kept, outcome.nuisance_sensitivities)
     runs = []
     for index, (record, solution) in enumerate(zip(misfit.records, model.solutions, strict=True)):

@@ -190,6 +190,9 @@ def number_warnings(
     determined = np.array([not estimate.note for estimate in estimates.values()], bool)
     _, correlation = errors_and_correlation(covariance, determined)
     for one, other in np.argwhere(np.triu(np.abs(correlation) > _LARGEST_CORRELATION, 1)):
+        # A gain and its offset go together only because the zero of temperature is far away.
+        if paths[other] == paths[one].removesuffix(".gain") + ".offset":
+            continue
         found.append(
             f"The data can hardly separate {paths[one]} from {paths[other]}: their correlation is "
             f"{correlation[one, other]:.4f}. Fix one of them, or add a sensor."

@@ -2,9 +2,11 @@
 
 Each step d solves (JᵀJ + μ diag JᵀJ) d = -Jᵀr. The damping μ follows the gain ratio: the actual
 reduction of |r|² over the predicted one. The iteration runs on the host for a whole batch at once:
-several starts, or several logs.
+several starts, or several logs. At each point the sensors' gains, offsets and drifts are first set
+to their best values, which is variable projection, so their guesses hardly matter.
 
 Marquardt, "An algorithm for least-squares estimation of nonlinear parameters" (1963).
+Golub and Pereyra, SIAM Journal on Numerical Analysis 10 (1973), 413-432.
 """
 
 import dataclasses
@@ -54,8 +56,8 @@ _STALLED_DAMPING = 1e5
 # The usual gain ratios of a trust region, above which the linear model is good, and fair.
 _GOOD_GAIN = 0.75
 _FAIR_GAIN = 0.25
-# Under a law with lag the misfit has local minima.
-_STARTS_WITH_LAG = 6
+# Under a law with lag, or with a gain that may take either sign, the misfit has local minima.
+_SEVERAL_STARTS = 6
 # How far the starts spread: half of a linear guess, or a factor of ten in a logarithm.
 _LINEAR_REACH = 0.5
 _LOG_REACH = 2.3
@@ -146,6 +148,30 @@ def _next_damping(
     return np.maximum(damping * factor, least)
 
 
+def _calibrated(
+    evaluate: Evaluate,
+    blocks: Sequence[Block],
+    x: Float[np.ndarray, "batch numbers"],
+    active: Bool[np.ndarray, "batch"],
+    weights: Weights,
+) -> tuple[
+    Float[np.ndarray, "batch numbers"], Float[np.ndarray, "batch"], Linearisation[np.ndarray]
+]:
+    """`x` with the best calibration for its other numbers, its cost, and its linearisation."""
+    found, cost = _with_cost(evaluate(x, active), weights)
+    calibrates = np.array([bool(block.calibrates) for block in blocks])
+    if not calibrates.any():
+        return x, cost, found
+    columns = found.derivatives[:, : len(blocks)] * weights.factors[..., None, :]
+    fits = LinearFits(x, columns * calibrates[:, None], weights.residuals(found.residuals))
+    moved = propose(blocks, fits, np.full(len(x), LEAST_DAMPING)).x
+    again, new_cost = _with_cost(evaluate(moved, active), weights)
+    is_worse = ~(new_cost <= cost)
+    for new, old in zip((moved, new_cost, *again), (x, cost, *found), strict=True):
+        new[is_worse] = old[is_worse]
+    return moved, new_cost, again
+
+
 def descend(
     evaluate: Evaluate,
     blocks: Sequence[Block],
@@ -156,9 +182,8 @@ def descend(
     progress: Progress,
 ) -> Descent:
     """Minimise from each row of `x`, in at most `limit` iterations."""
-    x = x.copy()
     degrees_of_freedom = np.maximum(np.count_nonzero(weights.factors, axis=-1) - len(blocks), 1)
-    current, cost = _with_cost(evaluate(x, np.ones(len(x), bool)), weights)
+    x, cost, current = _calibrated(evaluate, blocks, x.copy(), np.ones(len(x), bool), weights)
     active = np.isfinite(cost)
     converged = np.zeros(len(x), bool)
     damping = np.full(len(x), _FIRST_DAMPING)
@@ -178,7 +203,7 @@ def descend(
 
         proposal = propose(blocks, fits, damping)
         trial = np.where(active[:, None], proposal.x, x)
-        tried, new_cost = _with_cost(evaluate(trial, active), weights)
+        trial, new_cost, tried = _calibrated(evaluate, blocks, trial, active, weights)
         accepted = active & (new_cost < cost)
         with np.errstate(all="ignore"):
             gain = (cost - new_cost) / proposal.predicted_reduction
@@ -224,7 +249,7 @@ class LevenbergMarquardt(InverseMethod):
 
     Args:
         starts: how many points to start from, spread around the guesses. By default one, and six
-            under a law with lag, whose misfit has local minima.
+            under a law with lag or with an unknown gain, where the misfit has local minima.
         max_iterations: from each start.
     """
 
@@ -241,8 +266,8 @@ class LevenbergMarquardt(InverseMethod):
         return "it finds numbers, and a function is unknown" if misfit.functions else None
 
     def count_starts(self, misfit: Misfit) -> int:
-        has_lag = any(record.problem.law.has_lag for record in misfit.records)
-        return self.starts or (_STARTS_WITH_LAG if has_lag else 1)
+        has_gain = any(block.calibrates == "gain" for block in misfit.blocks)
+        return self.starts or (_SEVERAL_STARTS if has_gain or _has_lag(misfit) else 1)
 
     def run(self, task: Task) -> Outcome:
         misfit = task.misfit
@@ -258,6 +283,10 @@ class LevenbergMarquardt(InverseMethod):
         handicap[1:] += 1
         best = int(np.argmin(descent.cost + _TIE * variance * handicap))
         outcome = self.finish(task, descent, best, len(starts))
+        if not (self.starts or _has_lag(misfit)):
+            # A gain's false minima are few and poor. Only one that is nearly as good is news.
+            is_rival = descent.cost < _COSTLIER * descent.cost[best]
+            descent = descent._replace(converged=descent.converged & is_rival)
         disagreement = _disagreement(task, descent, best, outcome, variance)
         return dataclasses.replace(
             outcome, settings={"starts": len(starts)}, warnings=outcome.warnings + disagreement
@@ -295,6 +324,10 @@ class LevenbergMarquardt(InverseMethod):
         return dataclasses.replace(
             outcome, settings=earlier.settings, warnings=earlier.warnings + outcome.warnings
         )
+
+
+def _has_lag(misfit: Misfit) -> bool:
+    return any(record.problem.law.has_lag for record in misfit.records)
 
 
 def _spread(blocks: Sequence[Block], x: Vector, count: int) -> Float[np.ndarray, "count numbers"]:
