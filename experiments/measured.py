@@ -27,4 +27,4 @@ def fit_case(name, path=None, **options):
     """A function that fits a reference case, and its log."""
     case = load_case(CASES / f"{name}.toml")
     log = case.read_log(path)
-    return lambda: dh.fit(case.problem, log, case.sensors, **options), log
+    return lambda: dh.fit(case.problem, log, case.sensors, **case.experiment | options), log

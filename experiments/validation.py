@@ -85,7 +85,8 @@ def main():
     print("\n| Case | Result |\n|---|---|")
     run, log = fit_case("fractional_cylinder_fit")
     print(f"| `fractional_cylinder_fit` | {numbers(run(), log)} |", flush=True)
-    measured = {"steel_wall": wall, "quench": quench, "copper_disc": numbers, "brass_bar": numbers}
+    measured = {"steel_wall": wall, "quench": quench}
+    measured |= dict.fromkeys(["copper_disc", "borehole", "brass_bar"], numbers)
     for name, describe in measured.items():
         if path := data_file(name):
             run, log = fit_case(name, path)

@@ -1,6 +1,7 @@
 """The reference cases of one-dimensional Fourier conduction, run through the command."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas
@@ -89,3 +90,25 @@ def test_brass_bar(tmp_path):
     result = run("fit", SHARED / "cases" / "brass_bar.toml", tmp_path)
     assert result["parameters"]["k"]["value"] == pytest.approx(101.2, abs=1)
     assert result["residual_rms"]["Temp P"] == pytest.approx(0.064, abs=0.005)
+
+
+@pytest.mark.slow
+@needs_measurements
+def test_borehole(tmp_path):
+    result = run("fit", SHARED / "cases" / "borehole.toml", tmp_path)
+    k, diffusivity = result["parameters"]["k"], result["derived"]["diffusivity"]
+    assert k["value"] == pytest.approx(2.242, rel=0.002)
+    assert result["parameters"]["resistance"]["value"] == pytest.approx(0.0801, rel=0.003)
+    assert diffusivity["std"] == pytest.approx(k["std"] / 2.26e6)
+
+
+@pytest.mark.slow
+def test_late_log(tmp_path):
+    case = CASES / "faults" / "late_log.toml"
+    assert any("time.start" in text for text in run("fit", case, tmp_path / "a")["warnings"])
+    shutil.copy(case.with_suffix(".csv"), tmp_path)
+    (tmp_path / "case.toml").write_text(case.read_text() + "[time]\nstart = 0\n")
+    result = run("fit", tmp_path / "case.toml", tmp_path / "b")
+    for name, truth in {"conductivity": 10, "specific_heat": 1000}.items():
+        assert result["parameters"][f"layer1.{name}"]["value"] == pytest.approx(truth, rel=0.002)
+    assert result["warnings"] == []

@@ -20,6 +20,7 @@ TIMES = np.linspace(0, 1, 9)
 LAYER = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))
 SLAB = unit_slab.problem(1.0)
 WAVE = unit_slab.problem(1.0, law=dh.Fractional(0.1, 0.9))
+GAUGE = dh.Slab([dh.Layer(0.1, dh.Material(np.inf, 1.0, 1.0)), dh.Layer(np.inf, LAYER.material)])
 DRUM = dh.Problem(dh.Cylinder([LAYER], height=1.0), {"outer": dh.Convection(1.0, 1.0)}, 0.0)
 PLATE = dh.Problem(
     dh.Plate([(0, 0), (1, 0), (1, 1), (0, 1)], ["cold", "side", "hot", "side"], 1.0),
@@ -33,6 +34,8 @@ SOLVERS = {
     "laplace": (unit_slab.problem("1 - T**2", law=WAVE.law), TIMES, "laplace"),
     "riemann": (WAVE, TIMES, "riemann"),
     "finite differences": (WAVE, TIMES, "finite_difference"),
+    "foil on a half space": (dh.Problem(GAUGE, SLAB.boundaries, 0.0), TIMES, None),
+    "steady start": (dh.Problem(SLAB.body, {"back": dh.Convection(1, "t")}, "steady"), TIMES, None),
     "cylinder": (DRUM, TIMES, None),
     "compact": (DRUM, TIMES, "compact"),
     "plate": (PLATE, None, None),

@@ -56,6 +56,27 @@ def test_laser_flash():
     assert found["conductivity"]["budget"]["thickness"] > 0.2
 
 
+@pytest.mark.slow
+def test_surface_gauge():
+    run("surface_gauge")
+    of_peak, of_std = misses("surface_gauge", "front.flux")
+    assert np.sqrt(np.mean(of_peak**2)) < 0.02
+    assert np.mean(of_std < 1.96) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "truths"),
+    [("borehole", {"conductivity": 2.4, "resistance": 0.09}), ("u_value", {"R": 0.6, "U": 1.299})],
+)
+def test_numbers_and_derived_values(name, truths):
+    result = run(name)
+    found = result["parameters"] | result["derived"]
+    for path, truth in truths.items():
+        assert abs(found[path]["value"] - truth) < 3 * found[path]["std"] < 0.2 * truth
+    assert result["warnings"] == []
+
+
 @pytest.mark.parametrize("name", examples.descriptions())
 def test_every_example_can_be_copied_and_read(name):
     assert examples.copy(name, Path(name)) == []

@@ -36,6 +36,8 @@ _LONG_FRACTION = 0.02
 # A sensor is sought from this fraction of the body, or of a half space's cut, toward its middle.
 _DISPLACEMENT = 0.03
 _DISPLACEMENT_IN_HALF_SPACE = 0.002
+# It stays within so many times that, a fifth of the body: a sensor farther off is no ordinary fault.
+_FARTHEST = 0.2 / _DISPLACEMENT
 # As a fraction of its trial value, how far from a bound a number is held that belongs on it.
 _NEARLY = 1e-9
 _ITERATIONS = 25
@@ -47,6 +49,7 @@ class Suspect(NamedTuple):
     fault: str
     stated: float
     trials: tuple[float, float]
+    bounds: tuple[float, float] | None = None
 
     def trial(self, index: int) -> float:
         return self.trials[index]
@@ -118,7 +121,9 @@ def _displacements(record: Record, sensor: Sensor) -> dict[str, Suspect]:
     low, high = map(float, body.extent(scope)[body.axis])
     fraction = _DISPLACEMENT_IN_HALF_SPACE if body.layers[-1].is_unbounded else _DISPLACEMENT
     move = fraction * (high - low) * (1 if at < (low + high) / 2 else -1)
-    return {path: Suspect("misplaced sensor", at, (at + move, at + 4 * move))}
+    reach = _FARTHEST * abs(move)
+    bounds = (max(low, at - reach), min(high, at + reach))
+    return {path: Suspect("misplaced sensor", at, (at + move, at + 4 * move), bounds)}
 
 
 def _freed(inputs: Inputs, suspects: Suspects) -> Inputs:
@@ -127,7 +132,7 @@ def _freed(inputs: Inputs, suspects: Suspects) -> Inputs:
     def freed(run: int) -> tuple[Problem, tuple[Sensor, ...]]:
         def change(slot: Slot) -> Value:
             suspect = suspects.get((run, slot.path))
-            return slot.value if suspect is None else Unknown(suspect.trials[0])
+            return slot.value if suspect is None else Unknown(suspect.trials[0], suspect.bounds)
 
         problem = inputs.problems[run]
         if (run, "input_delay") in suspects:

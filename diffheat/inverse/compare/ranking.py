@@ -21,6 +21,7 @@ from diffheat.inverse.objective.build import (
     gather,
     read_records,
 )
+from diffheat.inverse.objective.misfit import Record
 from diffheat.inverse.result import Comparison, FitResult
 from diffheat.inverse.uncertainty.covariance import listing
 from diffheat.inverse.uncertainty.residual_checks import comparable_series
@@ -34,6 +35,8 @@ from diffheat.model.derived import GivenDerived
 from diffheat.model.laws import LAWS, Law
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import checked_noise
+from diffheat.model.slots import slots
+from diffheat.model.unknowns import UnknownFunction
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import ACCEPTED_ERROR
@@ -43,8 +46,16 @@ Candidate = TypeVar("Candidate")
 
 # A lag is sought over decades, so it has more chances to fit noise than another number has.
 _SEARCH_COST = 4.0
+# The fall of a deviance for each degree of freedom that a smoothed function spends on noise:
+# tr(2H - H²) / tr(H) for a smoothing spline's hat matrix H. At this cost roughness decides nothing.
+_SMOOTHED_COST = 1.25
 # Odds of 20 to 1.
 _DECISIVE = 6.0
+_CANNOT_TELL = (
+    "These data cannot tell one law from another: under any law, an unknown history can match "
+    "one sensor. The laws are not ranked, and a fitted lag means nothing. Fit one more sensor "
+    "than there are histories, or give the history."
+)
 
 
 class Ranking(NamedTuple):
@@ -182,7 +193,9 @@ def _compare_laws(inputs: Inputs, laws: Mapping[str, str | Law], options: FitOpt
     if any(log.times is None for log in inputs.logs):
         raise InputError("Every law has the same steady state. Compare laws on a log over time.")
 
-    if any((LAWS[law] if isinstance(law, str) else law).has_lag for law in laws.values()):
+    can_tell = any(map(_has_a_spare_sensor, read_records(inputs)))
+    has_lag = any((LAWS[law] if isinstance(law, str) else law).has_lag for law in laws.values())
+    if can_tell and has_lag:
         laws = {**laws, FOURIER_WITH_FAULTS: FOURIER_WITH_FAULTS}
 
     def fitted(law: str | Law, earlier: Sequence[FitResult], options: FitOptions) -> FitResult:
@@ -195,6 +208,11 @@ def _compare_laws(inputs: Inputs, laws: Mapping[str, str | Law], options: FitOpt
         return fitted(law, earlier, options._replace(check=False, progress=progress))
 
     results, failures = _attempt_each(laws, unchecked, options.progress)
+    if not can_tell:
+        scores = dict.fromkeys(results, 0.0)
+        return Comparison(
+            of="law", results=results, scores=scores, failures=failures, warnings=(_CANNOT_TELL,)
+        )
     # A check against a finer solve costs as much as the fit, so only the winner gets one.
     best = _ranking(inputs, laws, results, options.noise).best
     earlier = list(results.values())[: list(results).index(best)]
@@ -209,13 +227,19 @@ def _compare_laws(inputs: Inputs, laws: Mapping[str, str | Law], options: FitOpt
     )
 
 
+def _has_a_spare_sensor(record: Record) -> bool:
+    """Whether its fitted sensors outnumber its unknown histories."""
+    values = (slot.value for slot in slots((record.problem, record.sensors)))
+    histories = sum(isinstance(one, UnknownFunction) and "time" in one.of for one in values)
+    return sum(sensor.fit for sensor in record.sensors) > histories
+
+
 def _ranking(
     inputs: Inputs,
     laws: Mapping[str, str | Law],
     results: Mapping[str, FitResult],
     noise: float | None,
 ) -> Ranking:
-    used = {name: max(one.degrees_of_freedom, len(one.parameters)) for name, one in results.items()}
     lags = {
         name: 0 if name == FOURIER_WITH_FAULTS else fitted_lags(inputs, laws[name])
         for name in results
@@ -228,6 +252,12 @@ def _ranking(
     )
     floor = max(ACCEPTED_ERROR * span, 1e-30)
     series = {name: comparable_series(one.runs, noise, floor) for name, one in results.items()}
+    per_number = np.log(sum(map(len, next(iter(series.values())))))
+    used = {
+        name: len(one.parameters)
+        + max(one.degrees_of_freedom - len(one.parameters), 0) * _SMOOTHED_COST / per_number
+        for name, one in results.items()
+    }
     ranking = criterion(series, used, lags, floor=max(noise or 0, floor))
     return _with_burden_of_proof(ranking, results)
 

@@ -43,7 +43,8 @@ def ranked(log):
 @pytest.mark.slow
 def test_a_lag_is_found():
     comparison = ranked(simulated(0.08, drifting(0, 0.003, memory=0)))
-    assert list(comparison.results) == ["cattaneo", "fourier"]
+    assert list(comparison.results) == ["cattaneo", "fourier_with_faults", "fourier"]
+    assert comparison.scores["fourier_with_faults"] > 6
     assert comparison.scores["fourier"] > 50
     lag = comparison.results["cattaneo"]["law.relaxation_time"]
     assert abs(lag.value - 0.08) < 3 * lag.std < 0.01
@@ -75,7 +76,7 @@ def test_drifting_noise_fools_the_plain_criterion_and_not_ours():
 def test_laws_that_leave_nothing_unknown():
     laws = [dh.Cattaneo(0.01), dh.Cattaneo(0.08)]
     comparison = compare(wall(0.5), simulated(0.08, 0), SENSORS, laws=laws, solver=SOLVER)
-    assert list(comparison.results) == ["cattaneo2", "cattaneo"]
+    assert list(comparison.results) == ["cattaneo2", "fourier_with_faults", "cattaneo"]
     assert comparison.results["cattaneo2"].residual_rms["TC"] < 1e-4
     assert "TC" in repr(comparison.results["cattaneo"])
 

@@ -1,0 +1,70 @@
+"""Each kind of starter, written for the log of the example of that kind."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from diffheat import examples
+from diffheat.cli import main
+from diffheat.files.case.load import load_case
+from diffheat.files.case.placeholders import KINDS, placeholder_warnings
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def starter(kind):
+    examples.copy(kind, Path())
+    assert main(["inspect", "simulated.csv", "--case", "mine.toml", "--kind", kind]) == 0
+    return Path("mine.toml").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_starter_loads_and_says_that_it_is_unedited(kind):
+    text = starter(kind)
+    assert load_case(Path("mine.toml")).sensors
+    assert "placeholders" in placeholder_warnings(text)[0]
+    assert not placeholder_warnings(text.replace("REPLACE", ""))
+
+
+def test_only_what_was_not_edited_is_named():
+    text = starter("wall").replace("value = 0.01, std = 0.0001", "value = 0.02, std = 0.0003")
+    (warning,) = placeholder_warnings(text.replace("value = 15,", "value = 40,"))
+    assert "thickness" not in warning
+    assert "the std of conductivity, density" in warning
+
+
+def test_an_unknown_kind_names_the_nearest(capsys):
+    examples.copy("wall", Path())
+    assert main(["inspect", "simulated.csv", "--case", "mine.toml", "--kind", "quensh"]) == 2
+    assert "quench" in capsys.readouterr().err
+    assert not Path("mine.toml").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "edits", "name", "truth"),
+    [
+        (
+            "borehole",
+            {"value = 12,": "value = 11.5,", "value = 100,": "value = 120,"},
+            "conductivity",
+            2.4,
+        ),
+        ("u_value", {}, "U", 1.299),
+    ],
+)
+def test_a_starter_that_is_filled_in_finds_the_truth(kind, edits, name, truth):
+    text = starter(kind)
+    for old, new in edits.items():
+        text = text.replace(old, new)
+    Path("mine.toml").write_text(text, encoding="utf-8")
+    assert main(["fit", "mine.toml", "--out", "out"]) == 0
+    result = json.loads(Path("out/result.json").read_text(encoding="utf-8"))
+    assert (result["parameters"] | result["derived"])[name]["value"] == pytest.approx(
+        truth, rel=0.01
+    )
+    assert any("placeholders" in warning for warning in result["warnings"])
