@@ -36,7 +36,7 @@ _LONG_FRACTION = 0.02
 # A sensor is sought from this fraction of the body, or of a half space's cut, toward its middle.
 _DISPLACEMENT = 0.03
 _DISPLACEMENT_IN_HALF_SPACE = 0.002
-# It stays within so many times that, a fifth of the body: a sensor farther off is no ordinary fault.
+# It stays within a fifth of the body, in those steps: a sensor farther off is no ordinary fault.
 _FARTHEST = 0.2 / _DISPLACEMENT
 # As a fraction of its trial value, how far from a bound a number is held that belongs on it.
 _NEARLY = 1e-9
