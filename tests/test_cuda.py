@@ -80,14 +80,14 @@ def test_the_fit_of_a_history(conductivity):
     column = np.ones((len(TIMES), 1, 1))
 
     def step(misfit, x):
-        model, response = state_space.linearise(misfit, x, column, 0)
+        model, response = state_space.linearise(misfit, x, column, run=0)
         walk = kalman.Walk(column[:, 0], column[:, 0], np.eye(1))
         problem = kalman.FilterProblem(model, walk, np.ones((len(TIMES), 1, 2)), response)
         return [
             (
-                kalman.whiten(problem, way),
-                kalman.smooth(problem, way),
-                kalman.smooth_from(problem, column, way),
+                kalman.whiten(problem, parallel=way),
+                kalman.smooth(problem, parallel=way),
+                kalman.smooth_from(problem, column, parallel=way),
             )
             for way in (False, True)
         ]

@@ -91,6 +91,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--together", action="store_true", help="fit the logs with shared unknowns")
     fit.add_argument("--method", metavar="NAME", help="the inverse method, such as tikhonov")
+    fit.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="then stop, and write the best estimate so far as not converged",
+    )
 
     compare = command("fit.compare", "fit one log under several laws, or by several methods")
     compare.add_argument("--data", type=Path, metavar="LOG", help="a log in place of the case's")

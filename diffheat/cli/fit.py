@@ -8,7 +8,7 @@ from pathlib import Path
 
 from diffheat.cli.fit_output import Subfolder, case_warnings, fit_output, references, subfolders
 from diffheat.cli.job import Job
-from diffheat.cli.process import progress_bar
+from diffheat.cli.progress_display import progress_bar
 from diffheat.errors import InputError
 from diffheat.files.case.load import Case, load_case
 from diffheat.files.results import records
@@ -31,8 +31,11 @@ def fit(
     data: Sequence[Path] | None = None,
     together: bool = False,
     method: str | None = None,
+    time_limit: float | None = None,
 ) -> bool:
     case = _with_unknowns(path)
+    if time_limit is not None:
+        case = dataclasses.replace(case, time_limit=time_limit)
     chosen = case.method if method is None else _named_method(case, method)
     paths = _expanded(data or [])
     if len(paths) > 1 and not together:
@@ -48,6 +51,7 @@ def fit(
                 logs if len(logs) > 1 else logs[0],
                 case.sensors,
                 method=chosen,
+                time_limit=case.time_limit,
                 progress=progress,
                 **case.experiment,
             )
@@ -184,6 +188,7 @@ def _read_and_fit(
                 list(logs.values()),
                 case.sensors,
                 method=method,
+                time_limit=case.time_limit,
                 progress=progress,
                 **case.experiment,
             )

@@ -1,4 +1,4 @@
-"""What the command sets up for its process: the compilation cache, and the terminal."""
+"""What the command sets up for its process: its libraries, and the compilation cache."""
 
 import contextlib
 import gc
@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import TextIO
 
 from diffheat.files.folders import check_writable
-from diffheat.progress import Progress, silent
 
 CACHE_BYTES = 500_000_000
 _CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_PROGRAMS_FOLDER = "DIFFHEAT_PROGRAMS"  # of numerics/stored_programs.py, which imports JAX
+_NO = ("0", "n", "no", "f", "false", "off")  # as JAX reads a switch
 
 
 @contextlib.contextmanager
@@ -52,6 +53,9 @@ def _compilation_cache() -> Iterator[None]:
     folder = None if _CACHE_FOLDER in os.environ else _own_folder()
     if folder:
         os.environ[_CACHE_FOLDER] = str(folder)
+    is_off = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower() in _NO
+    if _CACHE_FOLDER in os.environ and not is_off:
+        os.environ[_PROGRAMS_FOLDER] = os.environ[_CACHE_FOLDER]
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     faults: list[str] = []
     show = warnings.showwarning
@@ -97,25 +101,3 @@ def _trim(folder: Path, room: int) -> None:
             room -= max(status.st_size, 1)
             if room < 0:
                 os.remove(path)
-
-
-@contextlib.contextmanager
-def progress_bar(text: str) -> Iterator[Progress]:
-    """Shows what is being done and what fraction of it, but only on a terminal."""
-    if not sys.stderr.isatty():
-        yield silent
-        return
-    from rich import progress
-    from rich.console import Console
-
-    words = progress.TextColumn("{task.description}", markup=False)
-    columns = (words, progress.BarColumn(), progress.TimeElapsedColumn())
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(text, total=None)
-
-        def update(text: str, fraction: float | None) -> None:
-            # A task that is complete stops its clock, and `update` cannot take a total away.
-            bar.tasks[0].total = None if fraction is None else 1.0
-            bar.update(task, description=text, completed=min(fraction or 0.0, 0.999))
-
-        yield update

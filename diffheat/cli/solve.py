@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.cli.job import Job
-from diffheat.cli.process import progress_bar
+from diffheat.cli.progress_display import progress_bar
 from diffheat.errors import InputError
 from diffheat.files.case.load import Case, load_case
 from diffheat.files.results import records

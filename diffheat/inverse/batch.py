@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError, SolverError
-from diffheat.inverse.fit import FitOptions, finish, fit, is_estimate, prepare
+from diffheat.inverse.fit import FitOptions, checked_time_limit, finish, fit, is_estimate, prepare
 from diffheat.inverse.methods.base import FittedModel, Outcome, Task
 from diffheat.inverse.methods.kalman.many_logs import can_share, shared_outcomes, shared_part
 from diffheat.inverse.methods.kalman.method import Kalman
@@ -35,6 +35,7 @@ from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.batch import chunk_size
 from diffheat.solvers.registry import Wanted
+from diffheat.solvers.request import Time
 from diffheat.solvers.solution import Solution
 
 # Fewer logs than this do not repay a shared filter, or a compilation for their finer mesh.
@@ -63,19 +64,20 @@ def fit_many(
     check: bool = True,
     chunk: int | None = None,
     progress: Progress | None = None,
+    time_limit: Time | None = None,
 ) -> list[FitResult | Exception]:
     """`fit` for each log on its own. One that fails has its error in its place.
 
     Under the default methods, unknown numbers, or one history in a linear problem, are batched:
     `chunk` to a device, over all devices and processes. Other fits run one after another and
-    share their compiled code.
+    share their compiled code. A `time_limit` is that of each log, so it keeps them apart too.
     """
     if not isinstance(logs, Sequence) or isinstance(logs, str):
         raise InputError("fit_many needs a list of logs. For one log, use fit.")
     options = FitOptions(method, checked_noise(noise), solver, check, silent)
     progress = progress or silent
     fits: dict[int, _BatchedFit] = {}
-    for index, log in enumerate(logs):
+    for index, log in enumerate(logs if checked_time_limit(time_limit) is None else ()):
         with contextlib.suppress(InputError):
             if batched := _batched(
                 gather(problem, log, sensors, start, fit_window, derived), options
@@ -102,6 +104,7 @@ def fit_many(
                 start=start,
                 fit_window=fit_window,
                 derived=derived,
+                time_limit=time_limit,
                 **options._asdict(),
             )
         except (InputError, SolverError) as error:

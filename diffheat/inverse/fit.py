@@ -30,6 +30,7 @@ from diffheat.inverse.refinement import discretisation_warnings, refined
 from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.build_result import build_result
 from diffheat.model.checks import unit_warnings
+from diffheat.model.conversion import bare
 from diffheat.model.derived import GivenDerived
 from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem
@@ -38,6 +39,9 @@ from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
 from diffheat.solvers.registry import Wanted, with_fallback
+from diffheat.solvers.request import Time
+from diffheat.time_limit import exceeded_limit, is_out_of_time, limited_to
+from diffheat.validation import require_positive
 
 # A function of temperature reaches this fraction of the range beyond each end of it. The next fit
 # will go a little further or less far, and should stay inside.
@@ -70,6 +74,7 @@ def fit(
     solver: Method | str | None = None,
     check: bool = True,
     progress: Progress | None = None,
+    time_limit: Time | None = None,
 ) -> FitResult:
     """Find a problem's unknowns from measured temperatures, and say how sure they are.
 
@@ -91,6 +96,8 @@ def fit(
         solver: a forward method from `diffheat.methods`, or its name.
         check: compare the fitted model with a finer solve, and refine or warn.
         progress: called with a text, and the share that is done or None.
+        time_limit: in s. After it no further step is begun, and the best estimate so far is
+            returned as not converged.
 
     Raises:
         InputError: the problem or the log cannot be used as given.
@@ -99,7 +106,16 @@ def fit(
     inputs = gather(problem, data, sensors, start, fit_window, derived)
     misfit, guesses = build(inputs)
     options = FitOptions(method, checked_noise(noise), solver, check, progress or silent)
-    return fit_misfit(inputs, misfit, guesses, options)
+    with limited_to(checked_time_limit(time_limit)):
+        return fit_misfit(inputs, misfit, guesses, options)
+
+
+def checked_time_limit(given: object) -> float | None:
+    if given is None:
+        return None
+    seconds = bare(given, "time_limit", "s")
+    require_positive("time_limit", seconds)
+    return float(seconds)
 
 
 def fit_misfit(
@@ -114,7 +130,7 @@ def fit_misfit(
         lambda solver: _fit_with(inputs, misfit, start, options._replace(solver=solver)),
         cases,
         options.solver,
-        failed=lambda result: iterates and not result.converged,
+        failed=lambda result: iterates and not (result.converged or exceeded_limit()),
     )
 
 
@@ -127,7 +143,7 @@ def _fit_with(
     _require_estimate(task, outcome)
     model = FittedModel(method, task, outcome, task.misfit.solutions(outcome.x))
     model = _over_reached_temperatures(inputs, model, options.solver)
-    if options.check:
+    if options.check and not is_out_of_time():
         model = refined(model, options.solver)
     return finish(inputs, model, options)
 
@@ -183,7 +199,7 @@ def _require_estimate(task: Task, outcome: Outcome) -> None:
 def _over_reached_temperatures(inputs: Inputs, model: FittedModel, solver: Wanted) -> FittedModel:
     """Fit any function of temperature again, over what the body reached and not the sensors."""
     blocks = model.task.misfit.blocks
-    if not any("temperature" in block.of for block in blocks):
+    if not any("temperature" in block.of for block in blocks) or is_out_of_time():
         return model
     ranges = [
         {

@@ -22,6 +22,7 @@ from diffheat.model.unknowns import Column, Unknown, UnknownFunction
 from diffheat.model.values.callables import Function, as_of_now
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.numerics.jax_tools import if_concrete
+from diffheat.numerics.stored_programs import compiled
 from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.solution import Solution, without_start
@@ -73,7 +74,7 @@ def run_request(asked: Request) -> Solution:
     return solution if asked.times is None else without_start(solution)
 
 
-run_compiled = jax.jit(run_request)
+run_compiled = compiled(run_request)
 
 
 def _is_traced(given: object) -> bool:

@@ -36,6 +36,7 @@ from diffheat.model.sensor import Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
 from diffheat.solvers import registry as solver_registry
+from diffheat.validation import require_positive
 
 if TYPE_CHECKING:
     from diffheat.inverse.methods.base import InverseMethod
@@ -78,6 +79,7 @@ class Case:
     derived: GivenDerived
     solver: "Method | None"
     method: "InverseMethod | None"
+    time_limit: float | None
     title: str
     reference: Mapping[str, str | int]
 
@@ -165,6 +167,7 @@ def load_case(path: str | os.PathLike[str]) -> Case:
         problem = read_problem(tables)
         sensors = read_sensors(tables.get("sensors", []))
         solver = _method(tables, "solver", solver_registry.METHODS, solver_registry.method_class)
+        time_limit = _take_time_limit(tables)
         method = _method(tables, "fit", inverse_registry.METHODS, inverse_registry.method_class)
         time = _time(tables.get("time", {}))
         data = _data(tables.get("data", {}), path.parent)
@@ -187,11 +190,24 @@ def load_case(path: str | os.PathLike[str]) -> Case:
             derived=_derived(tables.get("derived", {})),
             solver=solver,
             method=method,
+            time_limit=time_limit,
             title=report.title,
             reference=report.reference,
         )
         _check_reference(case)
     return case
+
+
+def _take_time_limit(tables: dict[str, object]) -> float | None:
+    """It is the one key of [fit] that is no setting of a method."""
+    section = tables.get("fit")
+    if not isinstance(section, dict) or "time_limit" not in section:
+        return None
+    seconds = read_plain(section.pop("time_limit"), "fit.time_limit", float)
+    require_positive("fit.time_limit", seconds)
+    if not section:
+        del tables["fit"]
+    return seconds
 
 
 def _check_format(tables: dict[str, object]) -> None:

@@ -14,6 +14,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from diffheat.time_limit import is_out_of_time
+
 Kept = TypeVar("Kept")
 
 # Armijo's constant, at its usual value.
@@ -126,7 +128,7 @@ def minimise(
         predicted, variance, capped = search.predict(index)
         if not capped and _NEGLIGIBLE.admits(predicted, variance, readings):
             return Status(True, iterations)
-        if iterations >= max_iterations:
+        if iterations >= max_iterations or is_out_of_time():
             break
         advance = search.advance(max_iterations - iterations)
         iterations += advance.iterations

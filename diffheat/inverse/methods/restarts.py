@@ -20,6 +20,7 @@ from diffheat.inverse.methods.number_steps import (
 )
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
+from diffheat.time_limit import is_out_of_time
 
 # The step scale is multiplied by these after a round that fails, and after one that succeeds.
 _SHRINK = 1 / 8
@@ -78,7 +79,7 @@ def minimise_with_restarts(
         remaining = float(remaining_reduction(misfit.blocks, fits)[0])
         stalled = step_scale < _STALLED_SCALE
         converged = has_converged(remaining, cost, degrees_of_freedom, task.noise.floor, stalled)
-        if converged or stalled or iterations >= max_iterations:
+        if converged or stalled or iterations >= max_iterations or is_out_of_time():
             return numbers_outcome(task, x, Status(bool(converged), iterations), linearised)
 
         norms = np.linalg.norm(columns, axis=0)

@@ -17,6 +17,7 @@ from diffheat.inverse.objective import state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 from diffheat.numerics.state_space import StateSpace, respond
+from diffheat.numerics.stored_programs import compiled
 
 Vector: TypeAlias = Float[np.ndarray, "size"]
 """A value of the misfit's vector x, or a change of it."""
@@ -58,7 +59,7 @@ class Jacobian:
             if _has_history_states(misfit, run):
                 inputs = _inputs(misfit, run, basis, np)
                 own = inputs.any(axis=(0, 1))
-                _, response = state_space.linearise(misfit, self._x, inputs[:, :, own], run)
+                _, response = state_space.linearise(misfit, self._x, inputs[:, :, own], run=run)
                 columns[rows, own] = np.reshape(response, (-1, own.sum()))
                 by_autodiff &= ~own
         if by_autodiff.any():
@@ -84,7 +85,7 @@ class Jacobian:
         if not (only_histories and all(_has_history_states(misfit, run) for run in runs)):
             return []
         models = [
-            state_space.linearise(misfit, self._x, _inputs(misfit, run, self._x, np), run)[0]
+            state_space.linearise(misfit, self._x, _inputs(misfit, run, self._x, np), run=run)[0]
             for run in runs
         ]
         state_space.require_finite(*jax.tree.leaves(models))
@@ -130,14 +131,14 @@ def _inputs(
     return xp.concatenate(parts, axis=1)
 
 
-@jax.jit
+@compiled
 def _push_forward(
     misfit: Misfit, x: Float[Array, "size"], direction: Float[Array, "size"]
 ) -> Float[Array, "readings"]:
     return jax.jvp(misfit.residuals, (x,), (direction,))[1]
 
 
-@jax.jit
+@compiled
 def _pull_back(
     misfit: Misfit,
     x: Float[Array, "size"],
@@ -149,7 +150,7 @@ def _pull_back(
     return residuals, back(cotangent + residual_weight * residuals)[0]
 
 
-@jax.jit
+@compiled
 def _respond(
     misfit: Misfit, models: list[StateSpace], direction: Float[Array, "size"]
 ) -> Float[Array, "readings"]:
@@ -160,7 +161,7 @@ def _respond(
     return jnp.concatenate([response.ravel() for response in responses])
 
 
-@jax.jit
+@compiled
 def _respond_back(
     misfit: Misfit, models: list[StateSpace], cotangent: Float[Array, "readings"]
 ) -> Float[Array, "size"]:

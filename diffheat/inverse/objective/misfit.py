@@ -17,6 +17,7 @@ from diffheat.model.slots import Node, Slot, transform
 from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import AnyArray, ArrayModule
+from diffheat.numerics.stored_programs import compiled
 from diffheat.solvers.base import Solver, simulate
 from diffheat.solvers.solution import Solution
 
@@ -224,11 +225,11 @@ class Misfit(Node):
         return jax.vmap(one, out_axes=(None, 0))(rows)
 
 
-@jax.jit
+@compiled
 def _solutions(misfit: Misfit, x: Array, shifts: Array) -> list[Solution]:
     return misfit.simulate(x, shifts)
 
 
-@jax.jit
+@compiled
 def _derivatives(misfit: Misfit, x: Array, rows: Array) -> Array:
     return misfit.along(x, rows)[1]

@@ -3,10 +3,8 @@
 `Solver.state_space` gives it in the histories' own units. Here it is put in those of the vector.
 """
 
-import functools
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,6 +19,7 @@ from diffheat.model.slots import slots
 from diffheat.model.values.scope import Value
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.state_space import StateSpace, respond
+from diffheat.numerics.stored_programs import compiled
 from diffheat.solvers.base import Histories
 from diffheat.solvers.sensors import calibration_of, probes_of
 
@@ -80,11 +79,12 @@ def is_linear_fit(misfit: Misfit) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnames="run")
+@compiled
 def linearise(
     misfit: Misfit,
     x: Float[AnyArray, "unknowns"],
     inputs: Float[Array, "times inputs columns"],
+    *,
     run: int,
 ) -> tuple[StateSpace, Float[Array, "times sensors columns"]]:
     """The state space in the coordinates x, and its response to `inputs`."""

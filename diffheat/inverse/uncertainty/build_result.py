@@ -46,6 +46,7 @@ from diffheat.solvers.check import (
     may_hide_heat,
     warnings_about,
 )
+from diffheat.time_limit import exceeded_limit
 
 _NOT_CONVERGED = (
     "The fit did not converge, so its numbers are not final. Try other guesses, fewer "
@@ -82,10 +83,11 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         )
         function_warnings += found
 
+    unfinished = _unfinished_warnings(outcome)
     objected = objections(task, outcome, runs, parameters)
     balance, imbalance_warnings = _heat_balance(model)
     warnings = [
-        *([] if outcome.converged else [_NOT_CONVERGED]),
+        *unfinished,
         *objected,
         *(warning for log in inputs.logs for warning in log.warnings),
         *_experiment_warnings(inputs, model, runs, found_noise),
@@ -104,7 +106,7 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         derived=derived,
         correlation=correlation,
         runs=runs,
-        converged=bool(outcome.converged) and not objected,
+        converged=not (unfinished or objected),
         method=model.method.name,
         iterations=int(outcome.iterations),
         noise=float(outcome.noise),
@@ -122,6 +124,15 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
         sensor_noise=noise_findings.noise_estimates(found_noise, raw, runs),
         _what_if=_lazy_what_if(model, functions),
     )
+
+
+def _unfinished_warnings(outcome: Outcome) -> list[str]:
+    if (limit := exceeded_limit()) is not None:
+        return [
+            f"The fit was stopped by its time limit of {limit:g} s, so it has not converged. This "
+            "is its best estimate so far, and its errors do not count what is left to do."
+        ]
+    return [] if outcome.converged else [_NOT_CONVERGED]
 
 
 def _noise_models(model: FittedModel) -> tuple[NoiseModel, NoiseModel]:

@@ -15,6 +15,7 @@ from diffheat.model.values.scope import Scope, Value
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.enclosure import Enclosure, enclose
 from diffheat.numerics.jax_tools import remembered
+from diffheat.numerics.stored_programs import compiled
 from diffheat.numerics.survey import Survey, survey
 
 # Intervals are enclosed this many at a time, so that one size is compiled.
@@ -90,7 +91,7 @@ class Curve(Node):
         return _survey(self, knots)
 
 
-@jax.jit
+@compiled
 def _deviations(curve: Curve, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
     found = jax.vmap(curve.enclose)(low, high)
     defined = jnp.isfinite(jax.vmap(curve.at)(low))

@@ -24,6 +24,7 @@ from diffheat.model.slots import replace
 from diffheat.model.values.curves import Curve, may_hide
 from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Value
 from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.numerics.stored_programs import compiled
 from diffheat.solvers.balance.grid import (
     Region,
     diffusivity,
@@ -102,7 +103,7 @@ def balance_warnings(imbalance: float | None) -> tuple[str, ...]:
     )
 
 
-@jax.jit
+@compiled
 def _sample(
     solver: Solver,
     problem: Problem,

@@ -20,7 +20,7 @@ def test_the_reduced_response_is_the_derivative_of_the_full_model():
     misfit, x = build(gather(dh.Problem(body, boundaries, 1.0), data, sensors))
     misfit = with_solvers(misfit, x, None)
     changes = [np.sin(9 * times[:, None] + 1 + np.arange(b.size // 31)) for b in misfit.blocks]
-    response = state_space.linearise(misfit, x, np.hstack(changes)[:, :, None], 0)[1][:, :, 0]
+    response = state_space.linearise(misfit, x, np.hstack(changes)[:, :, None], run=0)[1][:, :, 0]
     step = 0.01 * np.concatenate([change.ravel() for change in changes])
     above, below = (np.asarray(misfit.solutions(x + s)[0].temperature) for s in (step, -step))
     difference = (above - below) / 0.02

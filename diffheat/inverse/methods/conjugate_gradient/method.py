@@ -37,6 +37,7 @@ from diffheat.inverse.objective.prior import trapezoid_weights
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
 from diffheat.solvers.check import require_ok
+from diffheat.time_limit import is_out_of_time
 from diffheat.validation import require_choice, require_count
 
 FORMULAS = ("polak_ribiere", "fletcher_reeves")
@@ -163,7 +164,8 @@ class ConjugateGradient(InverseMethod):
             return (self.stopped_by or "iterations") if is_last else None
         if within_noise(iterate):
             return "discrepancy"
-        return "max_iterations" if iterate.iterations >= self.max_iterations else None
+        is_cut_short = iterate.iterations >= self.max_iterations or is_out_of_time()
+        return "max_iterations" if is_cut_short else None
 
     def _fit_functions(self, task: Task) -> Outcome:
         misfit = task.misfit

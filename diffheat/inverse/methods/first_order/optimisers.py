@@ -31,6 +31,8 @@ from diffheat.inverse.methods.tikhonov.method import Penalised
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
+from diffheat.numerics.stored_programs import compiled
+from diffheat.time_limit import is_out_of_time
 from diffheat.validation import require_positive
 
 # A round ends early once its gradient has fallen to this fraction,
@@ -80,7 +82,7 @@ class _Evaluation(NamedTuple):
     gradient: Float[np.ndarray, "coefficients"]
 
 
-@jax.jit
+@compiled
 def _value_and_gradient(
     loss: _PreconditionedLoss, z: Float[Array, "coefficients"]
 ) -> tuple[Float[Array, ""], Float[Array, "coefficients"]]:
@@ -150,7 +152,7 @@ class _FirstOrder(Penalised):
                 best = np.asarray(loss.point(at.z, np))
                 least = at.value
                 is_far = np.any(np.abs(best - loss.anchor)[logarithms] > _TRUSTED)
-                if is_far or np.linalg.norm(at.gradient) < settled:
+                if is_far or np.linalg.norm(at.gradient) < settled or is_out_of_time():
                     break
         return Improvement(best, steps)
 

@@ -29,6 +29,7 @@ from jaxtyping import Bool, Float
 from diffheat.inverse.methods.kalman import parallel_filter
 from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.state_space import StateSpace, Steps, next_states, product
+from diffheat.numerics.stored_programs import compiled
 
 # The parallel form keeps several whole covariances for each sample, so it has a limit of size.
 _PARALLEL_ENTRIES = 50_000_000
@@ -312,21 +313,22 @@ def _whitened(updates: _Update) -> Whitened:
     return Whitened(data.reshape(-1, data.shape[2]), jnp.sum(jnp.log(updates.variance)))
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
-def whiten(problem: FilterProblem, parallel: bool = False) -> Whitened:
+@compiled
+def whiten(problem: FilterProblem, *, parallel: bool = False) -> Whitened:
     return _whitened(_filter(problem, _rows(problem), parallel).updates)
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
-def smooth(problem: FilterProblem, parallel: bool = False) -> tuple[Whitened, Smoothed]:
+@compiled
+def smooth(problem: FilterProblem, *, parallel: bool = False) -> tuple[Whitened, Smoothed]:
     filtered = _filter(problem, _rows(problem), parallel)
     return _whitened(filtered.updates), _smoother(problem, filtered, parallel)
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
+@compiled
 def smooth_from(
     problem: FilterProblem,
     disturbance: Float[AnyArray, "times inputs columns"],
+    *,
     parallel: bool = False,
 ) -> tuple[Whitened, Float[Array, "times inputs columns"]]:
     """The mean of u, if that of e is `disturbance` before the data are seen.

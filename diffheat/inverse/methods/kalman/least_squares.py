@@ -140,7 +140,7 @@ class LeastSquares:
         filtered = {
             run: whiten(
                 self._filter_problem(run, self._matrix, priors, log_variances),
-                self._is_parallel(run),
+                parallel=self._is_parallel(run),
             )
             for run in self.linearised.models
         }
@@ -194,7 +194,9 @@ class LeastSquares:
         smoothed = {}
         for run in linearised.models:
             problem = self._filter_problem(run, self._matrix, priors, log_variances)
-            filtered[run], smoothed[run] = jax.device_get(smooth(problem, self._is_parallel(run)))
+            filtered[run], smoothed[run] = jax.device_get(
+                smooth(problem, parallel=self._is_parallel(run))
+            )
         penalties = self._penalties(priors, log_variances)
         factor = self._factor(self._matrix, filtered, penalties)
         root = np.linalg.inv(factor.triangle[coefficients, coefficients])
@@ -255,7 +257,7 @@ class LeastSquares:
             problem = self._filter_problem(run, matrix, priors, log_variances)
             times, inputs = problem.walk.level.shape
             steps = with_noise(np.zeros((times * inputs, layout.count))).reshape(times, inputs, -1)
-            filtered[run], means[run] = smooth_from(problem, steps, self._is_parallel(run))
+            filtered[run], means[run] = smooth_from(problem, steps, parallel=self._is_parallel(run))
         penalties = self._penalties(priors, log_variances)
         noisy = {index: with_noise(rows) for index, rows in penalties.items()}
         triangle = self._factor(matrix, filtered, noisy).triangle[layout.coefficients]

@@ -160,7 +160,7 @@ class Linearised:
             trials[:, place, 2 * position] = 1
             trials[:, place, 2 * position + 1] = priors[index].half_cosine()
             trials[:, place, -1] = present - present.mean()
-        model, response = state_space.linearise(self.misfit, self.x, trials, run)
+        model, response = state_space.linearise(self.misfit, self.x, trials, run=run)
         responses = np.zeros((len(self.augmented), trials.shape[2]))
         responses[self.rows[run]] = np.reshape(response, (-1, trials.shape[2]))
         # The prior is on the history itself and not on its change, so its present part is put back.

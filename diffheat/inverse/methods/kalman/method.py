@@ -42,6 +42,7 @@ from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty.identifiability import difference_over_error
 from diffheat.solvers.check import require_ok
 from diffheat.solvers.solution import Solution
+from diffheat.time_limit import is_out_of_time
 from diffheat.validation import is_number, require_count, require_positive, require_switch
 
 # A history with no state space has at most this many points, since its cost is cubic in them,
@@ -231,7 +232,7 @@ class _KalmanSearch:
         self._continuation = known is None and not self._linear
         converged = self._converge()
         self._continuation = False
-        if not finds_noise:
+        if not finds_noise or is_out_of_time():
             return converged
         residuals = self._linearised.residuals
         if self._linear:
@@ -251,7 +252,7 @@ class _KalmanSearch:
         """A nonlinear fit that the choice has moved far makes it once more."""
         smoothing = self._smoothing
         for _ in range(1 if self._linear else _FINAL_CHOICES):
-            if not converged:
+            if not converged or is_out_of_time():
                 break
             self._task.progress("Choosing where the history may be rough", None)
             known = smoothing.hypotheses if self._linear else []
@@ -281,6 +282,8 @@ class _KalmanSearch:
             converged = self._converge()
             if np.max(np.abs(self._x - before)) <= _STANDSTILL * np.ptp(self._x):
                 return converged
+            if is_out_of_time():
+                break
         return False
 
     def _take_exact_step(self) -> None:

@@ -43,7 +43,9 @@ from diffheat.inverse.uncertainty.covariance import (
     invert_information,
     numbers_outcome,
 )
+from diffheat.numerics.stored_programs import compiled
 from diffheat.progress import Progress, silent
+from diffheat.time_limit import is_out_of_time
 from diffheat.validation import require_count
 
 Stored = TypeVar("Stored", Array, np.ndarray)
@@ -104,7 +106,7 @@ def linearise(misfit: Misfit, x: Float[Array, "numbers"]) -> Linearisation[Array
     return Linearisation(misfit.compare(predicted, jnp), derivatives)
 
 
-@jax.jit
+@compiled
 def _linearise_starts(
     misfit: Misfit, xs: Float[Array, "batch numbers"], active: Bool[Array, "batch"]
 ) -> Linearisation[Array]:
@@ -197,7 +199,7 @@ def descend(
             remaining, cost, degrees_of_freedom, noise_floor, stalled
         )
         active &= ~converged & ~stalled & (iterations < limit)
-        if not active.any():
+        if not active.any() or is_out_of_time():
             break
         progress(f"Fitting: residual {np.sqrt(np.min(cost / degrees_of_freedom)):.3g} rms", None)
 

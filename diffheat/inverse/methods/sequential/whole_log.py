@@ -81,7 +81,7 @@ class Sweeps:
         for index, (block, columns) in enumerate(zip(self.blocks, self.columns, strict=True)):
             self._x[block.span] = values[:, columns].ravel()
             inputs[:, columns, 1 + index] = 1
-        self._model, response = state_space.linearise(misfit, self._x, inputs, self._run)
+        self._model, response = state_space.linearise(misfit, self._x, inputs, run=self._run)
         residuals = misfit.residuals_of(misfit.solutions(self._x))
         by_nuisance = misfit.derivatives(self._x, np.zeros((misfit.size, 0)))[1]
         data = -misfit.by_record(np.column_stack([residuals, by_nuisance]))[self._run]
