@@ -12,6 +12,7 @@ __all__ = [
     "Compact",
     "ConjugateGradient",
     "FiniteDifference",
+    "FiniteVolume",
     "Kalman",
     "Laplace",
     "LevenbergMarquardt",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from diffheat.solvers.boundary_elements.method import BoundaryElements
     from diffheat.solvers.compact.method import Compact
     from diffheat.solvers.finite_difference import FiniteDifference
+    from diffheat.solvers.finite_volume.method import FiniteVolume
     from diffheat.solvers.laplace.method import Laplace
     from diffheat.solvers.laplace.riemann import Riemann
     from diffheat.solvers.spectral.method import Spectral

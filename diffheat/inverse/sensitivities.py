@@ -26,7 +26,6 @@ from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
 from diffheat.solvers.base import Method
-from diffheat.solvers.check import require_ok
 from diffheat.solvers.registry import with_fallback
 from diffheat.solvers.request import Numbers, Time, with_start
 
@@ -107,7 +106,7 @@ def _blank_log(
 
 def _perfect_fit(misfit: Misfit, x: Float[np.ndarray, "numbers"], noise: float) -> Outcome:
     """The outcome of a fit that has ended at `x` with no residuals."""
-    require_ok(misfit.solutions(x)[0])
+    misfit.required_solutions(x)
     derivatives = misfit.derivatives(x, np.eye(misfit.size))
     require_finite(*derivatives)
     task = Task(misfit, x, NoiseModel(misfit.records, noise))

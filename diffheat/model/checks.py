@@ -20,7 +20,7 @@ from diffheat.model.materials import Material
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, slots
-from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Varying
+from diffheat.model.values.scope import SPACE, VARIABLES, Scope, Value, Varying
 from diffheat.model.values.stand_ins import StandIn
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import AnyArray
@@ -76,6 +76,10 @@ def check(problem: Problem, times: Times, sensors: Sequence[Sensor]) -> None:
             scope, {f"The sensor {one.name!r}": one.location(scope) for one in sensors}, steady
         )
     )
+    for path, value, _ in everything:
+        if path.endswith(".melting_range2"):
+            low = next(one.value for one in everything if one.path == f"{path[:-1]}1")
+            if_concrete(functools.partial(_check_melting_range, scope, path[:-1], low, value))
     for sensor in sensors:
         if_concrete(functools.partial(_check_sensor_numbers, problem, sensor))
 
@@ -111,6 +115,14 @@ def check_structure(
             )
         if steady and sensor.drift is not None:
             raise InputError(f"{sensor.name}.drift needs a time, but the problem is steady.")
+
+
+def _check_melting_range(scope: Scope, path: str, low: Value, high: Value) -> None:
+    if not scope(high) > scope(low):
+        raise InputError(
+            f"{path} is [{scope(low):g}, {scope(high):g}], but must rise. For a pure substance "
+            "give a narrow range, such as 0.2 K about its melting point."
+        )
 
 
 def _check_sensor_numbers(problem: Problem, sensor: Sensor) -> None:
@@ -194,7 +206,7 @@ def typical_temperature(problem: Problem, region: str = "") -> float | None:
     return float(np.mean(scope(problem.initial_temperature)))
 
 
-def _region(slot: Slot) -> str:
+def region_of(slot: Slot) -> str:
     """The face or layer that a slot belongs to, if any: the first word of its path."""
     return slot.path.split(".")[0]
 
@@ -206,7 +218,7 @@ def _sampled(
     scope = problem.scope(np)
     reads = scope.reads(slot.value)
     if reads & SPACE:
-        scope = problem.body.samples(scope, _region(slot))
+        scope = problem.body.samples(scope, region_of(slot))
     if "t" in reads:
         first, last = np.asarray(times)[[0, -1]]
         elapsed = (last - first) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
@@ -229,7 +241,7 @@ def _check_range(
         values = np.asarray(slot.value.value)
     elif isinstance(slot.value, Varying):
         if temperatures is None and "T" in problem.scope(np).reads(slot.value):
-            temperatures = typical_temperature(problem, _region(slot))
+            temperatures = typical_temperature(problem, region_of(slot))
             if temperatures is None:
                 return
         values = _sampled(problem, slot, times, 0.0 if temperatures is None else temperatures)
@@ -271,7 +283,7 @@ def range_warnings(problem: Problem, times: Times, ranges: Mapping[str, ArrayLik
         low, high = reached[last]
         found += cut_warnings(problem, np.linspace(low, high, _SAMPLED_TEMPERATURES))
     for slot in slots(problem):
-        low, high = reached.get(_region(slot), (coldest, hottest))
+        low, high = reached.get(region_of(slot), (coldest, hottest))
         if isinstance(slot.value, Table) and "T" in slot.value.variables:
             points = np.asarray(slot.value.points[slot.value.variables.index("T")])
             slack = _OVERSHOOT * (high - low) + _RELATIVE_ROUNDING * abs(high)

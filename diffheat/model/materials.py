@@ -1,27 +1,42 @@
 """Materials, and mixtures of two."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.errors import InputError
+from diffheat.model.conversion import bare
 from diffheat.model.slots import Node
-from diffheat.model.values.fields import OptionalValueField, ValueField, quantity
+from diffheat.model.values.fields import (
+    Converted,
+    OptionalValueField,
+    ValueField,
+    ValueLike,
+    as_value,
+    quantity,
+)
+from diffheat.model.values.latent import LatentPeak
+from diffheat.model.values.means import mean_between
 from diffheat.model.values.scope import Scope, Value
 from diffheat.model.values.stand_ins import Infinite, as_value_or_infinite
-from diffheat.model.values.tables import Table
 from diffheat.numerics import safe_math
 from diffheat.numerics.arrays import ArrayModule, XpArray
 from diffheat.validation import require_choice
 
-# Between two temperatures that are relatively nearer than this, a mean is the value at the middle:
-# the quotient would be rounding over rounding.
-_SAME_TEMPERATURE = 1e-9
+
+def _melting_range(given: Sequence[ValueLike] | None) -> tuple[Value, ...] | None:
+    if given is None:
+        return None
+    ends = bare(given, "melting_range", "T") if hasattr(given, "shape") else given
+    if isinstance(ends, str) or not hasattr(ends, "__len__") or len(ends) != 2:
+        raise InputError(
+            "melting_range is two temperatures, [from, to]. For a pure substance give a narrow "
+            "range, such as [-0.1, 0.1]."
+        )
+    return tuple(as_value(end, "T") for end in ends)
 
 
 class Material(Node):
@@ -29,6 +44,8 @@ class Material(Node):
 
     Each may vary with position and temperature. A steady problem needs only the conductivity.
     An infinite one makes a lumped layer. `diffusivity`, in m²/s, may take its place: k = α ρ c.
+    A `latent_heat`, in J/kg, is taken up evenly over the `melting_range`, (from, to), and is given
+    back there in freezing.
     """
 
     conductivity: OptionalValueField = quantity(
@@ -43,8 +60,18 @@ class Material(Node):
     diffusivity: OptionalValueField = quantity(
         "m²/s", "space T", positive=True, default=None, kw_only=True
     )
+    latent_heat: OptionalValueField = quantity(
+        "J/kg", "space", lower=0.0, default=None, kw_only=True
+    )
+    melting_range: Converted[Sequence[ValueLike] | None, tuple[Value, ...] | None] = quantity(
+        "T", convert=_melting_range, default=None, kw_only=True
+    )
 
     def __check_init__(self) -> None:
+        if (self.latent_heat is None) != (self.melting_range is None):
+            raise InputError(
+                "latent_heat and melting_range = [from, to] go together. Give both, or neither."
+            )
         if self.conductivity is None and self.diffusivity is None:
             raise InputError("conductivity is missing. Add it, or a diffusivity.")
         if self.conductivity is not None and self.diffusivity is not None:
@@ -55,64 +82,44 @@ class Material(Node):
                 "it. Where no flux, loss or other layer sets a scale, rough values will do."
             )
 
+    @property
+    def melts(self) -> bool:
+        return self.melting_range is not None
+
+    def _latent(self) -> list[LatentPeak]:
+        if self.melting_range is None:
+            return []
+        return [LatentPeak(self.latent_heat, *self.melting_range)]
+
     def values(self) -> list[Value]:
         transport = self.conductivity if self.diffusivity is None else self.diffusivity
-        return [transport, self.density, self.specific_heat]
+        return [transport, *self.capacity_values()]
 
     def capacity_values(self) -> list[Value]:
-        return [self.density, self.specific_heat]
+        return [self.density, self.specific_heat, *self._latent()]
+
+    def conductivity_values(self) -> list[Value]:
+        if self.diffusivity is None:
+            return [self.conductivity]
+        return [self.diffusivity, self.density, self.specific_heat]
 
     def conductivity_at(self, scope: Scope) -> XpArray:
         if self.diffusivity is None:
             return scope(self.conductivity)
-        return scope(self.diffusivity) * self.capacity_at(scope)
+        return scope(self.diffusivity) * scope(self.density) * scope(self.specific_heat)
 
     def density_at(self, scope: Scope) -> XpArray:
         return scope(self.density)
 
     def capacity_at(self, scope: Scope) -> XpArray:
-        """ρc, in J/(m³ K)."""
-        return scope(self.density) * scope(self.specific_heat)
+        """ρc in J/(m³ K), with any latent heat."""
+        return scope(self.density) * sum(map(scope, self._latent()), scope(self.specific_heat))
 
     def mean_capacity(
         self, scope: Scope, one: Float[Array, "n"], other: Float[Array, "n"]
     ) -> Float[Array, "n"]:
-        """The mean of ρc between two temperatures: the change in enthalpy over that in temperature.
-
-        Gauss's rule is applied between each two breakpoints, so that tables are averaged exactly.
-        """
-        varying = [value for value in self.capacity_values() if "T" in scope.reads(value)]
-        if not varying:
-            return self.capacity_at(scope)
-        straight = len(varying) == 1 and isinstance(varying[0], Table)
-        nodes, weights = np.polynomial.legendre.leggauss(1 if straight else 3)
-        edges = cut_at_breakpoints(scope, varying, one, other)
-        spans = jnp.diff(edges, axis=0)
-        temperatures = edges[None, :-1] + spans[None] * (nodes[:, None, None] + 1) / 2
-
-        def capacity(temperature: Array) -> Array:
-            return self.capacity_at(scope.at(T=temperature))
-
-        means = jnp.tensordot(weights / 2, jax.vmap(jax.vmap(capacity))(temperatures), 1)
-        if len(means) == 1:
-            return means[0]
-        apart = jnp.abs(other - one) > _SAME_TEMPERATURE * (1 + jnp.abs(one))
-        mean = jnp.sum(spans * means, axis=0) / jnp.where(apart, other - one, 1)
-        return jnp.where(apart, mean, capacity((one + other) / 2))
-
-
-def cut_at_breakpoints(
-    scope: Scope, values: list[Value], one: Float[Array, "n"], other: Float[Array, "n"]
-) -> Float[Array, "edges n"]:
-    """Edges in temperature, from `one` to `other` by way of any breakpoints."""
-    breakpoints = scope.breakpoints({"T"}, *values)
-    if not breakpoints.size:
-        return jnp.stack([one, other])
-    rising = jnp.sort(jnp.nan_to_num(breakpoints))[:, None]
-    first, last = one[None], other[None]
-    upward = safe_math.clip(jnp, rising, first, last)
-    downward = safe_math.clip(jnp, rising[::-1], last, first)
-    return jnp.concatenate([first, jnp.where(first <= last, upward, downward), last])
+        """The mean of ρc between two temperatures: the change in enthalpy over that in them."""
+        return mean_between(self.capacity_at, self.capacity_values(), scope, one, other)
 
 
 def _linear(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
@@ -162,6 +169,14 @@ class Mixture(Node):
         require_choice("The mixing rule", self.rule, RULES)
         if any(isinstance(value, Infinite) for value in self.values()):
             raise InputError("A mixture cannot have conductivity = inf. Give finite ones.")
+
+    @property
+    def melts(self) -> bool:
+        return self.first.melts or self.second.melts
+
+    def conductivity_values(self) -> list[Value]:
+        phases = (self.first, self.second)
+        return [*(one for phase in phases for one in phase.conductivity_values()), self.fraction]
 
     def values(self) -> list[Value]:
         return [*self.first.values(), *self.second.values(), self.fraction]

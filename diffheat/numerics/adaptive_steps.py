@@ -33,6 +33,33 @@ _CLOCK_ROUNDING = 4e-15
 # It also fails after this many steps, so that it always ends.
 _MAX_STEPS = 200_000
 _MAX_STEPS_PER_KNOT = 100
+# It need not wait for that if it chatters at a switch: if over so many attempts with no knot, this
+# share has been rejected, it has gained no pace, and at that pace it would not end.
+_WATCHED_ATTEMPTS = 1500
+_REJECTED_SHARE = 0.15
+_GAINING = 1.3
+
+
+class _Pace(NamedTuple):
+    """Of the latest attempts: their count, those rejected, and the time that they have gained.
+
+    `earlier` is the gain of as many before them, or 0 if a knot has been reached since.
+    """
+
+    attempts: Int[Array, ""]
+    rejected: Int[Array, ""]
+    gain: Float[Array, ""]
+    earlier: Float[Array, ""]
+
+    def after(self, gain: Array, at_knot: Array, left: Array) -> tuple["_Pace", Bool[Array, ""]]:
+        """After one more attempt, and whether it is stuck, with `left` s to the end."""
+        now = _Pace(self.attempts + 1, self.rejected + (gain == 0), self.gain + gain, self.earlier)
+        is_full = now.attempts >= _WATCHED_ATTEMPTS
+        is_stuck = is_full & (now.rejected > _REJECTED_SHARE * _WATCHED_ATTEMPTS)
+        is_stuck &= now.gain < _GAINING * now.earlier
+        is_stuck &= now.gain * _MAX_STEPS < left * _WATCHED_ATTEMPTS
+        fresh = jax.tree.map(jnp.zeros_like, now)._replace(earlier=now.gain * ~at_knot)
+        return _select(is_full | at_knot, fresh, now), is_stuck
 
 
 class Progress(NamedTuple):
@@ -49,6 +76,7 @@ class Progress(NamedTuple):
     taken: Int[Array, ""]
     failed: Bool[Array, ""]
     record: Float[Array, "room 3"]
+    pace: _Pace
 
 
 class _MarchInputs(NamedTuple):
@@ -71,6 +99,7 @@ def begin(state: PyTree, knots: Float[Array, "knots"], room: int = 1) -> Progres
         taken=zero,
         failed=jnp.array(False),
         record=jnp.zeros((room, 3)),
+        pace=_Pace(zero, zero, jnp.zeros(()), jnp.zeros(())),
     )
 
 
@@ -104,14 +133,18 @@ def advance(
         width = jnp.where(accepted & (width >= tried), jnp.maximum(width, now.width), width)
         least = _SPAN_ROUNDING * (fixed[-1] - fixed[0]) + _CLOCK_ROUNDING * jnp.abs(fixed[now.knot])
         row = jnp.stack([now.knot.astype(float), now.fraction, fraction])
+        at_knot = accepted & (pieces == 1)
+        left = fixed[-1] - fixed[now.knot] - fraction * length
+        pace, is_stuck = now.pace.after(accepted * tried, at_knot, left)
         return Progress(
             state=_select(accepted, state, now.state),
             width=width,
-            knot=now.knot + (accepted & (pieces == 1)).astype(int),
+            knot=now.knot + at_knot.astype(int),
             fraction=jnp.where(accepted, fraction % 1, now.fraction),
             taken=now.taken + accepted.astype(int),
-            failed=(width < least) | (now.taken > limit),
+            failed=(width < least) | (now.taken > limit) | is_stuck,
             record=now.record.at[now.taken].set(row, mode="drop"),
+            pace=pace,
         )
 
     return jax.lax.while_loop(lambda now: (now.knot < goal) & ~now.failed, attempt, progress)

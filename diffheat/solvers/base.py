@@ -25,6 +25,9 @@ from diffheat.solvers.solution import Solution, without_start
 from diffheat.solvers.time_grid import TimeBreakpoints, time_breakpoints
 from diffheat.validation import require_count
 
+ACCEPTED_ERROR = 1e-4
+"""The discretisation error that a check accepts, as a share of the range of temperature."""
+
 Times: TypeAlias = Float[AnyArray, "times"] | None
 """The output times in s, or None for a steady problem."""
 
@@ -139,6 +142,7 @@ class Method(Node):
     """A way to solve. Each step of `refinement` roughly halves every step in space and time."""
 
     name: ClassVar[str]
+    accepted_error: ClassVar[float] = ACCEPTED_ERROR
     refinement: int = eqx.field(static=True, default=0, kw_only=True)
 
     def __check_init__(self) -> None:

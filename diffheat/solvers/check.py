@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 from diffheat.errors import InputError, SolverError
 from diffheat.model import checks
 from diffheat.model.clock import from_start
+from diffheat.model.fronts import front_warnings
 from diffheat.model.problem import Problem
 from diffheat.model.slots import replace
 from diffheat.numerics.arrays import AnyArray, Scalar
 from diffheat.solvers.balance.energy import balance_warnings, heat_balance, may_hide_heat
-from diffheat.solvers.base import Method
+from diffheat.solvers.base import ACCEPTED_ERROR, Method
+from diffheat.solvers.failure import require_ok
 from diffheat.solvers.inputs.breakpoints import moves_a_jump
 from diffheat.solvers.inputs.profiles import narrow_feature_warnings
 from diffheat.solvers.request import Request, run_compiled
@@ -32,8 +34,6 @@ __all__ = [
     "with_warnings",
 ]
 
-ACCEPTED_ERROR = 1e-4
-"""The discretisation error that a check accepts, as a share of the range of temperature."""
 # Each refinement doubles the nodes, and a dense solve costs their cube.
 _MOST_REFINEMENTS = 3
 # A plate's balance rests on its fluxes, which converge more slowly than its temperatures.
@@ -42,24 +42,12 @@ _ACCEPTED_PLATE_IMBALANCE = 0.01
 _LEAST_SPAN = 1e-4
 
 
-def require_ok(solution: Solution) -> None:
-    if np.asarray(solution.ok):
-        return
-    message = (
-        "The solver did not converge. Look for a property that becomes negative or undefined "
-        "at the temperatures reached, a source that runs away, or a steady problem in which "
-        "the heat has no way out."
-    )
-    if solution.heat_balance is not None:
-        message += (
-            " In a plate, look too for a conductivity that is not smooth or changes too fast."
-        )
-    raise SolverError(message)
-
-
 def with_warnings(solution: Solution, asked: Request) -> Solution:
-    require_ok(solution)
-    return replace(solution, warnings=tuple(warnings_about(solution, asked.problem, asked.times)))
+    require_ok(solution, asked.problem, asked.times)
+    found = warnings_about(solution, asked.problem, asked.times)
+    if asked.times is not None and solution.discretisation_error is None:
+        found += front_warnings(asked.problem, solution.ranges, solution.front_drop)
+    return replace(solution, warnings=tuple(found))
 
 
 def warnings_about(
@@ -125,7 +113,7 @@ def checked(asked: Request, method: Method, solution: Solution) -> Solution:
         coarser, latest = latest, solver
         span, weights = _span_and_weights(asked, finer)
         error = distance(solution, finer, weights)
-        accepted = ACCEPTED_ERROR * span
+        accepted = method.accepted_error * span
         if method.is_automatic:
             solution = finer
         if error <= accepted:

@@ -28,8 +28,8 @@ from diffheat.numerics.roots import chord
 from diffheat.solvers.base import Method, Reading, Solver, Times
 from diffheat.solvers.inputs.breakpoints import plan_breakpoints
 from diffheat.solvers.mesh.axis import plan_segments
-from diffheat.solvers.mesh.line import MAX_NODES, LineMesh
-from diffheat.solvers.mesh.quadrature import Space
+from diffheat.solvers.mesh.cells import CellMesh
+from diffheat.solvers.mesh.line import MAX_NODES
 from diffheat.solvers.mesh.stretches import layer_landmarks
 from diffheat.solvers.sensors import Probes
 from diffheat.solvers.solution import Solution
@@ -44,22 +44,6 @@ _MAX_HISTORY = 1 << 26
 # fraction of the temperature and in K.
 _TOLERANCE = 1e-10
 _ROUNDING = 1e-12
-
-
-class EvenGrid(LineMesh):
-    """Even intervals, each half of which counts at its own node: the three-point stencil."""
-
-    def build(self, problem: Problem) -> Space:
-        space = super().build(problem)
-        layers = []
-        for index, division in enumerate(self.divisions):
-            edges = division.edges(jnp, *layer_landmarks(problem, index, jnp))
-            halves = jnp.diff(edges)[:, None] * np.full((1, 2), 0.5)
-            middles = edges[:-1, None] + halves * np.array([[0.5, 1.5]])
-            points = space.locate(middles.reshape(-1, 1))[index][0]
-            nearest = jnp.greater(points.basis, 0.5).astype(float)
-            layers.append(points._replace(basis=nearest, weights=points.weights * halves.ravel()))
-        return space._replace(layers=layers)
 
 
 class Level(NamedTuple):
@@ -195,7 +179,7 @@ class BackwardDifferences:
 
 
 class FiniteDifferenceSolver(Solver):
-    grid: EvenGrid
+    grid: CellMesh
     steps: int = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
@@ -255,7 +239,7 @@ class FiniteDifference(Method):
                 f"{nodes:,} intervals and {steps:,} steps are too many for the finite differences. "
                 "Set fewer `intervals` or `steps`, or use the default solver."
             )
-        grid = EvenGrid(tuple(divisions), 1)
+        grid = CellMesh(tuple(divisions), 1)
         if times is None:
             return Steady(grid)
         warnings = if_concrete(lambda: _missed(problem, times, steps))

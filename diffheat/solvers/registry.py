@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from diffheat.errors import InputError, SolverError, suggest
+from diffheat.model.fronts import has_front
 from diffheat.model.problem import Problem
 from diffheat.solvers.base import Method
 
@@ -15,6 +16,7 @@ Wanted = Method | str | None
 # Each is imported only when it is needed.
 METHODS = {
     "spectral": "spectral.method.Spectral",
+    "finite_volume": "finite_volume.method.FiniteVolume",
     "laplace": "laplace.method.Laplace",
     "riemann": "laplace.riemann.Riemann",
     "finite_difference": "finite_difference.FiniteDifference",
@@ -34,7 +36,9 @@ def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Meth
     """The wanted method if it can solve the problem, or else the default one."""
     if wanted is None:
         lagged = not steady and problem.law.has_lag
-        for name in ["laplace"] * lagged + ["spectral", "boundary_elements"]:
+        sharp = not steady and problem.body.is_layered and has_front(problem)
+        special = ["finite_volume"] * sharp + ["laplace"] * lagged
+        for name in [*special, "spectral", "boundary_elements"]:
             method = method_class(name)()
             if (reason := method.refusal(problem, steady)) is None:
                 return method

@@ -40,6 +40,10 @@ class Solution(Node):
     discretisation_error: Any = None
     # The lowest and highest temperature of each layer and face, from solvers of nonlinear problems.
     ranges: Mapping[str, Any] = eqx.field(default_factory=dict)
+    # From adaptive steps: how many seconds they covered, which is short of the end if they failed.
+    stopped_after: Any = None
+    # From a line of cells: the largest drop of temperature over a cell that is melting, in K.
+    front_drop: Any = None
     names: tuple[str, ...] = eqx.field(static=True, default=())
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 

@@ -61,13 +61,13 @@ def read_sensors(raw: object) -> tuple[Sensor, ...]:
 
 
 def _sensor(raw: object, key: str) -> Sensor:
-    sensor = build(Sensor, raw, key, {"position": _position, "column": read_columns})
+    sensor = build(Sensor, raw, key, {"position": _value_or_list, "column": read_columns})
     if sensor.name == "time":
         raise InputError(f'{key}.name cannot be "time", which names the times in the output.')
     return sensor
 
 
-def _position(raw: object, key: str) -> Value | list[Value]:
+def _value_or_list(raw: object, key: str) -> Value | list[Value]:
     if isinstance(raw, list):
         return [read_value(component, key) for component in raw]
     return read_value(raw, key)
@@ -111,7 +111,7 @@ def _layer(raw: object, key: str) -> Layer:
 
 
 def _material(raw: object, key: str) -> Material:
-    return build(Material, raw, key)
+    return build(Material, raw, key, {"melting_range": _value_or_list})
 
 
 def _plane_sources(raw: object, key: str) -> list[PlaneSource]:

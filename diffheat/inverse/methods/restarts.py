@@ -69,6 +69,7 @@ def minimise_with_restarts(
         sensitivities, by_nuisance = misfit.derivatives(x, np.eye(misfit.size))
         linearised = residuals, sensitivities, by_nuisance
         if not all(np.isfinite(part).all() for part in linearised):
+            misfit.required_solutions(x)
             raise SolverError(CANNOT_START)
         columns = sensitivities * misfit.fitted[:, None]
         cost = float(residuals @ residuals)

@@ -19,6 +19,7 @@ from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 from diffheat.numerics.stored_programs import compiled
 from diffheat.solvers.base import Solver, simulate
+from diffheat.solvers.check import require_ok
 from diffheat.solvers.solution import Solution
 
 # Derivatives are taken in this many directions at once, which bounds their memory.
@@ -192,6 +193,14 @@ class Misfit(Node):
         """`simulate`, compiled, with NumPy's arrays in the solutions."""
         shifts = np.zeros(len(self.nuisances)) if shifts is None else shifts
         return jax.device_get(_solutions(self, x, shifts))
+
+    def required_solutions(self, x: Float[np.ndarray, "size"]) -> list[Solution]:
+        """`solutions`, or else a `SolverError` that says why there are none."""
+        found = self.solutions(x)
+        for run, solution in enumerate(found):
+            if not solution.ok:
+                require_ok(solution, self.filled(x, np)[run][0], self.records[run].times)
+        return found
 
     def residuals_of(self, solutions: Sequence[Solution]) -> Float[np.ndarray, "readings"]:
         return self.compare(np.concatenate([np.ravel(one.temperature) for one in solutions]))

@@ -76,6 +76,7 @@ class Compact(Method):
             "it knows only Fourier's law": problem.law.has_lag,
             "it has no lumped layers (conductivity = inf)": problem.is_partly_lumped,
             'it cannot start from initial_temperature = "steady"': problem.starts_steady,
+            "it has no latent heat": any(layer.material.melts for layer in problem.layers),
             "it has no plane sources": any(layer.plane_sources for layer in problem.layers),
         }
         return next((reason for reason, holds in reasons.items() if holds), None)

@@ -250,11 +250,11 @@ class Direction:
                 for element in span
             ),
         )
-        self._curvature = body.curvature if axis.coordinate == "r" else 0
+        self.curvature = body.curvature if axis.coordinate == "r" else 0
 
     def _with_area(self, sample: Sample) -> Sample:
         """With the area factor 1, r or r² in its weights."""
-        return sample._replace(weights=sample.weights * sample.x**self._curvature)
+        return sample._replace(weights=sample.weights * sample.x**self.curvature)
 
     def quadrature(self, layer: int | None = None) -> Sample:
         span = self.whole if layer is None else self.spans[layer]
@@ -271,7 +271,7 @@ class Direction:
         """One point at an end of a layer, whose basis picks exactly the node there."""
         span = self.spans[layer]
         sample = self.at(self.line.edges[span.stop if side else span.start][None], layer)
-        return sample._replace(basis=np.eye(self.line.size)[[self.end_node(layer, side)]])
+        return sample._replace(basis=np.eye(1, self.line.size, self.end_node(layer, side)))
 
     def nodes(self, layer: int) -> Int[np.ndarray, "layer_nodes"]:
         return np.unique(self.line.numbers[self.spans[layer].start : self.spans[layer].stop])

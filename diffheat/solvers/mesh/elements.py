@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from diffheat.numerics import safe_math
-from diffheat.numerics.arrays import AnyArray, ArrayModule
+from diffheat.numerics.arrays import AnyArray, ArrayModule, XpArray
 
 SameArray = TypeVar("SameArray", bound=AnyArray)
 
@@ -96,7 +96,10 @@ class Line:
         self.size = last_node if periodic else last_node + 1
         self.numbers = (starts[:, None] + local) % self.size
         """The node of each element's basis functions, shape (elements, degree + 1)."""
-        self._to_global = (self.numbers[:, :, None] == np.arange(self.size)).astype(float)
+
+    def _to_global(self, numbers: AnyArray) -> Float[XpArray, "elements nodes size"]:
+        """From some rows of `numbers`."""
+        return (numbers[:, :, None] == np.arange(self.size)[None, None]).astype(float)
 
     def _edges_of(self, elements: range) -> Float[Array, "elements+1"]:
         return self.edges[elements.start : elements.stop + 1]
@@ -109,7 +112,7 @@ class Line:
 
     def quadrature(self, elements: range) -> Sample:
         element = self.reference
-        to_global = self._to_global[elements.start : elements.stop]
+        to_global = self._to_global(self.numbers[elements.start : elements.stop])
         half = jnp.repeat(jnp.diff(self._edges_of(elements)) / 2, len(element.points))
         basis = (element.basis @ to_global).reshape(-1, self.size)
         slopes = (element.slopes @ to_global).reshape(-1, self.size)
@@ -129,7 +132,7 @@ class Line:
         coefficients = self.reference.coefficients
         basis = powers @ coefficients
         slopes = powers[:, :-1] @ (orders.T * coefficients)[1:] / half[:, None]
-        to_global = jnp.asarray(self._to_global)[elements.start + index]
+        to_global = self._to_global(jnp.asarray(self.numbers)[elements.start + index])
         basis = jnp.sum(basis[:, :, None] * to_global, axis=1)
         slopes = jnp.sum(slopes[:, :, None] * to_global, axis=1)
         return Sample(x, basis, slopes, jnp.ones_like(x))

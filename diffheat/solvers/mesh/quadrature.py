@@ -23,7 +23,7 @@ class Points(NamedTuple):
 
     `basis` (points, nodes) and `gradient` (dimensions, points, nodes) take nodal values to them.
     `weights` integrate, and include the area factor 1, r or r². `variables` and `extent` go to a
-    `Scope`.
+    `Scope`. In a line of cells, `cell_ends` pick the two nodes of each point's cell.
     """
 
     basis: NodalMap
@@ -31,6 +31,7 @@ class Points(NamedTuple):
     weights: Float[Array, "points"]
     variables: Mapping[str, Float[Array, "points"]]
     extent: Extent
+    cell_ends: tuple[NodalMap, NodalMap] | None = None
 
     def scope(self, scope: Scope, **variables: Scalar) -> Scope:
         return scope.at(self.extent, **self.variables, **variables)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffheat.model.linearity import boundary_values, sources_of
-from diffheat.model.materials import cut_at_breakpoints
 from diffheat.model.values.curves import may_hide
+from diffheat.model.values.means import cut_at_breakpoints
 from diffheat.model.values.scope import Scope, Value
 from diffheat.numerics.enclosure import Function, enclose
 from diffheat.solvers.mesh.quadrature import Points

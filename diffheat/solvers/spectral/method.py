@@ -1,6 +1,6 @@
 """The default method for layered bodies: spectral elements, with time handled to suit."""
 
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import equinox as eqx
 import jax
@@ -90,7 +90,9 @@ class Spectral(Method):
             return SeparatedSteady(mesh) if matrix_free else Steady(mesh)
         if not problem.law.has_lag and is_linear(problem):
             return self._modal(SeparatedModal if matrix_free else Modal, mesh, problem, times)
-        return self._stepper(IterativeStepper if matrix_free else Stepper, mesh, problem, times)
+        return planned_stepper(
+            self, IterativeStepper if matrix_free else Stepper, mesh, problem, times
+        )
 
     def _line_mesh(self, problem: Problem, times: Times) -> Mesh:
         degree = self.degree or _LINE_DEGREE
@@ -109,20 +111,36 @@ class Spectral(Method):
         breakpoints = plan_breakpoints(problem, times, self.tolerance / 10 * 4.0**-self.refinement)
         return kind(mesh, parallel, added_breakpoints=breakpoints)
 
-    def _stepper(
-        self, kind: type[Stepper], mesh: Mesh, problem: Problem, times: Float[AnyArray, "times"]
-    ) -> Stepper:
-        exponentials = 0
-        if problem.law.is_fractional:
-            shortest = shortest_interval(problem, times)
-            steps = if_concrete(lambda: float(np.ptp(np.asarray(times)) / np.asarray(shortest)))
-            exponentials = exponentials_needed(steps or _TRACED_UNEVENNESS * len(times))
-        # The steps find their own way, once breakpoints keep them from passing over a pulse.
-        outline = OUTLINE_TOLERANCE * 4.0**-self.refinement
-        return kind(
-            mesh,
-            tolerance=self.tolerance * 8.0**-self.refinement,  # order 3 then halves the step
-            exponentials=exponentials,
-            max_steps=self.max_steps << self.refinement,
-            added_breakpoints=plan_breakpoints(problem, times, outline, adaptive=True),
-        )
+
+class StepSettings(Protocol):
+    """Those of a method that takes adaptive steps."""
+
+    @property
+    def refinement(self) -> int: ...
+    @property
+    def tolerance(self) -> float: ...
+    @property
+    def max_steps(self) -> int: ...
+
+
+def planned_stepper(
+    settings: StepSettings,
+    kind: type[Stepper],
+    mesh: Mesh,
+    problem: Problem,
+    times: Float[AnyArray, "times"],
+) -> Stepper:
+    exponentials = 0
+    if problem.law.is_fractional:
+        shortest = shortest_interval(problem, times)
+        steps = if_concrete(lambda: float(np.ptp(np.asarray(times)) / np.asarray(shortest)))
+        exponentials = exponentials_needed(steps or _TRACED_UNEVENNESS * len(times))
+    # The steps find their own way, once breakpoints keep them from passing over a pulse.
+    outline = OUTLINE_TOLERANCE * 4.0**-settings.refinement
+    return kind(
+        mesh,
+        tolerance=settings.tolerance * 8.0**-settings.refinement,  # order 3 then halves the step
+        exponentials=exponentials,
+        max_steps=settings.max_steps << settings.refinement,
+        added_breakpoints=plan_breakpoints(problem, times, outline, adaptive=True),
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffheat.model.problem import Problem
+from diffheat.model.slots import replace
 from diffheat.numerics.adaptive_steps import march
 from diffheat.numerics.state_space import StateSpace, Steps
 from diffheat.solvers.base import Histories, Reading, Solver
@@ -145,15 +146,21 @@ class Stepper(SpectralTransient):
         time_grid = build_time_grid(problem, times, self.added_breakpoints)
         scheme = self.scheme(system, time_grid)
 
-        def observe(state: SdirkState) -> tuple[Reading, Nodal]:
-            return scheme.observe(state), jax.lax.stop_gradient(state.temperature)
+        def observe(state: SdirkState) -> tuple[Reading, tuple[Nodal, Array]]:
+            return scheme.observe(state), jax.lax.stop_gradient((state.temperature, state.time))
 
         knots, outputs = time_grid
         room = self.max_steps + 2 * len(knots)
-        (readings, fields), ok = march(
+        (readings, (fields, reached)), ok = march(
             scheme.step, observe, scheme.initial(), knots, jnp.asarray(outputs), room
         )
-        return system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
+        solution = system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
+        drop = self.front_drop(system, fields)
+        return replace(solution, stopped_after=reached[-1], front_drop=drop)
+
+    def front_drop(self, system: System, fields: Float[Array, "times nodes"]) -> Array | None:
+        """As a `Solution` has it."""
+        return None
 
 
 class IterativeStepper(Stepper):

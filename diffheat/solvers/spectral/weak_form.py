@@ -20,7 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffheat.model.linearity import sources_of
 from diffheat.model.problem import Problem
+from diffheat.model.values.means import mean_between
 from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
@@ -170,7 +172,14 @@ class System:
         """-k ∇T."""
         if self.layers[layer].is_lumped:
             return jnp.zeros((1, len(points.weights)))
-        conductivity = self.layers[layer].material.conductivity_at(self._at(points, u))
+        material = self.layers[layer].material
+        scope = self._at(points, u)
+        if points.cell_ends is None:
+            conductivity = material.conductivity_at(scope)
+        else:
+            low, high = (end @ u for end in points.cell_ends)
+            values = material.conductivity_values()
+            conductivity = mean_between(material.conductivity_at, values, scope, low, high)
         # Taking a constant off keeps a uniform temperature from leaking heat by rounding.
         return -jnp.reshape(conductivity, (1, -1)) * (points.gradient @ (u - u[0]))
 
@@ -267,6 +276,23 @@ class System:
         flux = fluxes.at_probes[:, 0] if fluxes.at_probes.shape[1] == 1 else fluxes.at_probes
         return Reading(self.probes.sensed(self.probe_basis @ u, flux), flux, surface, net)
 
+    def _within_maximum_principle(self, low: Nodal, high: Nodal) -> tuple[Nodal, Nodal]:
+        """Without sources or waves, no extreme lies beyond those of the start and the loaded faces.
+
+        What does is the undershoot of polynomials after a step.
+        """
+        has_sources = any(one is not None for layer in self.layers for one in sources_of(layer))
+        faces = [
+            at.nodes for name, at in self.space.faces.items() if name in self.problem.boundaries
+        ]
+        if has_sources or self.problem.law.has_lag or not faces:
+            return low, high
+        nodes = np.concatenate(faces)
+        start = self.initial()
+        least = jnp.minimum(low[nodes].min(), start.min())
+        most = jnp.maximum(high[nodes].max(), start.max())
+        return jnp.clip(low, least, most), jnp.clip(high, least, most)
+
     def solution(
         self,
         readings: Reading,
@@ -283,7 +309,7 @@ class System:
         if limits is not None:
             regions = {f"layer{i + 1}": nodes for i, nodes in enumerate(self.space.layer_nodes)}
             regions |= {name: face.nodes for name, face in self.space.faces.items()}
-            low, high = jax.lax.stop_gradient(limits)
+            low, high = jax.lax.stop_gradient(self._within_maximum_principle(*limits))
             ranges = {
                 name: jnp.stack([low[at].min(), high[at].max()]) for name, at in regions.items()
             }

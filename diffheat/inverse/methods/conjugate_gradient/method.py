@@ -36,7 +36,6 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.prior import trapezoid_weights
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.check import require_ok
 from diffheat.time_limit import is_out_of_time
 from diffheat.validation import require_choice, require_count
 
@@ -170,8 +169,7 @@ class ConjugateGradient(InverseMethod):
     def _fit_functions(self, task: Task) -> Outcome:
         misfit = task.misfit
         linear = is_linear_fit(misfit)
-        for solution in misfit.solutions(task.start):
-            require_ok(solution)
+        misfit.required_solutions(task.start)
         jacobian = Jacobian(misfit, task.start)
         preconditioner, start = self._precondition(task, jacobian)
         discrepancy = Discrepancy(task)

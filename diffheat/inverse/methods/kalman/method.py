@@ -40,7 +40,6 @@ from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
 from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.inverse.uncertainty.identifiability import difference_over_error
-from diffheat.solvers.check import require_ok
 from diffheat.solvers.solution import Solution
 from diffheat.time_limit import is_out_of_time
 from diffheat.validation import is_number, require_count, require_positive, require_switch
@@ -181,9 +180,7 @@ class _KalmanSearch:
         self._target = task.start
         if linearised is None:
             task.progress("Solving at the guess", None)
-            solutions = misfit.solutions(task.start)
-            for solution in solutions:
-                require_ok(solution)
+            solutions = misfit.required_solutions(task.start)
             linearised = Linearised(misfit, task.start, misfit.residuals_of(solutions), priors)
         self._linearised = linearised
         self._start_with(task.noise, priors)

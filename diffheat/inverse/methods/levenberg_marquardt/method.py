@@ -300,6 +300,7 @@ class LevenbergMarquardt(InverseMethod):
         As many `starts` as before share the earlier compilation.
         """
         if not np.isfinite(descent.cost[member]):
+            task.misfit.required_solutions(task.start)
             raise SolverError(CANNOT_START)
         weights = Weights.equal(task.misfit.fitted)
         iterations = int(descent.iterations[member])

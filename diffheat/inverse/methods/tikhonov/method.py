@@ -33,7 +33,6 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import dense_priors
 from diffheat.inverse.uncertainty import bands
-from diffheat.solvers.check import require_ok
 from diffheat.validation import require_choice, require_count, require_positive
 
 # Far from the answer a rough function would only fit the error of the linearisation. So
@@ -155,10 +154,7 @@ class _TikhonovSearch:
 
 
 def _residuals(misfit: Misfit, x: Vector) -> Residuals:
-    solutions = misfit.solutions(x)
-    for solution in solutions:
-        require_ok(solution)
-    return misfit.residuals_of(solutions)
+    return misfit.residuals_of(misfit.required_solutions(x))
 
 
 @takes_paths

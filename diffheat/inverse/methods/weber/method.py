@@ -99,6 +99,8 @@ class Weber(InverseMethod):
             return "it needs Fourier's law"
         if (reason := marching_refusal(record)) is not None:
             return reason
+        if any(layer.material.melts for layer in problem.layers):
+            return "it cannot march through a latent heat"
         if problem.is_partly_lumped:
             return "it cannot march through a lumped layer (conductivity = inf)"
         if any(sensor.senses_flux and sensor.fit for sensor in record.sensors):

@@ -1,0 +1,1 @@
+"""Finite volumes, for the fronts that polynomials cannot follow, such as that of melting."""
