@@ -11,6 +11,7 @@ PACKAGE = ROOT / "diffheat"
 LAYERS = [
     "errors",
     "progress",
+    "time_limit",
     "validation",
     "numerics",
     "model",

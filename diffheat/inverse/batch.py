@@ -27,6 +27,7 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.refinement import compared, finer_misfit, needs_refit
 from diffheat.inverse.result import FitResult
+from diffheat.logs.period import periods_of
 from diffheat.model.derived import GivenDerived
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor, checked_noise
@@ -76,11 +77,15 @@ def fit_many(
         raise InputError("fit_many needs a list of logs. For one log, use fit.")
     options = FitOptions(method, checked_noise(noise), solver, check, silent)
     progress = progress or silent
+    # One start or window for each log, unless a fit has several logs and so a list of its own.
+    periods = [(start, fit_window)] * len(logs)
+    if not any(isinstance(log, Sequence) for log in logs):
+        periods = [*periods_of(start, fit_window, len(logs))]
     fits: dict[int, _BatchedFit] = {}
     for index, log in enumerate(logs if checked_time_limit(time_limit) is None else ()):
         with contextlib.suppress(InputError):
             if batched := _batched(
-                gather(problem, log, sensors, start, fit_window, derived), options
+                gather(problem, log, sensors, *periods[index], derived), options
             ):
                 fits[index] = batched
 
@@ -101,8 +106,8 @@ def fit_many(
                 problem,
                 log,
                 sensors,
-                start=start,
-                fit_window=fit_window,
+                start=periods[index][0],
+                fit_window=periods[index][1],
                 derived=derived,
                 time_limit=time_limit,
                 **options._asdict(),

@@ -148,7 +148,9 @@ def _readings(log: Log, name: str | int, wanted: str | None, temperature_unit: s
     written = stated if wanted and stated else log.units.get(found, "")
     if _NOT_SI.match(written):
         raise InputError(
-            f"Column {found!r} of {log.source} is in {written}. Convert it to SI units."
+            f"Column {found!r} of {log.source} is in {written}. Convert it to SI units; or name it "
+            "in the parameters, multiply that in a formula, and let it in as it is with units = "
+            f'{{ {json.dumps(found, ensure_ascii=False)} = "W" }}.'
         )
     if not wanted:
         return log.column(name, temperature_unit)

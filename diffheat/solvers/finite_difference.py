@@ -85,7 +85,9 @@ class BackwardDifferences:
     def _initial(self) -> Level:
         u = self._start
         at_rest = self._system.resting_terms(u)
-        readings = jnp.stack([self._system.sensed(u, at_rest)] * 2)
+        readings = jnp.stack(
+            [self._system.sensed(u, at_rest if self._system.problem.law.has_lag else None)] * 2
+        )
         return Level(u, 0 * u, at_rest, at_rest, readings, jnp.zeros((len(u), len(u))))
 
     def _time(self, number: int | Array) -> Array:

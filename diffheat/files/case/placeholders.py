@@ -9,6 +9,9 @@ KINDS = ("wall", "quench", "laser_flash", "surface_gauge", "borehole", "u_value"
 
 _FOLDER = Path(__file__).parent / "starters"
 _MARKED = re.compile(r"^\s*(?:\$\{\w+\})?(\w+)\s*=\s*([^#\n]*?)\s*#\s*REPLACE:", re.MULTILINE)
+DOUBTED = "REPLACE if wrong:"
+"""Marks a line that was guessed from the log, which only the user can confirm."""
+_DOUBTED_LINE = re.compile(rf"^\s*(\w+)\s*=[^#\n]*#\s*{DOUBTED}", re.MULTILINE)
 # What a template's "$room" and "$ground" may have become, by the unit of temperature.
 TEMPERATURES = {"room": {"C": "20", "K": "293"}, "ground": {"C": "12", "K": "285"}}
 CONSTANT_POWER = "power = { value = 5000, std = 100 }  # REPLACE: W"
@@ -34,6 +37,7 @@ def _marked(text: str) -> list[tuple[str, object, object]]:
 @functools.cache
 def _placeholders() -> list[tuple[str, object, object]]:
     text = "\n".join([*map(template, KINDS), CONSTANT_POWER])
+    text = text.replace("$plate_sign", "1")
     texts = [text, text]
     for name, by_unit in TEMPERATURES.items():
         texts = [
@@ -43,8 +47,8 @@ def _placeholders() -> list[tuple[str, object, object]]:
 
 
 def placeholder_warnings(text: str) -> list[str]:
-    """A line counts while it says REPLACE and has the starter's own number."""
-    names = []
+    """A line counts while it says REPLACE and has the starter's own number, or is doubted."""
+    names = _DOUBTED_LINE.findall(text)
     for key, value, std in _marked(text) if "REPLACE" in text else ():
         starters = [(one, error) for name, one, error in _placeholders() if name == key]
         if any(value == one for one, _ in starters):

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from diffheat.errors import InputError, suggest
-from diffheat.files.case.placeholders import CONSTANT_POWER, KINDS, TEMPERATURES, template
+from diffheat.files.case.placeholders import CONSTANT_POWER, DOUBTED, KINDS, TEMPERATURES, template
 from diffheat.files.logs.describe import short_name
 from diffheat.files.logs.reader import understand
 from diffheat.files.logs.time_column import is_counter
@@ -34,6 +34,10 @@ _OUTDOORS = re.compile(
     r"(?i)(?<![a-z])t?(a?[eo]|out|ext|outside|outdoors?|exterior|external|au(ss|ß)en)(?![a-z])"
 )
 _AIR = re.compile(r"(?i)air|luft|(?<![a-z])t_?a[ieo]?(?![a-z])")
+_SURFACE = re.compile(r"(?i)surf|oberfl|wall|(?<![a-z])t_?s[ieo]?(?![a-z])")
+_PUMP = re.compile(r"(?i)pump")
+_DETECTOR = re.compile(r"(?i)detect|signal|rear|back|pyro|(?<![a-z])ir(?![a-z])")
+_BESIDE_DETECTOR = re.compile(r"(?i)laser|trigger|pulse|flash|lamp|furnace|oven|ofen")
 _HOUR = 3600.0
 _MOST_LEFT_OUT = 0.4
 _LEVEL_READINGS = 5
@@ -74,11 +78,16 @@ def starter_case(
             "readings. Start from one of the cases that `diffheat example` lists."
         )
     first, *others = _sensors(log)
+    if "$fired" in text:
+        first = _detector(log, first)
     unit, remark = _temperature_unit(log, first)
     # The first column of a date and a clock time brings the others with it.
     time = sheet.names[row_times.columns[0]]
     keys: dict[str, object] = {"file": _relative(Path(path), Path(case_folder)), "time": time}
     keys |= {key: value for key, value in options.items() if value}
+    borehole, relabelled = _borehole_columns(log, first, others)
+    if "$power" in text and relabelled and "units" not in keys:
+        keys["units"] = relabelled
     fields = {name: by_unit[unit] for name, by_unit in TEMPERATURES.items()}
     ambients = [name for name in log.columns if _AMBIENT.search(name) and name != first]
     fields |= {
@@ -91,7 +100,7 @@ def starter_case(
         "further": _further_sensors(log, others),
         **_moments(log.times),
         **_signal(log, log.times, first),
-        **_borehole_columns(log, first, others),
+        **borehole,
         **_wall_columns(log, [first, *others]),
     }
     if kind is None:
@@ -141,9 +150,20 @@ def _moments(times: np.ndarray) -> dict[str, str]:
         "earliest": min(start, times[0]),
         "first_row": times[0],
         "after_ten_hours": min(start + 10 * _HOUR, latest),
-        "after_two_days": min(times[0] + 48 * _HOUR, latest),
+        "after_six_hours": min(times[0] + 6 * _HOUR, latest),
     }
-    return {name: f"{at:.15g}" for name, at in moments.items()}
+    found = {name: f"{at:.15g}" for name, at in moments.items()}
+    # A clock that starts with the log says nothing of when the test did.
+    doubt = "" if abs(start - times[0]) > np.ptp(times[:3]) else f"{DOUBTED} "
+    return {**found, "fired": found["start"], "start_doubt": doubt}
+
+
+def _detector(log: Log, first: str) -> str:
+    """The column of a flash's detector, which is logged beside the laser or the furnace."""
+    others = [
+        name for name in log.columns if not (_BESIDE_DETECTOR.search(name) or is_counter(name))
+    ]
+    return [*_matching(log, others, _DETECTOR), *([first] if first in others else others), first][0]
 
 
 def _signal(log: Log, times: np.ndarray, name: str) -> dict[str, str]:
@@ -176,14 +196,27 @@ def _matching(log: Log, names: Iterable[str], pattern: re.Pattern[str]) -> list[
     return [name for name in names if pattern.search(f"{name} {log.units.get(name, '')}")]
 
 
-def _borehole_columns(log: Log, first: str, others: list[str]) -> dict[str, str]:
-    power = _matching(log, (name for name in log.columns if name != first), _POWER)
+def _borehole_columns(
+    log: Log, first: str, others: list[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Its fields, and the units for [data] that leave a column's conversion to the case."""
     ends = [_matching(log, [first, *others], side)[:1] for side in (_INLET, _OUTLET)]
     fluid = _sensor(log, first)
     if all(ends) and ends[0] != ends[1]:
         fluid = f'name = "fluid"\ncolumn = [{_name(log, *ends[0])}, {_name(log, *ends[1])}]'
-    logged = f"power = {{ column = {_name(log, power[0])} }}  # W" if power else CONSTANT_POWER
-    return {"power": logged, "fluid": fluid}
+    elif others:
+        fluid += f'  # {DOUBTED} for the mean of two, add column = ["INLET", "OUTLET"]'
+    powers = _matching(log, (name for name in log.columns if name != first), _POWER)
+    powers.sort(key=lambda name: bool(_PUMP.search(name)))
+    if not powers:
+        return {"power": CONSTANT_POWER, "fluid": fluid}, {}
+    column = f"{{ column = {_name(log, powers[0])} }}"
+    if log.evident_unit(powers[0]).lower() != "kw":
+        return {"power": f"power = {column}  # W", "fluid": fluid}, {}
+    power = (
+        f'kilowatts = {column}  # `units` below lets it in as it is.\npower = "1000 * kilowatts"'
+    )
+    return {"power": power, "fluid": fluid}, {powers[0]: "W"}
 
 
 def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
@@ -201,7 +234,14 @@ def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
     indoors = (_matching(log, inside, _AIR) if inside != airs else [])[:1] or inside[:1]
     outside = [name for name in outside if name not in indoors]
     outdoors = [name for name in _matching(log, outside, _AIR) if _OUTDOORS.search(name)] or outside
+    chosen = [*indoors[:1], *outdoors[:1], *fluxes[:1]]
+    has_all = len(chosen) == 3 and np.isfinite(log[fluxes[0]]).any()
+    warm, cold, flux = (np.nanmean(log[name]) for name in chosen) if has_all else (20, 10, 1)
     return {
+        "first_inside": f"{warm + (cold - warm) / 4:.1f}",
+        "first_outside": f"{cold + (warm - cold) / 4:.1f}",
+        "plate_sign": "-1" if flux * (warm - cold) < 0 else "1",
+        "unlogged": "0.17" if _matching(log, chosen[:2], _SURFACE) else "0",
         "indoors": _name(log, indoors[0]) if indoors else '"THE AIR INDOORS"',
         "outdoors": _name(log, outdoors[0]) if outdoors else '"THE AIR OUTDOORS"',
         "plate": _sensor(log, fluxes[0]) if fluxes else 'name = "THE HEAT FLUX"',

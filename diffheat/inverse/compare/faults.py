@@ -63,6 +63,8 @@ def fit_faults(inputs: Inputs, fourier: FitResult | None, options: FitOptions) -
     """The best fit with one fault or more. It starts from that with none, if there is one."""
     inputs, _ = under_law(inputs, Fourier())
     suspects = _suspects(inputs, read_records(inputs))
+    if (apart := _named_apart(inputs, suspects)) is not inputs:
+        inputs, suspects = apart, _suspects(apart, read_records(apart))
     if not suspects:
         raise InputError("Every ordinary fault is an unknown already, so this is Fourier's law.")
     misfit, start = build(_freed(inputs, suspects))
@@ -104,6 +106,26 @@ def _suspects(inputs: Inputs, records: Sequence[Record]) -> Suspects:
                 found[run, f"{sensor.name}.time_constant"] = Suspect("slow sensor", lag, trials)
             found |= {(run, path): one for path, one in _displacements(record, sensor).items()}
     return found
+
+
+def _named_apart(inputs: Inputs, suspects: Suspects) -> Inputs:
+    """Logs of one problem share an unknown by its path, so unlike sensors need unlike names."""
+    unlike = {
+        (run, path.rpartition(".")[0])
+        for (run, path), one in suspects.items()
+        if inputs.shared
+        and one.stated != next(s for at, s in suspects.items() if at[1] == path).stated
+    }
+    sensors = [
+        tuple(
+            replace(one, name=f"{one.name}_log{run + 1}", column=one.columns)
+            if (run, one.name) in unlike
+            else one
+            for one in own
+        )
+        for run, own in enumerate(inputs.sensors)
+    ]
+    return inputs._replace(sensors=sensors) if unlike else inputs
 
 
 def _is_given(problem: Problem, value: Value) -> bool:

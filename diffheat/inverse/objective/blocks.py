@@ -14,6 +14,8 @@ from diffheat.model.checks import typical_temperature
 from diffheat.model.idealisations import boundary_temperature
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
+from diffheat.model.values.formulas import Formula, degree_in, parse_formula
+from diffheat.model.values.scope import Scope, Value
 
 Ranges: TypeAlias = Sequence[Mapping[str, Float[np.ndarray, "2"]]]
 """For each run, the lowest and highest temperature of each layer and face."""
@@ -66,15 +68,23 @@ def unknown_block(
 def _calibration_role(record: Record, path: str) -> str:
     scope = record.problem.scope(np)
     users = {
-        slot.path
+        slot.path: slot.value
         for slot in slots((replace(record.problem, parameters={}), record.sensors))
         if slot.path == path or path in scope.reads(slot.value)
     }
     gains = {f"{one.name}.gain" for one in record.sensors}
     baselines = {f"{one.name}.{part}" for one in record.sensors for part in ("offset", "drift")}
-    if not users or not users <= gains | baselines:
+    if not users or not users.keys() <= gains | baselines:
         return ""
-    return "gain" if users & gains else "baseline"
+    if not all(_is_linear_in(value, path, scope) for value in users.values()):
+        return ""
+    return "gain" if users.keys() & gains else "baseline"
+
+
+def _is_linear_in(value: Value, name: str, scope: Scope) -> bool:
+    if isinstance(value, Formula):
+        return degree_in(parse_formula(value.text), name, scope, steady=False) <= 1
+    return scope.is_affine(value, name)
 
 
 def nuisance_block(path: str, targets: tuple[Target, ...], std: float, index: int) -> Block:
@@ -117,7 +127,8 @@ def _physical_range(record: Record, slot: Slot) -> tuple[float, float]:
 def _temperatures(record: Record, among: np.ndarray | bool = True) -> Float[np.ndarray, "n"]:
     """Those that were read. With no thermometer, a range about those that the problem states."""
     is_temperature = np.array([one.reads_temperature for one in record.sensors])
-    found = record.measured[among & is_temperature & np.isfinite(record.measured)]
+    unscaled = record.measured * np.array([one.scale for one in record.sensors])
+    found = unscaled[among & is_temperature & np.isfinite(unscaled)]
     if found.size:
         return found
     start = 0.0 if record.is_steady else record.sample_times[0]

@@ -15,6 +15,7 @@ from diffheat.logs.log import Log
 from diffheat.logs.period import Period
 from diffheat.logs.spikes import estimate_noise
 from diffheat.model import checks
+from diffheat.model.bodies import Layered
 from diffheat.model.idealisations import made_finite
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import LoggedSensor, Sensor
@@ -59,11 +60,30 @@ def read_record(problem: Problem, log: Log, sensors: tuple[Sensor, ...], period:
             fitted[first_row] &= [
                 keys_of(log, one.columns) != keys_of(log, start.name) for one in sensors
             ]
+    has_columns = any(isinstance(slot.value, Column) for slot in slots(problem))
     problem, sensors = bind_columns((problem, sensors), problem, log, times)
     checks.check_structure(problem, sensors, slots((problem, sensors)), times is None)
     _refuse_unknown_offsets(problem, sensors)
     problem = made_finite(problem, times, sensors)
+    if times is not None and not has_columns:  # logged inputs have mostly been acting before
+        is_unsure = [_jumps_at_the_start(problem, one) for one in sensors]
+        measured[0, is_unsure] = np.nan
+        fitted[0, is_unsure] = False
     return Record(problem, sensors, times, measured, fitted, None, starts_unseen=starts_unseen)
+
+
+def _jumps_at_the_start(problem: Problem, sensor: Sensor) -> bool:
+    """A flux sensor on a face that the test begins to heat may first read either side of that."""
+    body = problem.body
+    if not sensor.senses_flux or problem.starts_steady or not isinstance(body, Layered):
+        return False
+    scope = problem.scope(np)
+    at = sensor.location(scope)
+    ends = body.extent(scope)
+    return any(
+        np.isclose(at[body.coordinates.index(axis)], ends[axis][side], atol=0)
+        for axis, side in map(body.face, problem.boundaries)
+    )
 
 
 def _refuse_unknown_offsets(problem: Problem, sensors: Sequence[Sensor]) -> None:

@@ -36,6 +36,7 @@ from diffheat.inverse.uncertainty.leftover import (
 from diffheat.inverse.uncertainty.plausibility import objections
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.inverse.uncertainty.statistics import ResidualStatistics
+from diffheat.inverse.uncertainty.steady_start import steady_start_warnings
 from diffheat.logs.binding import read_sensors
 from diffheat.model.sensor import LoggedSensor
 from diffheat.model.unknowns import Column
@@ -254,6 +255,7 @@ def _experiment_warnings(
         copies_start = isinstance(inputs.problems[index].initial_temperature, Column)
         period = inputs.periods[index]
         found += start_checks.late_warnings(run, period, levels, has_history, copies_start)
+        found += steady_start_warnings(run, inputs.problems[index])
         found += fluid_warnings(run, record.problem, own)
     return found
 

@@ -29,6 +29,8 @@ _PROPERTY_ERROR = 0.01
 _DEPTH_ERROR = 1e-4
 # A sensor is moved by this fraction of its layer, which may well be thinner than that error.
 _DEPTH_STEP = 1e-3
+# In a half space, by no more than this fraction of its depth.
+_HALF_SPACE_STEP = 1e-2
 # As a fraction of the body, for the rounding in a sum of thicknesses.
 _ON_JOINT = 1e-9
 
@@ -89,7 +91,10 @@ def _depth_steps(record: Record) -> Iterator[tuple[str, float]]:
                 low, high = edges[layer], edges[layer + 1]
                 if at == edges[0] and body.layers[0].is_unbounded:  # a surface gauge has no depth
                     continue
-                yield path, _DEPTH_STEP * float(high - low) * (1 if at < (low + high) / 2 else -1)
+                step = _DEPTH_STEP * float(high - low)
+                if body.layers[-1].is_unbounded:  # its cut may be far beyond what the heat reaches
+                    step = min(step, _HALF_SPACE_STEP * float(at - edges[0]) or step)
+                yield path, step * (1 if at < (low + high) / 2 else -1)
 
 
 def _changed(record: Record, made: str | None) -> Record:

@@ -153,6 +153,11 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
             count, _ = FUNCTIONS[name]
             if len(children) != count:
                 raise InputError(f"{start} must give {name} {count} argument(s).")
+        case ast.Attribute():
+            raise InputError(
+                f"{start} holds a path, which is not arithmetic. Give that value a name among the "
+                "parameters, and use the name in both places."
+            )
         case _:
             raise InputError(
                 f"{start} holds something that is not arithmetic. Use numbers with a decimal "

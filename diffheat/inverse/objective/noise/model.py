@@ -66,12 +66,14 @@ class NoiseModel:
         """Of each fitted sensor."""
         found = []
         start = 0
+        has_kelvin = any(one.unit == "K" for record in self.records for one in record.sensors)
+        common_unit = "K" if has_kelvin else unit_of_fit(self.records)
         for run, record in enumerate(self.records):
             times = np.zeros(1) if record.times is None else np.asarray(record.times)
             for column, sensor in enumerate(record.sensors):
                 rows = np.flatnonzero(record.fitted[:, column])
                 places = start + column + rows * len(record.sensors)
-                common = self.stated if sensor.unit == unit_of_fit(self.records) else None
+                common = self.stated if sensor.unit == common_unit else None
                 stated = common if sensor.noise is None else sensor.noise / sensor.scale
                 if len(rows):
                     own = (places, times[rows], self._measured[places])
