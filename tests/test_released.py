@@ -28,6 +28,8 @@ KEYS = tomllib.loads((HERE / "released" / "keys.toml").read_text(encoding="utf-8
 NAMESPACES = ("dh", "dh.methods", "dh.gradings", "dh.pulses")
 OPERATORS = ("__call__", "__contains__", "__getitem__", "__iter__", "__len__")
 REQUIRED = "required"
+# Exported since the release. Each is a promise, so none comes in unnoticed.
+NEW_METHODS = {"FiniteVolume": "finite_volume"}
 
 
 @functools.cache
@@ -120,7 +122,8 @@ def method_names():
 
 
 def test_the_exported_names_are_the_released_ones():
-    assert exported() == released()["exported"]
+    old = released()["exported"]
+    assert exported() == old | {"dh.methods": sorted([*old["dh.methods"], *NEW_METHODS])}
 
 
 def test_every_released_call_still_works():
@@ -148,7 +151,7 @@ def test_an_addition_is_told_from_a_break(changed, faults):
 
 
 def test_the_methods_keep_their_names_and_the_errors_their_kinds():
-    assert method_names() == released()["method_names"]
+    assert method_names() == released()["method_names"] | NEW_METHODS
     assert issubclass(dh.InputError, ValueError)
     assert issubclass(dh.SolverError, RuntimeError)
 

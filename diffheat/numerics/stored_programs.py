@@ -11,14 +11,14 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import math
 import os
 import pickle
 import sys
-import tempfile
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -62,7 +62,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
             known[key] = None
             with contextlib.suppress(_HasNoKey):
                 name = _described((function.__module__, function.__qualname__, *key))
-                path = Path(folder, hashlib.sha256((_setting() + name).encode()).hexdigest())
+                path = _path(folder, _setting() + name)
                 bound = functools.partial(jitted, **settings)
                 known[key] = _load(path) or _compile(bound, structure, leaves, path)
         if (loaded := known[key]) is None:
@@ -106,13 +106,31 @@ def _setting() -> str:
     return repr([source.hexdigest(), sys.version, libraries, flags, devices, processor])
 
 
-def _load(path: Path) -> _Loaded | None:
+def _path(folder: str | Path, text: str) -> Path:
+    return Path(folder, hashlib.sha256(text.encode()).hexdigest())
+
+
+def _read(path: Path) -> tuple[Any, ...]:
+    # The checksum of zlib stops a damaged file before it can reach XLA.
+    found = pickle.loads(zlib.decompress(path.read_bytes()))
+    with contextlib.suppress(OSError):
+        path.touch()  # the oldest files are the first to go
+    return found
+
+
+def _write(path: Path, *items: object) -> None:
+    """Whole or not at all, since another command may be reading."""
+    partial = path.with_suffix(f".{os.getpid()}")
+    partial.write_bytes(zlib.compress(pickle.dumps(items), 1))
+    partial.replace(path)
+
+
+def _load_program(path: Path) -> jax.stages.Compiled | None:
     try:
-        # The checksum of zlib stops a damaged file before it can reach XLA.
-        program, inputs, outputs, result = pickle.loads(zlib.decompress(path.read_bytes()))
+        program, inputs, outputs = _read(path)
         if b"lapack" in program:
             _link_lapack()
-        run = serialize_executable.deserialize_and_load(
+        return serialize_executable.deserialize_and_load(
             program,
             jax.tree.structure(inputs),
             jax.tree.structure(outputs),
@@ -120,9 +138,15 @@ def _load(path: Path) -> _Loaded | None:
         )
     except Exception:  # whatever is wrong with a file, compiling anew mends it
         return None
-    with contextlib.suppress(OSError):
-        path.touch()  # the oldest files are the first to go
-    return _Loaded(run, jax.tree.structure(result))
+
+
+def _load(path: Path) -> _Loaded | None:
+    try:
+        name, result = _read(path)
+    except Exception:  # as for a program
+        return None
+    run = _load_program(path.with_name(name))
+    return None if run is None else _Loaded(run, jax.tree.structure(result))
 
 
 @functools.cache
@@ -141,17 +165,34 @@ def _compile(
 ) -> _Loaded:
     results = []
 
-    def flat(*leaves: object) -> list[object]:
+    def stored_program(*leaves: object) -> list[object]:
         arguments, keywords = jax.tree.unflatten(structure, leaves)
         found, result = jax.tree.flatten(function(*arguments, **keywords))
         results.append(result)
         return found
 
-    run = jax.jit(flat).lower(*leaves).compile()
-    with contextlib.suppress(OSError, ValueError, RuntimeError, pickle.PicklingError):
-        program, inputs, outputs = serialize_executable.serialize(run)
-        blanks = list(map(_blank, (inputs, outputs, results[0])))
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(zlib.compress(pickle.dumps([program, *blanks]), 1))
-        os.replace(file.name, path)
+    # Keys that differ only in names share a program.
+    lowered = jax.jit(stored_program, keep_unused=True).lower(*leaves)
+    program_path = _path(path.parent, _setting() + lowered.as_text())
+    unwritable = contextlib.suppress(OSError, ValueError, RuntimeError, pickle.PicklingError)
+    if (run := _load_program(program_path)) is None:
+        with _outside_jax_cache():
+            run = lowered.compile()
+        with unwritable:
+            program, inputs, outputs = serialize_executable.serialize(run)
+            _write(program_path, program, _blank(inputs), _blank(outputs))
+    with unwritable:
+        _write(path, program_path.name, _blank(results[0]))
     return _Loaded(run, results[0])
+
+
+@contextlib.contextmanager
+def _outside_jax_cache() -> Iterator[None]:
+    """A program that came from JAX's cache is serialised without its code, and fails when run."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    usual = getattr(jax.config, option)
+    jax.config.update(option, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(option, usual)

@@ -41,9 +41,9 @@ class Solution(Node):
     # The lowest and highest temperature of each layer and face, from solvers of nonlinear problems.
     ranges: Mapping[str, Any] = eqx.field(default_factory=dict)
     # From adaptive steps: how many seconds they covered, which is short of the end if they failed.
-    stopped_after: Any = None
+    stopped_after: Any = eqx.field(default=None, kw_only=True)
     # From a line of cells: the largest drop of temperature over a cell that is melting, in K.
-    front_drop: Any = None
+    front_drop: Any = eqx.field(default=None, kw_only=True)
     names: tuple[str, ...] = eqx.field(static=True, default=())
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 

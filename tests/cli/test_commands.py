@@ -282,3 +282,28 @@ def test_a_damaged_or_unwritable_cache_is_no_error(tmp_path):
     assert outcome("cache") == ("2.0\n", "")
     assert not entry.exists()
     assert outcome("one.csv") == ("2.0\n", "")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux moves the cache by a variable")
+def test_a_stored_program_is_not_traced_again_and_survives_damage(tmp_path):
+    def outcome(name):
+        code = (
+            "from diffheat.cli.process import configured\n"
+            "with configured(True):\n"
+            "    import jax.numpy as jnp, numpy\n"
+            "    from diffheat.numerics.stored_programs import compiled\n"
+            "    @compiled\n"
+            "    def solved(named):\n"
+            "        print('traced', end=' ')\n"
+            "        return jnp.linalg.solve(*named.values(), jnp.arange(2.0)).sum()\n"
+            f"    print(solved({{{name!r}: numpy.eye(2) / 4}}))"
+        )
+        done = python(code, XDG_CACHE_HOME=str(tmp_path / "cache"))
+        return done.stdout + done.stderr
+
+    # The second name has the program of the first.
+    assert [outcome(name) for name in "aabb"] == ["traced 4.0\n", "4.0\n"] * 2
+    for entry in tmp_path.glob("cache/diffheat/*/*"):
+        entry.write_bytes(entry.read_bytes()[:-3])
+    assert [outcome(name) for name in "aa"] == ["traced 4.0\n", "4.0\n"]

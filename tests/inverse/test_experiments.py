@@ -70,11 +70,13 @@ def test_a_test_that_begins_with_its_log_is_not_warned_of():
         assert not dh.fit(ground(), log, GAUGE).warnings
 
 
+@slow
 def test_a_first_reading_is_no_initial_temperature_for_an_earlier_start():
     result = dh.fit(ground(start=dh.Column("T")), LATE, GAUGE, start=0)
     assert warned(result, "Give initial_temperature as a number or an unknown")
 
 
+@slow
 def test_a_start_after_the_first_row_drops_what_came_before():
     times = np.arange(-20, 80) * 0.5 + 0.2
     result = dh.fit(ground(), dh.Log(times, {"T": noisy(surface(times), 0.05)}), GAUGE, start=0)
@@ -82,6 +84,7 @@ def test_a_start_after_the_first_row_drops_what_came_before():
     assert result.run.times[:2] == pytest.approx([0, 0.2])
 
 
+@slow
 def test_an_input_column_holds_its_first_value_until_the_log():
     log = dh.Log(TIMES, {"T": LATE["T"], "q": np.full(len(TIMES), 1e4)})
     assert holds(dh.fit(ground(dh.Column("q")), log, GAUGE, start=0)["k"], K)
@@ -97,6 +100,7 @@ def test_readings_outside_the_window_count_for_nothing():
     assert np.isfinite(result.run.residuals["T"]).sum() == 61
 
 
+@slow
 def test_each_log_has_its_own_start():
     shifted = dh.Log(TIMES + 100, {"T": noisy(surface(TIMES), 0.05, 1)})
     result = dh.fit(
@@ -178,6 +182,27 @@ def test_a_flash_in_millivolts_with_drift_whose_log_starts_during_the_pulse():
     assert not result.warnings
 
 
+@slow
+def test_a_detector_that_saw_nothing_is_named():
+    log = dh.Log(TIMES, {"T": noisy(3 + 0.01 * TIMES, 0.05)})
+    unknown = {"gain": dh.Unknown(1), "offset": dh.Unknown(1), "drift": dh.Unknown(0)}
+    sensor = dh.Sensor("T", 0.0, **unknown)
+    assert warned(dh.fit(ground(conductivity=K), log, sensor, start=0), "no signal")
+    assert not warned(dh.fit(ground(conductivity=K), LATE, sensor, start=0), "no signal")
+
+
+@slow
+@pytest.mark.parametrize(("begins", "is_warned"), [(0, True), (2e5, False)])
+def test_a_steady_start_in_the_weather_must_be_forgotten_first(begins, is_warned):
+    times = np.linspace(0, 3e5, 301)
+    log = dh.Log(times, {"air": 5 * np.sin(times / 1e4), "T": noisy(10 + 0 * times, 0.05)})
+    faces = {"front": dh.Temperature(20), "back": dh.Temperature(dh.Column("air"))}
+    wall = dh.Slab(dh.Layer(0.3, dh.Material(1.0, 2000, 800)))
+    sensor = dh.Sensor("T", 0.15, offset=dh.Unknown(0.1))
+    result = dh.fit(dh.Problem(wall, faces, "steady"), log, sensor, fit_window=(begins, np.inf))
+    assert bool(warned(result, "taken to start steady")) == is_warned
+
+
 def test_the_mean_of_columns_is_missing_where_one_is():
     warm = np.where(np.arange(len(TIMES)) == 40, np.nan, LATE["T"] + 3)
     log = dh.Log(TIMES, {"in": warm, "out (K)": LATE["T"] - 3 + 273.15})
@@ -186,6 +211,7 @@ def test_the_mean_of_columns_is_missing_where_one_is():
     assert np.isnan(result.run.measured["mean"][41])
 
 
+@slow
 def test_an_offset_follows_a_column():
     current = 1 + np.sin(TIMES)
     log = dh.Log(TIMES, {"T": LATE["T"] + 0.7 * current, "I": current})
@@ -297,6 +323,7 @@ def test_a_derived_value_has_the_errors_of_its_parts():
     assert resistance.budget["depth"] > 0.99
 
 
+@slow
 def test_a_product_is_known_where_its_factors_are_not():
     body = dh.Slab(dh.Layer(np.inf, dh.Material("k", 2000, "c")))
     parameters = {"k": dh.Unknown(1.0), "c": dh.Unknown(500)}
@@ -309,6 +336,7 @@ def test_a_product_is_known_where_its_factors_are_not():
     assert np.isnan(result["alpha"].std) and warned(result, "alpha has no standard error")
 
 
+@slow
 def test_a_planned_test_gives_the_error_of_a_derived_value():
     sensors = [GAUGE, dh.Sensor("q", 0.005, quantity="heat_flux", noise=3)]
     plan = dh.sensitivities(

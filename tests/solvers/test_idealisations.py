@@ -242,6 +242,16 @@ def test_flux_sensors_beside_a_thermometer(method, law, share):
     close(solution["slow"], 0.002 * lagged + 1 + 0.01 * TIMES, share)
 
 
+@slow
+@pytest.mark.parametrize("method", ["spectral", "laplace", "finite_difference"])
+def test_a_flux_sensor_starts_from_the_flux_of_the_first_profile(method):
+    body = dh.Slab(dh.Layer(0.01, dh.Material(K, RHO, C)))
+    faces = {"front": dh.Temperature(30), "back": dh.Temperature(20)}
+    sensor = dh.Sensor("q", 0.004, quantity="heat_flux", time_constant=3)
+    found = dh.solve(dh.Problem(body, faces, "30 - 1000 * x"), [0, 1, 5], sensor, method=method)
+    assert found["q"] == pytest.approx(1000 * K, rel=1e-4)
+
+
 def test_the_check_judges_a_flux_and_a_signal_in_kelvin():
     sensors = [dh.Sensor("q", 0.003, quantity="heat_flux"), dh.Sensor("V", 0.0, gain=1e6)]
     problem = dh.Problem(dh.Slab(DEEP), {"front": dh.Flux(1e4)}, 20)

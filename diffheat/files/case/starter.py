@@ -39,6 +39,7 @@ _PUMP = re.compile(r"(?i)pump")
 _DETECTOR = re.compile(r"(?i)detect|signal|rear|back|pyro|(?<![a-z])ir(?![a-z])")
 _BESIDE_DETECTOR = re.compile(r"(?i)laser|trigger|pulse|flash|lamp|furnace|oven|ofen")
 _HOUR = 3600.0
+_INNER_FILM = 0.13  # m² K/W, by ISO 6946
 _MOST_LEFT_OUT = 0.4
 _LEVEL_READINGS = 5
 # Parker's α = 0.1388 L² / t½ gives a flash its guess, with the template's thickness in m.
@@ -237,7 +238,10 @@ def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
     chosen = [*indoors[:1], *outdoors[:1], *fluxes[:1]]
     has_all = len(chosen) == 3 and np.isfinite(log[fluxes[0]]).any()
     warm, cold, flux = (np.nanmean(log[name]) for name in chosen) if has_all else (20, 10, 1)
+    resistance = np.clip(abs(warm - cold) / (abs(flux) or 1), 0.02, 40)
     return {
+        "mean_resistance": f"{resistance:.3g}",
+        "film_share": f"{min(_INNER_FILM / resistance, 0.5):.2g}",
         "first_inside": f"{warm + (cold - warm) / 4:.1f}",
         "first_outside": f"{cold + (warm - cold) / 4:.1f}",
         "plate_sign": "-1" if flux * (warm - cold) < 0 else "1",

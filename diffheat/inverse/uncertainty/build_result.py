@@ -33,7 +33,7 @@ from diffheat.inverse.uncertainty.leftover import (
     leftovers,
     pooled_statistics,
 )
-from diffheat.inverse.uncertainty.plausibility import objections
+from diffheat.inverse.uncertainty.plausibility import flat_signal_warnings, objections
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.inverse.uncertainty.statistics import ResidualStatistics
 from diffheat.inverse.uncertainty.steady_start import steady_start_warnings
@@ -90,6 +90,7 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
     warnings = [
         *unfinished,
         *objected,
+        *flat_signal_warnings(task, runs),
         *(warning for log in inputs.logs for warning in log.warnings),
         *_experiment_warnings(inputs, model, runs, found_noise),
         *_run_warnings(model, runs, residuals),

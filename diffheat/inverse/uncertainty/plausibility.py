@@ -32,6 +32,9 @@ _FAR = 100.0
 _NEAR_BOUND = 1e-2
 # The standard errors from 0 at which a number's sign is beyond doubt.
 _SURE_SIGN = 3
+# A signal must lower χ² by more than a handful of unknowns can by chance, among so many readings.
+_LEAST_CHI_SQUARE_GAIN = 25.0
+_LEAST_READINGS = 20
 
 
 def objections(
@@ -45,6 +48,29 @@ def objections(
     if explained < 1:
         found = _unexplained(task, explained, estimates) or _on_plateaus(task, outcome, estimates)
     return [*found, *_reversed_pulses(task, runs, estimates)]
+
+
+def flat_signal_warnings(task: Task, runs: Sequence[Run]) -> list[str]:
+    """A detector that saw nothing is fitted by a gain of 0, and any other numbers will do."""
+    if not {"gain", "baseline"} <= {block.calibrates for block in task.misfit.numbers}:
+        return []
+    found = []
+    for run in runs:
+        for sensor in (one for one in run.sensors if one.fit):
+            readings = run.counted[sensor.name]
+            is_read = np.isfinite(readings)
+            if run.times is None or is_read.sum() < _LEAST_READINGS:
+                continue
+            degree = int(np.any(run.problem.scope(np).at(t=run.times)(sensor.drift or 0.0)))
+            line = np.polynomial.Polynomial.fit(run.times[is_read], readings[is_read], degree)
+            about_line = np.sum((readings[is_read] - line(run.times[is_read])) ** 2)
+            about_model = np.sum((readings - run.modelled[sensor.name])[is_read] ** 2)
+            if about_line < about_model * (1 + _LEAST_CHI_SQUARE_GAIN / is_read.sum()):
+                found.append(
+                    f"A straight line fits {run.prefix}{sensor.name} as well as the model does, so "
+                    "it shows no signal to fit. Check its column, and the time of the test."
+                )
+    return found
 
 
 def _explained_fraction(task: Task, runs: Sequence[Run]) -> float:

@@ -63,9 +63,11 @@ def _is_exact(record: Record, *values: Value) -> bool:
 
 
 def _property_steps(record: Record) -> Iterator[tuple[str, float]]:
+    given = {slot.path for slot in slots(record.problem.body) if slot.value is not None}
     for path, value, _ in slots(record.problem.body):
         name = path.rpartition(".")[2]
-        has_effect = name in _PROPERTIES[:2] or (name in _PROPERTIES and not record.is_steady)
+        stores = not record.is_steady or f"{path.rpartition('.')[0]}.diffusivity" in given
+        has_effect = name in _PROPERTIES[:2] or (name in _PROPERTIES and stores)
         amplitudes = (
             [getattr(value, end) for end in _ENDS] if isinstance(value, Grading) else [value]
         )

@@ -85,10 +85,11 @@ class Response:
         body = sources.body
         self.places = locate(sources.cells, self.positions, body.curvature, len(body.faces) == 1)
         self.initial = sources.initial_at(self.positions) - sources.reference
+        self.initial_flux = sources.initial_flux_at(self.positions)
         self.is_flux = None
         if probes.is_flux is not None:
             self.is_flux = np.pad(probes.is_flux, (0, len(sources.sides)))
-            self.initial = jnp.where(self.is_flux, 0.0, self.initial)
+            self.initial = jnp.where(self.is_flux, self.initial_flux, self.initial)
 
     def clock(self, elapsed: Array, duration: Array) -> Array:
         """The time just before `elapsed`, when an input has yet to jump; but after the start."""
@@ -221,7 +222,7 @@ class Response:
         temperature = sources.reference + rises
         if self.is_flux is not None:
             temperature = jnp.where(self.is_flux[:, None], rises, temperature)
-        flux = jnp.where(begun, series.heat_flux, 0.0)
+        flux = jnp.where(begun, series.heat_flux, self.initial_flux[:, None])
         probes = temperature[:sensors]
         surface = {}
         net = {}

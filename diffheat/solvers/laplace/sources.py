@@ -102,6 +102,23 @@ class Sources:
             found = jnp.where(x > low * INTERFACE_SLACK, inside, found)
         return found
 
+    def initial_flux_at(self, x: Float[Array, "places"]) -> Float[Array, "places"]:
+        """Fourier's flux. Under a law with a lag the heat starts from rest."""
+        found = jnp.zeros(len(x))
+        if (
+            self.problem.law.has_lag
+            or not self.scope.reads(self.problem.initial_temperature) & SPACE
+        ):
+            return found
+        _, slope = jax.jvp(self.initial_at, (x,), (jnp.ones_like(x),))
+        for index, low in enumerate(self.body.interfaces(self.scope)[:-1]):
+            material = self.body.layers[index].material
+            conductivity = material.conductivity_at(layer_scope(self.problem, index, x, jnp))
+            found = jnp.where(
+                (x > low * INTERFACE_SLACK) | (index == 0), -conductivity * slope, found
+            )
+        return found
+
     def face_scope(self, name: str, **variables: Scalar) -> Scope:
         side = self.sides[name]
         x = self.body.extent(self.scope)["position"][side]

@@ -309,7 +309,9 @@ class System:
         if limits is not None:
             regions = {f"layer{i + 1}": nodes for i, nodes in enumerate(self.space.layer_nodes)}
             regions |= {name: face.nodes for name, face in self.space.faces.items()}
-            low, high = jax.lax.stop_gradient(self._within_maximum_principle(*limits))
+            if times is not None:
+                limits = self._within_maximum_principle(*limits)
+            low, high = jax.lax.stop_gradient(limits)
             ranges = {
                 name: jnp.stack([low[at].min(), high[at].max()]) for name, at in regions.items()
             }
