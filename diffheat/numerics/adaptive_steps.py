@@ -17,12 +17,20 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-Step = Callable[[PyTree, Array, Array], tuple[PyTree, Array]]
-"""(state, start, width) -> (state, error), with an error of order width³ that is accepted at 1."""
+from diffheat.numerics.arrays import AnyArray
+
+Step = Callable[[PyTree, Array, Array, PyTree], tuple[PyTree, Array, PyTree]]
+"""(state, start, width, memo) -> (state, error, memo). The error is of order width³, accepted at 1.
+
+A memo is what one attempt leaves to speed the next, such as a factorisation. It is too large to
+keep for each step of a derivative, which therefore gives every step the first memo.
+"""
 
 _SAFETY_FACTOR = 0.85
 _LEAST_GROWTH = 0.1
 _MOST_GROWTH = 5.0
+# A step grows by this factor or not at all, so that its memo stays of use.
+_WORTHWHILE_GROWTH = 1.25
 # Stands for an error that is NaN or infinite, and shrinks the step as far as is allowed.
 _FAILED_ERROR = 1e3
 # The way to a knot may be this fraction of a step too long before it is given one more step.
@@ -70,6 +78,7 @@ class Progress(NamedTuple):
     """
 
     state: PyTree
+    memo: PyTree
     width: Float[Array, ""]
     knot: Int[Array, ""]
     fraction: Float[Array, ""]
@@ -85,14 +94,16 @@ class _MarchInputs(NamedTuple):
     step: Step
     observe: Callable[[PyTree], PyTree]
     state: PyTree
+    memo: PyTree
     knots: Float[Array, "knots"]
 
 
-def begin(state: PyTree, knots: Float[Array, "knots"], room: int = 1) -> Progress:
+def begin(state: PyTree, memo: PyTree, knots: Float[Array, "knots"], room: int = 1) -> Progress:
     width = jax.lax.stop_gradient(knots[-1] - knots[0])
     zero = jnp.zeros((), int)
     return Progress(
         state=state,
+        memo=memo,
         width=width,
         knot=zero,
         fraction=jnp.zeros(()),
@@ -124,11 +135,13 @@ def advance(
         length = fixed[now.knot + 1] - fixed[now.knot]
         pieces = jnp.maximum(1.0, jnp.ceil((1 - now.fraction) * length / now.width - _STRETCH))
         fraction = jnp.where(pieces == 1, 1.0, now.fraction + (1 - now.fraction) / pieces)
-        state, error = step(now.state, *_start_and_width(knots, now.knot, now.fraction, fraction))
+        extent = _start_and_width(knots, now.knot, now.fraction, fraction)
+        state, error, memo = step(now.state, *extent, now.memo)
         error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, _FAILED_ERROR))
         tried = (fraction - now.fraction) * length
         accepted = error <= 1
         width = tried * jnp.clip(_SAFETY_FACTOR * error ** (-1 / 3), _LEAST_GROWTH, _MOST_GROWTH)
+        width = jnp.where((width > tried) & (width < _WORTHWHILE_GROWTH * tried), tried, width)
         # A step cut short by a knot says nothing against a longer one.
         width = jnp.where(accepted & (width >= tried), jnp.maximum(width, now.width), width)
         least = _SPAN_ROUNDING * (fixed[-1] - fixed[0]) + _CLOCK_ROUNDING * jnp.abs(fixed[now.knot])
@@ -138,6 +151,7 @@ def advance(
         pace, is_stuck = now.pace.after(accepted * tried, at_knot, left)
         return Progress(
             state=_select(accepted, state, now.state),
+            memo=memo,
             width=width,
             knot=now.knot + at_knot.astype(int),
             fraction=jnp.where(accepted, fraction % 1, now.fraction),
@@ -154,18 +168,20 @@ def march(
     step: Step,
     observe: Callable[[PyTree], PyTree],
     state: PyTree,
+    memo: PyTree,
     knots: Float[Array, "knots"],
-    outputs: Int[Array, "outputs"],
+    outputs: Int[AnyArray, "outputs"],
     room: int,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """What is observed at the knots with the indices `outputs`, and whether the march ended.
 
     Derivatives are NaN if it takes more than `room` steps.
     """
-    # What the two functions close over must be arguments for the derivative to see it.
-    step = eqx.filter_closure_convert(step, state, knots[0], knots[0])
+    # What the functions close over must be arguments for the derivative to see it.
+    step = eqx.filter_closure_convert(step, state, knots[0], knots[0], memo)
     observe = eqx.filter_closure_convert(observe, state)
-    seen, failed = _march(_MarchInputs(step, observe, state, knots), jnp.asarray(outputs), room)
+    inputs = _MarchInputs(step, observe, state, memo, knots)
+    seen, failed = _march(inputs, jnp.asarray(outputs), room)
     return seen, failed == 0
 
 
@@ -176,7 +192,8 @@ def _run(inputs: _MarchInputs, outputs: Array, room: int) -> tuple[Progress, PyT
         progress = advance(inputs.step, inputs.knots, progress, goal)
         return progress, (inputs.observe(progress.state), progress.taken)
 
-    last, (seen, counts) = jax.lax.scan(reach, begin(inputs.state, inputs.knots, room), outputs)
+    first = begin(inputs.state, inputs.memo, inputs.knots, room)
+    last, (seen, counts) = jax.lax.scan(reach, first, outputs)
     return last, seen, counts
 
 
@@ -208,7 +225,7 @@ def _march(inputs: _MarchInputs, outputs: Array, room: int) -> tuple[PyTree, Arr
 
 def _replay(inputs: _MarchInputs, last: Progress) -> PyTree:
     """What is observed before each recorded step."""
-    step, observe, state, knots = inputs
+    step, observe, state, memo, knots = inputs
 
     @jax.checkpoint
     def again(state: PyTree, number: Array) -> tuple[PyTree, PyTree]:
@@ -216,7 +233,7 @@ def _replay(inputs: _MarchInputs, last: Progress) -> PyTree:
         row = last.record[jnp.where(active, number, 0)]
 
         def take(state: PyTree) -> PyTree:
-            stepped, _ = step(state, *_start_and_width(knots, row[0].astype(int), *row[1:]))
+            stepped, *_ = step(state, *_start_and_width(knots, row[0].astype(int), *row[1:]), memo)
             return _select(active, stepped, state)
 
         # Asking for the whole batch keeps the unused steps free under vmap too.

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffheat.model.clock import DelayedProblem, from_start
 from diffheat.model.idealisations import in_lumped_layer
@@ -79,7 +79,11 @@ class TimeStepper(Protocol[StateT]):
 
     def initial(self) -> StateT: ...
 
-    def step(self, old: StateT, start: Array, width: Array) -> tuple[StateT, Array]:
+    def first_memo(self) -> PyTree: ...
+
+    def step(
+        self, old: StateT, start: Array, width: Array, memo: PyTree
+    ) -> tuple[StateT, Array, PyTree]:
         """The state after `width` s, and its error over the allowed one: see `adaptive_steps`."""
 
     def observe(self, state: StateT) -> Reading: ...

@@ -11,7 +11,7 @@ from diffheat.model.values.latent import LatentPeak
 from diffheat.model.values.scope import Scope, Value
 from diffheat.model.values.tables import Table
 from diffheat.numerics import safe_math
-from diffheat.numerics.arrays import XpArray
+from diffheat.numerics.arrays import Map, XpArray
 
 # Between two temperatures that are relatively nearer than this, a mean is the value at the middle:
 # the quotient would be rounding over rounding.
@@ -31,20 +31,43 @@ def mean_between(
         return law(scope)
     curved = [value for value in varying if not isinstance(value, LatentPeak)]
     straight = len(curved) <= 1 and all(isinstance(value, Table) for value in curved)
-    nodes, weights = np.polynomial.legendre.leggauss(1 if straight else 3)
+
+    def at(temperature: Array) -> Array:
+        return law(scope.at(T=temperature)) + 0 * temperature
+
+    if straight:
+        return _mean_of_lines(at, jnp.sort(scope.breakpoints({"T"}, *varying)), one, other)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
     edges = cut_at_breakpoints(scope, varying, one, other)
     spans = jnp.diff(edges, axis=0)
     temperatures = edges[None, :-1] + spans[None] * (nodes[:, None, None] + 1) / 2
-
-    def at(temperature: Array) -> Array:
-        return law(scope.at(T=temperature))
-
     means = jnp.sum(weights[:, None, None] / 2 * jax.vmap(jax.vmap(at))(temperatures), axis=0)
     if len(means) == 1:
         return means[0]
     apart = jnp.abs(other - one) > _SAME_TEMPERATURE * (1 + jnp.abs(one))
     mean = jnp.sum(spans * means, axis=0) / jnp.where(apart, other - one, 1)
     return jnp.where(apart, mean, at((one + other) / 2))
+
+
+def _mean_of_lines(
+    at: Map, corners: Float[Array, "corners"], one: Float[Array, "n"], other: Float[Array, "n"]
+) -> Float[Array, "n"]:
+    """Of a law that is straight between rising `corners`, and level beyond them.
+
+    Each line is found from two fixed temperatures, so that no table is searched at each point.
+    """
+    outside = 1 + jnp.abs(corners).max()
+    ends = jnp.concatenate([corners[:1] - outside, corners, corners[-1:] + outside])[:, None]
+    centres, quarters = (ends[1:] + ends[:-1]) / 2, jnp.diff(ends, axis=0) / 4
+    early, late = (jax.vmap(at)(centres + side * quarters) for side in (-1, 1))
+    slopes = (late - early) / jnp.where(quarters > 0, 2 * quarters, 1)
+    lows, highs = ends[:-1].at[0].set(-jnp.inf), ends[1:].at[-1].set(jnp.inf)
+    first, last = (safe_math.clip(jnp, end[None], lows, highs) for end in (one, other))
+    means = (early + late) / 2 + slopes * ((first + last) / 2 - centres)
+    apart = jnp.abs(other - one) > _SAME_TEMPERATURE * (1 + jnp.abs(one))
+    middle = (one + other)[None] / 2
+    shares = (last - first) / jnp.where(apart, other - one, 1)[None]
+    return jnp.sum(jnp.where(apart[None], shares, (middle > lows) & (middle <= highs)) * means, 0)
 
 
 def cut_at_breakpoints(

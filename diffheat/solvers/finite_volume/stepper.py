@@ -26,6 +26,8 @@ _MELTING = 10.0
 
 
 class CellSdirk(Sdirk):
+    guesses_ahead = False  # a guess would leap over the stops
+
     @property
     def _stops(self) -> Float[Array, "stops"]:
         """The breakpoints of ρc at or next to which it passes a power of 2. Others are infinite."""
@@ -54,6 +56,9 @@ class CellSdirk(Sdirk):
 class CellStepper(Stepper):
     def scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
         return CellSdirk(system, time_grid, self.tolerance, self.exponentials)
+
+    def _rough_scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
+        return self.scheme(system, time_grid)
 
     def front_drop(self, system: System, fields: Float[Array, "times nodes"]) -> Array:
         def at_output(u: Nodal) -> Array:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffheat.numerics.arrays import Scalar
+from diffheat.numerics.arrays import Map, Scalar
 from diffheat.numerics.operators import Operator
-from diffheat.numerics.roots import newton_krylov
+from diffheat.numerics.roots import conjugate_residuals, newton_krylov
 from diffheat.solvers.spectral.fast_diagonalisation import SeparatedShapes, Separation
 from diffheat.solvers.spectral.modal import Eigenbasis
 from diffheat.solvers.spectral.sdirk import Sdirk, Stage, StageRoot
-from diffheat.solvers.spectral.weak_form import Nodal, System
+from diffheat.solvers.spectral.weak_form import Fields, Nodal, System
 from diffheat.solvers.time_grid import TimeGrid
 
 # The damping ratio of the shortest wave that a mesh carries, and of those far shorter.
@@ -22,6 +22,9 @@ _EDGE_DAMPING = 0.15
 _MOST_DAMPING = 0.7
 # Newton-Krylov tests the error before its last correction, and the chord method that after it.
 _KRYLOV_SLACK = 10
+# A rough solve: the relative residual, and the most iterations.
+_ROUGH_TOLERANCE = 1e-4
+_ROUGH_ITERATIONS = 100
 
 
 def separated_eigenbasis(separation: Separation) -> Eigenbasis:
@@ -124,3 +127,19 @@ class IterativeSdirk(Sdirk):
         guess = jnp.where(is_dirichlet, 0.0, stage.guess)
         u, ok = newton_krylov(free_residual, inverse.__matmul__, guess, _KRYLOV_SLACK * tolerance)
         return StageRoot(jnp.where(is_dirichlet, prescribed, u), inverse, ok)
+
+    def resolvent(
+        self, linear: Map, rate: Array, rights: Fields, adjoint_rights: Fields
+    ) -> tuple[Fields, Fields]:
+        inverse = Preconditioner(self._shapes, 1 / (rate + self._rates))
+
+        def solve(apply: Map, right: Nodal) -> Nodal:
+            return conjugate_residuals(
+                apply, inverse.__matmul__, right, _ROUGH_TOLERANCE, 0.0, _ROUGH_ITERATIONS
+            )[0]
+
+        adjoint = jax.linear_transpose(linear, self.start)
+        return (
+            jax.vmap(lambda right: solve(linear, right))(rights),
+            jax.vmap(lambda right: solve(lambda y: adjoint(y)[0], right))(adjoint_rights),
+        )

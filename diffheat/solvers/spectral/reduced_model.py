@@ -1,4 +1,4 @@
-"""A two-dimensional body's response to small changes of its histories, in a few dozen states.
+"""A body's response to small changes of its histories, in a few dozen states.
 
 A filter costs the cube of its states, so it cannot keep every node. The change of temperature is
 taken as W z, and the tangent of the heat equation along the present solution is projected on W:
@@ -23,23 +23,14 @@ from jaxtyping import Array, Float
 from diffheat.numerics import linalg
 from diffheat.numerics.adaptive_steps import march
 from diffheat.numerics.arrays import Scalar
-from diffheat.numerics.roots import conjugate_residuals
 from diffheat.numerics.state_space import Steps
 from diffheat.solvers.base import Histories
-from diffheat.solvers.spectral.fast_diagonalisation import Separation
-from diffheat.solvers.spectral.matrix_free import IterativeSdirk, Preconditioner
-from diffheat.solvers.spectral.sdirk import DEFAULT_TOLERANCE
+from diffheat.solvers.spectral.sdirk import Sdirk
 from diffheat.solvers.spectral.weak_form import Nodal
-from diffheat.solvers.time_grid import TimeGrid
 
-# A tangent needs a far less exact solution than a residual does.
-_MARCH_TOLERANCE = 30 * DEFAULT_TOLERANCE
 # Snapshots are taken at so many rates, evenly in the logarithm, at these fractions of the record.
 _RATES = 6
 _MOMENTS = np.array([0.03, 0.12, 0.35, 0.8])
-# A snapshot need only point the right way: the relative residual, and the most iterations.
-_SNAPSHOT_TOLERANCE = 1e-4
-_SNAPSHOT_ITERATIONS = 100
 # Bounds the cost of a filter.
 _MAX_STATES = 160
 # Each interval takes this many steps of Alexander's two-stage SDIRK scheme, which is L-stable and
@@ -48,15 +39,17 @@ _SUBSTEPS = 3
 _GAMMA = 1 - np.sqrt(0.5)
 
 
-def basis_size(ports: int) -> int:
+def basis_size(ports: int, dimensions: int) -> int:
     """The columns of W, for so many histories and sensors together.
 
     A body that does not change needs a column for each port at each rate: that space matches its
     transfer function and its slope at those rates. Each further moment adds a column at each
-    rate, for the main direction in which the fields have drifted since. The singular values
+    rate, for the main direction in which the fields have drifted since. On a line one will do,
+    as a change of diffusivity turns a rate's field into that of another. The singular values
     cannot choose the size, since it is a shape of the compiled program.
     """
-    return min(_RATES * (ports + len(_MOMENTS) - 1), _MAX_STATES)
+    drifts = len(_MOMENTS) - 1 if dimensions > 1 else 1
+    return min(_RATES * (ports + drifts), _MAX_STATES)
 
 
 class Balance(NamedTuple):
@@ -73,16 +66,21 @@ class TangentEquation:
     A `row` is the histories' values at the knot with that `index`.
     """
 
-    def __init__(self, separation: Separation, time_grid: TimeGrid, histories: Histories) -> None:
-        self._separation = separation
-        self._system = separation.system
-        self._time_grid = time_grid
+    def __init__(self, scheme: Sdirk, histories: Histories) -> None:
+        self._scheme = scheme
+        self._system = scheme.system
+        self._time_grid = time_grid = scheme.time_grid
         self._histories = histories
-        scheme = IterativeSdirk(separation, time_grid, _MARCH_TOLERANCE)
         start = scheme.initial()
         every = jnp.arange(len(time_grid.knots))
         self._fields, self.ok = march(
-            scheme.step, lambda now: now.temperature, start, time_grid.knots, every, 1
+            scheme.step,
+            lambda now: now.temperature,
+            start,
+            scheme.first_memo(),
+            time_grid.knots,
+            every,
+            1,
         )
 
     def _at(self, index: Array, row: Float[Array, "inputs"]) -> Callable[[Nodal, Array], Balance]:
@@ -108,27 +106,17 @@ class TangentEquation:
         linear = self._at(index, row)
         is_dirichlet = self._system.is_dirichlet
         no_change = jnp.zeros(len(is_dirichlet))
-        inverse = Preconditioner(self._separation.shapes, 1 / (rate + self._separation.rates))
 
         def imbalance(change: Nodal, inputs: Float[Array, "inputs"]) -> Nodal:
             balance = linear(change, inputs)
             return jnp.where(is_dirichlet, 0.0, rate * balance.enthalpy - balance.heating)
 
-        def solve(apply: Callable[[Nodal], Nodal], rights: Float[Array, "rows nodes"]) -> Array:
-            def one(right: Nodal) -> Nodal:
-                return conjugate_residuals(
-                    apply, inverse.__matmul__, right, _SNAPSHOT_TOLERANCE, 0.0, _SNAPSHOT_ITERATIONS
-                )[0]
-
-            return jax.vmap(one)(rights)
-
         def forward(change: Nodal) -> Nodal:
-            return imbalance(change, jnp.zeros_like(row))
+            return jnp.where(is_dirichlet, change, imbalance(change, jnp.zeros_like(row)))
 
-        adjoint = jax.linear_transpose(forward, no_change)
-        driven = solve(forward, jax.vmap(imbalance, (None, 0))(no_change, jnp.eye(len(row))))
-        seen = solve(lambda y: adjoint(y)[0], self._system.sensing(self._fields[index]))
-        return jnp.concatenate([driven, seen])
+        driving = jax.vmap(imbalance, (None, 0))(no_change, jnp.eye(len(row)))
+        sensing = jnp.where(is_dirichlet, 0.0, self._system.sensing(self._fields[index]))
+        return jnp.concatenate(self._scheme.resolvent(forward, rate, driving, sensing))
 
     def basis(self, rows: Float[Array, "knots inputs"], step: Array) -> Float[Array, "nodes basis"]:
         """W, orthonormal and zero at the Dirichlet nodes, for samples about `step` s apart."""
@@ -143,7 +131,7 @@ class TangentEquation:
         cases = indices, rows[indices], jnp.tile(rates, len(_MOMENTS))
         snapshots = jax.lax.map(lambda case: self._snapshots(*case), cases)
         _, ports, nodes = snapshots.shape
-        size = min(basis_size(ports), len(free))
+        size = min(basis_size(ports, self._system.problem.body.dimensions), len(free))
         snapshots = snapshots.reshape(-1, nodes)[:, free]
         snapshots /= jnp.linalg.norm(snapshots, axis=1, keepdims=True) + 1e-300
         columns = jnp.linalg.svd(snapshots.T, full_matrices=False)[0][:, :size]
@@ -216,15 +204,15 @@ def _cross(
 
 
 def reduced_state_space(
-    separation: Separation, time_grid: TimeGrid, histories: Histories, widths: Float[Array, "times"]
+    scheme: Sdirk, histories: Histories, widths: Float[Array, "times"]
 ) -> tuple[Steps, Float[Array, "sensors states"]]:
     """The steps and the output matrix. The steps are NaN if the march that they follow fails."""
-    tangent = TangentEquation(separation, time_grid, histories)
-    knots, outputs = time_grid
+    tangent = TangentEquation(scheme, histories)
+    knots, outputs = scheme.time_grid
     times = knots[outputs]
     rows = jax.vmap(lambda column: jnp.interp(knots, times, column), 1, 1)(histories.values)
     basis = tangent.basis(rows, jnp.median(widths[1:]))
-    probes = separation.system.probes
+    probes = scheme.system.probes
     states = basis.shape[1] + (0 if probes.lag is None else len(probes.positions))
     inputs = rows.shape[1]
     identity = jnp.eye(states, states + 2 * inputs)
@@ -251,4 +239,7 @@ def reduced_state_space(
     effects = jnp.where(tangent.ok, effects[outputs], jnp.nan)
     seen = seen[outputs]
     transition, before, after = jnp.split(effects, [states, states + inputs], axis=2)
+    if scheme.system.problem.starts_steady:  # the first values have always acted
+        (_, heating), _ = tangent.projected(basis, jnp.zeros((), int), rows[0])
+        after = after.at[0].set(-linalg.inverse(heating[:, :states]) @ heating[:, states:])
     return Steps(widths, transition, before, after, seen[:, :, states:]), seen[0, :, :states]

@@ -7,23 +7,22 @@ are further parts of Y. An embedded scheme of lower order chooses the step.
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from diffheat.model.problem import Problem
 from diffheat.model.values.curves import may_hide
-from diffheat.numerics import adaptive_steps
-from diffheat.numerics.arrays import AnyArray, Scalar
+from diffheat.numerics import linalg
+from diffheat.numerics.arrays import Map, Scalar
 from diffheat.numerics.roots import chord
-from diffheat.numerics.state_space import Steps
-from diffheat.solvers.base import Histories, Reading
+from diffheat.solvers.base import Reading
 from diffheat.solvers.spectral.hidden_heat import hidden_heat
 from diffheat.solvers.spectral.memory import LawMemory, MemoryState
-from diffheat.solvers.spectral.weak_form import FourierTerms, Nodal, System
+from diffheat.solvers.spectral.weak_form import Fields, FourierTerms, Nodal, System
 from diffheat.solvers.time_grid import TimeGrid
 
 
@@ -75,6 +74,9 @@ _PEAK_STAGE_TOLERANCE = 1e-5
 _ROUNDING = 1e-13
 # As a fraction of the record: keeps a step of no length from dividing 0 by 0.
 _LEAST_STEP = 1e-30
+_SLIVER = 1e-10
+# A Jacobian serves on for a step that differs by this fraction, which is the rate of its iteration.
+_SAME_WIDTH = 0.02
 
 
 class InverseJacobian(Protocol):
@@ -97,6 +99,19 @@ class SdirkState(NamedTuple):
     span: Float[Array, ""]
 
 
+class Memo(NamedTuple):
+    """What a step leaves for the next: its `inverse` and the `h` of that, and what guides a guess.
+
+    `rate` is dT/dt over the step. `bends` are the stages' distances from the line of the step
+    before, over the square of the width.
+    """
+
+    inverse: InverseJacobian
+    h: Float[Array, ""]
+    rate: Nodal
+    bends: Float[Array, "stages nodes"]
+
+
 class Integrated(NamedTuple):
     """Y, with the enthalpy counted from the start of the step."""
 
@@ -113,7 +128,7 @@ class Stage(NamedTuple):
     h: Array
     guess: Nodal
     inverse: InverseJacobian
-    is_first: Array
+    is_stale: Array
 
 
 class StageRoot(NamedTuple):
@@ -124,6 +139,9 @@ class StageRoot(NamedTuple):
 
 class Sdirk:
     """The steps of one system: a `TimeStepper`. `exponentials` carry a fractional memory."""
+
+    guesses_ahead: ClassVar[bool] = True
+    """Whether a stage starts from an extrapolation, and not from the stage before it."""
 
     def __init__(
         self, system: System, time_grid: TimeGrid, tolerance: Scalar, exponentials: int = 0
@@ -160,23 +178,38 @@ class Sdirk:
         reading = self.system.observe(state.temperature, t, state.lagged)
         return reading if state.readings is None else reading._replace(temperature=state.readings)
 
-    def step(self, old: SdirkState, start: Array, width: Array) -> tuple[SdirkState, Array]:
+    def first_memo(self) -> Memo:
+        still = jnp.zeros((len(ALEXANDER_3.c), len(self.start)))
+        return Memo(self._blank_inverse(), jnp.zeros(()), still[0], still)
+
+    def step(
+        self, old: SdirkState, start: Array, width: Array, memo: Memo
+    ) -> tuple[SdirkState, Array, Memo]:
         """The state after `width` seconds, and the estimated error over the allowed one."""
         tableau = ALEXANDER_3
         stages = len(tableau.c)
         first = Integrated(jnp.zeros(len(old.temperature)), old.readings, old.memory)
         h = tableau.gamma * width + _LEAST_STEP * self.time_grid.duration
 
+        is_stale = jnp.abs(h - memo.h) > _SAME_WIDTH * h
+        is_guided = jnp.any(memo.rate != 0) & self.guesses_ahead
+        straight = old.temperature + width * tableau.c[:, None] * memo.rate[None]
+
         # `slopes` holds Δt Y' of each stage so far, on a first axis.
         def take_stage(
             carry: tuple[SdirkState, InverseJacobian, Integrated], index: Array
-        ) -> tuple[tuple[SdirkState, InverseJacobian, Integrated], Array]:
+        ) -> tuple[tuple[SdirkState, InverseJacobian, Integrated], tuple[Nodal, Array]]:
             state, inverse, slopes = carry
             earlier = jnp.asarray(np.tril(tableau.a, -1))[index]
             known = jax.tree.map(lambda y, k: y + jnp.tensordot(earlier, k, 1), first, slopes)
             t = self.time_grid.inside(start + jnp.asarray(tableau.c)[index] * width)
-            guess = jax.lax.stop_gradient(state.temperature)
-            state, root = self._solve(old, Stage(known, t, h, guess, inverse, index == 0))
+            guess = jnp.where(
+                is_guided, straight[index] + width**2 * memo.bends[index], state.temperature
+            )
+            stage = Stage(
+                known, t, h, jax.lax.stop_gradient(guess), inverse, is_stale & (index == 0)
+            )
+            state, root = self._solve(old, stage)
             enthalpy = self.system.enthalpy_gain(state.temperature, old.temperature)
             slopes = jax.tree.map(
                 lambda k, y, base: k.at[index].set((y - base) / tableau.gamma),
@@ -184,11 +217,13 @@ class Sdirk:
                 Integrated(enthalpy, state.readings, state.memory),
                 known,
             )
-            return (state, root.inverse, slopes), root.converged
+            return (state, root.inverse, slopes), (root.temperature, root.converged)
 
         no_slopes = jax.tree.map(lambda y: jnp.zeros((stages, *y.shape)), first)
-        carry = (old, self._blank_inverse(), no_slopes)
-        (new, inverse, slopes), converged = jax.lax.scan(take_stage, carry, jnp.arange(stages))
+        carry = (old, memo.inverse, no_slopes)
+        (new, inverse, slopes), (roots, converged) = jax.lax.scan(
+            take_stage, carry, jnp.arange(stages)
+        )
 
         # The stage's own matrix damps the stiff part of the estimate, and turns heat into kelvin.
         is_dirichlet = self.system.is_dirichlet
@@ -203,7 +238,17 @@ class Sdirk:
             error = jnp.concatenate([error, of_readings * self._kelvin_per_reading(old, new)])
         ratio = jnp.max(jnp.abs(error)) / self._allowed(old.span, new.temperature)
         new = new._replace(time=start + width, span=self._span(old.span, new.temperature))
-        return new, jax.lax.stop_gradient(jnp.where(jnp.all(converged), ratio, jnp.inf))
+        ratio = jax.lax.stop_gradient(jnp.where(jnp.all(converged), ratio, jnp.inf))
+        # What came before a rejected step may have misled it, and a sliver shows only rounding.
+        is_guide = (ratio <= 1) & (width > _SLIVER * self.time_grid.duration)
+        span = jnp.where(is_guide, width, 1.0)
+        memo = Memo(
+            inverse=inverse,
+            h=jnp.where(jnp.isfinite(ratio), jnp.where(is_stale, h, memo.h), 0.0),
+            rate=jnp.where(is_guide, (new.temperature - old.temperature) / span, 0.0),
+            bends=jnp.where(is_guide & is_guided, (roots - straight) / span**2, 0.0),
+        )
+        return new, ratio, jax.lax.stop_gradient(memo)
 
     def _solve(self, old: SdirkState, stage: Stage) -> tuple[SdirkState, StageRoot]:
         """Only the temperatures need an iteration. The other parts of Y are linear in them."""
@@ -252,7 +297,14 @@ class Sdirk:
     ) -> StageRoot:
         """By the chord method. `weight` is what multiplies the conduction in the residual."""
         assert isinstance(stage.inverse, jax.Array)
-        return StageRoot(*chord(residual, stage.guess, stage.inverse, stage.is_first, tolerance))
+        return StageRoot(*chord(residual, stage.guess, stage.inverse, stage.is_stale, tolerance))
+
+    def resolvent(
+        self, linear: Map, rate: Array, rights: Fields, adjoint_rights: Fields
+    ) -> tuple[Fields, Fields]:
+        """Solve, if only roughly, with `linear` ≈ `rate` M + K and with its transpose."""
+        inverse = linalg.inverse(jax.jacfwd(linear)(self.start))
+        return rights @ inverse.T, adjoint_rights @ inverse
 
     def _blank_inverse(self) -> InverseJacobian:
         """Something of the shape of what `_root` returns, for the first stage to replace."""
@@ -263,60 +315,3 @@ class Sdirk:
 
     def _allowed(self, span: Array, u: Nodal) -> Array:
         return (self._span(span, u) + _LEAST_SPAN) * self.tolerance
-
-
-def stepped_state_space(
-    scheme: Sdirk, histories: Histories, widths: Float[Array, "times"]
-) -> tuple[Steps, Float[Array, "sensors states"]]:
-    """The steps and the output matrix, from the Jacobians of the march between two outputs.
-
-    The states are the nodal temperatures, and then the readings if sensors lag.
-    """
-    knots, outputs = scheme.time_grid
-    first = scheme.initial()
-    nodes = len(first.temperature)
-    lagging = first.readings is not None
-
-    def as_vector(state: SdirkState) -> Float[Array, "states"]:
-        if state.readings is None:
-            return state.temperature
-        return jnp.concatenate([state.temperature, state.readings])
-
-    def interval(
-        progress: adaptive_steps.Progress, ends: tuple[Int[Array, "2"], Float[Array, "2 inputs"]]
-    ) -> tuple[adaptive_steps.Progress, tuple[Array, Array, Array]]:
-        indices, values = ends
-
-        def cross(vector: Array, values: Array) -> tuple[Array, adaptive_steps.Progress]:
-            local = scheme.with_inputs(histories.between(knots[indices], values))
-            readings = vector[nodes:] if lagging else None
-            state = progress.state._replace(temperature=vector[:nodes], readings=readings)
-            begun = progress._replace(state=state)
-            reached = adaptive_steps.advance(local.step, knots, begun, indices[1])
-            return as_vector(reached.state), reached
-
-        jacobians = jax.jacfwd(cross, (0, 1), has_aux=True)
-        (transition, by_values), reached = jacobians(as_vector(progress.state), values)
-        # Once a march has failed it stands still, which would pass for having no response.
-        by_values = jnp.where(reached.failed, jnp.nan, by_values)
-        return reached, (transition, by_values[:, 0], by_values[:, 1])
-
-    ends = _with_previous(outputs), _with_previous(histories.values)
-    transition, before, after = jax.lax.scan(interval, adaptive_steps.begin(first, knots), ends)[1]
-    if scheme.system.problem.starts_steady:  # the first values have always acted
-
-        def start(row: Float[Array, "inputs"]) -> Float[Array, "states"]:
-            system = scheme.system.with_inputs(histories.constant(knots, row))
-            u = system.steady_start()
-            return jnp.concatenate([u, system.sensed(u)]) if lagging else u
-
-        after = after.at[0].set(jax.jacfwd(start)(histories.values[0]))
-    sensors = len(scheme.system.probes.positions)
-    output = jnp.eye(sensors, nodes + sensors, nodes) if lagging else scheme.system.probe_basis
-    direct = jnp.zeros((1, sensors, histories.values.shape[1]))
-    return Steps(widths, transition, before, after, direct), output
-
-
-def _with_previous(series: AnyArray) -> Array:
-    """Each row after the one before it, on a second axis. The first row is paired with itself."""
-    return jnp.stack([jnp.concatenate([series[:1], series[:-1]]), series], axis=1)

@@ -1,8 +1,8 @@
 """The spectral method's transient solvers: the route that each takes, to solve and to linearise.
 
 A linear problem under Fourier's law is solved by modal.py, and any other by sdirk.py. The state
-space is modal.py's if the response to the histories is time-invariant. Otherwise it is sdirk.py's
-in one dimension, and reduced_model.py's in two. A law with memory has none.
+space is modal.py's if the response to the histories is time-invariant. Otherwise it is
+reduced_model.py's. A law with memory has none.
 """
 
 import equinox as eqx
@@ -27,13 +27,12 @@ from diffheat.solvers.spectral.sdirk import (
     DEFAULT_TOLERANCE,
     Sdirk,
     SdirkState,
-    stepped_state_space,
 )
 from diffheat.solvers.spectral.weak_form import Nodal, System
 from diffheat.solvers.time_grid import TimeGrid, build_time_grid
 
-# The residuals come from the full solve. A tangent only steers, and may err this much more.
-_TANGENT_SLACK = 25
+ROUGH_TOLERANCE = 3e-3
+"""The residuals come from the full solve. The properties along it are wanted only roughly."""
 # Of the steps that stand in for a modal solver, whose own are exact.
 _NEARLY_EXACT = DEFAULT_TOLERANCE / 10
 
@@ -51,9 +50,7 @@ class SpectralTransient(Solver):
         return otherwise
 
     def has_states(self, problem: Problem) -> bool:
-        # The reduced model knows no start that depends on the histories.
-        reduced_from_steady = problem.starts_steady and problem.body.dimensions == 2
-        return not (problem.law.has_lag or reduced_from_steady)
+        return not problem.law.has_lag
 
     def state_space(
         self, problem: Problem, times: Float[Array, "times"], probes: Probes, histories: Histories
@@ -72,11 +69,13 @@ class SpectralTransient(Solver):
         histories: Histories,
         widths: Float[Array, "times"],
     ) -> tuple[Steps, Float[Array, "sensors states"]]:
-        if system.problem.body.dimensions == 2:
-            separation = separate(self.mesh, system, time_grid)
-            return reduced_state_space(separation, time_grid, histories, widths)
-        scheme = Sdirk(system, time_grid, _TANGENT_SLACK * self._tolerance(DEFAULT_TOLERANCE))
-        return stepped_state_space(scheme, histories, widths)
+        return reduced_state_space(self._rough_scheme(system, time_grid), histories, widths)
+
+    def _rough_scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
+        """For the solution about which a state space is taken."""
+        if system.problem.body.dimensions == 1:
+            return Sdirk(system, time_grid, ROUGH_TOLERANCE)
+        return IterativeSdirk(separate(self.mesh, system, time_grid), time_grid, ROUGH_TOLERANCE)
 
     def time_stepper(self, problem: Problem, knots: Float[Array, "knots"], probes: Probes) -> Sdirk:
         system = self._system(problem, probes)
@@ -152,7 +151,7 @@ class Stepper(SpectralTransient):
         knots, outputs = time_grid
         room = self.max_steps + 2 * len(knots)
         (readings, (fields, reached)), ok = march(
-            scheme.step, observe, scheme.initial(), knots, jnp.asarray(outputs), room
+            scheme.step, observe, scheme.initial(), scheme.first_memo(), knots, outputs, room
         )
         solution = system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
         drop = self.front_drop(system, fields)

@@ -35,6 +35,7 @@ from diffheat.solvers.solution import Solution
 
 Nodal: TypeAlias = Float[Array, "nodes"]
 """A temperature or a heat at each node."""
+Fields: TypeAlias = Float[Array, "fields nodes"]
 FourierTerms: TypeAlias = Float[Array, "terms"]
 """All that a law's memory acts on: the conduction at the nodes, then the reported fluxes."""
 

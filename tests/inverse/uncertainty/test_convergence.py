@@ -142,17 +142,13 @@ def test_conjugate_gradients_that_stall_far_above_the_noise_say_so():
 @pytest.mark.slow
 def test_a_tangent_whose_march_fails_is_an_error(monkeypatch):
     from diffheat.inverse.objective import state_space
-    from diffheat.solvers.spectral import sdirk
+    from diffheat.solvers.spectral import reduced_model
 
-    class Failing:
-        begin, Progress = staticmethod(adaptive_steps.begin), adaptive_steps.Progress
+    def failing(*given):
+        return adaptive_steps.march(*given)[0], False
 
-        @staticmethod
-        def advance(step, knots, progress, goal):
-            return adaptive_steps.advance(step, knots, progress._replace(failed=goal > 40), goal)
-
-    monkeypatch.setattr(sdirk, "adaptive_steps", Failing)
-    fresh = jax.jit(lambda *given: original(*given), static_argnums=3)
+    monkeypatch.setattr(reduced_model, "march", failing)
+    fresh = jax.jit(lambda *given, run: original(*given, run=run), static_argnames="run")
     original = state_space.linearise.__wrapped__
     monkeypatch.setattr(state_space, "linearise", fresh)
     with pytest.raises(dh.SolverError, match="derivative cannot be computed"):

@@ -127,7 +127,7 @@ def _look_ahead(
 
         faces = dict.fromkeys(record.problem.body.faces, jnp.zeros(()))
         blank = Forecast(jnp.zeros((len(window.inputs), len(record.sensors))), state, faces)
-        start = adaptive_steps.begin(state, window.knots), blank
+        start = adaptive_steps.begin(state, stepper.first_memo(), window.knots), blank
         found = jax.lax.fori_loop(0, window.length, interval, start)[1]
         return found, found
 
