@@ -13,6 +13,7 @@ from diffheat.inverse.methods.base import FittedModel, InverseMethod, Outcome, T
 from diffheat.inverse.methods.kalman.method import Kalman
 from diffheat.inverse.methods.kalman.uncertainty import even_response
 from diffheat.inverse.methods.registry import MethodChoice, choose_inverse
+from diffheat.inverse.objective.blocks import has_same_range
 from diffheat.inverse.objective.build import (
     Data,
     Inputs,
@@ -35,6 +36,7 @@ from diffheat.model.derived import GivenDerived
 from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import checked_noise
+from diffheat.model.slots import replace
 from diffheat.progress import Progress, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
@@ -42,10 +44,6 @@ from diffheat.solvers.registry import Wanted, with_fallback
 from diffheat.solvers.request import Time
 from diffheat.time_limit import exceeded_limit, is_out_of_time, limited_to
 from diffheat.validation import require_positive
-
-# A function of temperature reaches this fraction of the range beyond each end of it. The next fit
-# will go a little further or less far, and should stay inside.
-_RANGE_MARGIN = 0.005
 
 # A small change of an unknown, in the coordinates of the fit, which are of order one.
 _PROBING_STEP = 1e-3
@@ -142,7 +140,7 @@ def _fit_with(
         outcome = method.run(task)
     _require_estimate(task, outcome)
     model = FittedModel(method, task, outcome, task.misfit.solutions(outcome.x))
-    model = _over_reached_temperatures(inputs, model, options.solver)
+    model = _over_reached_temperatures(inputs, model)
     if options.check and not is_out_of_time():
         model = refined(model, options.solver)
     return finish(inputs, model, options)
@@ -196,24 +194,20 @@ def _require_estimate(task: Task, outcome: Outcome) -> None:
     )
 
 
-def _over_reached_temperatures(inputs: Inputs, model: FittedModel, solver: Wanted) -> FittedModel:
+def _over_reached_temperatures(inputs: Inputs, model: FittedModel) -> FittedModel:
     """Fit any function of temperature again, over what the body reached and not the sensors."""
     blocks = model.task.misfit.blocks
     if not any("temperature" in block.of for block in blocks) or is_out_of_time():
         return model
-    ranges = [
-        {
-            region: ends + _RANGE_MARGIN * np.ptp(ends) * np.array([-1, 1])
-            for region, ends in solution.ranges.items()
-        }
-        for solution in model.solutions
-    ]
-    misfit, _ = build(inputs, ranges)
+    misfit, _ = build(inputs, [solution.ranges for solution in model.solutions])
+    if all(map(has_same_range, blocks, misfit.blocks)):
+        return model
     x = model.outcome.x.copy()
     for old, new in zip(blocks, misfit.blocks, strict=True):
         if "temperature" in new.of:
             x[new.span] = np.interp(new.axis, old.axis, x[old.span])
-    return model.resumed(with_solvers(misfit, x, solver), x)
+    # The solvers stay, with their compiled programs. The check will say if they no longer suit.
+    return model.resumed(replace(misfit, records=model.task.misfit.records), x)
 
 
 def finish(inputs: Inputs, model: FittedModel, options: FitOptions) -> FitResult:

@@ -1,7 +1,9 @@
 """Run one function on many pytrees at once: by vmap, in chunks, over every device there is."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -11,6 +13,16 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+Item = TypeVar("Item")
+
+# Each holds the memory of a whole solve.
+_MOST_THREADS = 4
+
+
+def side_by_side(function: Callable[[Item], Tree], items: Iterable[Item]) -> list[Tree]:
+    """`map` on threads, for calls of one program that is already compiled and uses one core."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(function, items))
 
 
 def alike(items: Mapping[int, object]) -> list[list[int]]:

@@ -134,6 +134,10 @@ class Solver(Node):
         own = time_breakpoints(problem, problem.scope(np))
         return np.unique(np.concatenate([own, self.added_breakpoints.times]))
 
+    def expecting(self, span: float) -> Self:
+        """Told that the temperature will change by `span` K, it need not be more exact before."""
+        return self
+
     def with_gradient_lag(self, lag: Scalar) -> "Solver | None":
         """This solver with a further lag of the temperature gradient, in s; None if it has none.
 
@@ -171,6 +175,10 @@ class Method(Node):
 
     def lean(self, problem: Problem) -> Self:
         """The method with few enough unknowns for a Kalman filter to carry their covariance."""
+        return self
+
+    def sufficient(self, problem: Problem, noise: float) -> Self:
+        """With no more accuracy than a fit needs, whose `noise` is this share of its range."""
         return self
 
     def refined(self) -> Self:

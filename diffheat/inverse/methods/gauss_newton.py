@@ -113,6 +113,18 @@ class _Tolerance(NamedTuple):
 _NEGLIGIBLE = _Tolerance(least=0.05, per_reading=1e-4)
 # What may still be predicted when no step gains any more, in a fit that counts as converged.
 _ACCEPTABLE = _Tolerance(least=4.0, per_reading=0.05)
+_TRIALS_NEAR_THE_END = 3
+
+
+def is_near(prediction: Prediction, readings: int) -> bool:
+    return _ACCEPTABLE.admits(prediction.reduction, prediction.noise_variance, readings)
+
+
+def line_search_for(prediction: Prediction, readings: int) -> LineSearch:
+    """Near the end, a step that fails is lost in the solver's error, as shorter ones are."""
+    return (
+        HALVING._replace(trials=_TRIALS_NEAR_THE_END) if is_near(prediction, readings) else HALVING
+    )
 
 
 def minimise(

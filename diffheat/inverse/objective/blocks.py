@@ -22,6 +22,9 @@ Ranges: TypeAlias = Sequence[Mapping[str, Float[np.ndarray, "2"]]]
 
 # The points of a function of temperature or of position, unless the user says.
 _DEFAULT_POINTS = 21
+# A function of temperature reaches this fraction of the range beyond each end of it. The next fit
+# will go a little further or less far, and should stay inside.
+_RANGE_MARGIN = 0.005
 # Where a function starts when it has no guess, by its unit.
 _GUESSES = {"W/(m² K)": 100.0, "W/(m K)": 10.0, "kg/m³": 3000.0, "J/(kg K)": 700.0}
 # If that is out of bounds, it starts inside by this fraction of their range, or of the one bound.
@@ -63,6 +66,12 @@ def unknown_block(
         role = _calibration_role(records[run], slot.path)
         block = Block(scale, (), path, targets, (), start, unit, calibrates=role)
     return block, np.full(block.size, scale.coordinate(guess))
+
+
+def has_same_range(one: Block, other: Block) -> bool:
+    """Whether their points differ by less than the margin of a function of temperature."""
+    pairs = zip(one.points, other.points, strict=True)
+    return all(np.abs(a - b).max() <= _RANGE_MARGIN / 2 * np.ptp(a) for a, b in pairs)
 
 
 def _calibration_role(record: Record, path: str) -> str:
@@ -172,6 +181,7 @@ def _points(
             reached = [ranges[one.run][region] for one in occurrences]
         low = min(np.nanmin(one) for one in reached)
         high = max(np.nanmax(one) for one in reached)
+        low, high = low - _RANGE_MARGIN * (high - low), high + _RANGE_MARGIN * (high - low)
     else:
         places = record.problem.body.samples(record.problem.scope(np), region)
         low, high = places.extent[function.along or "position"]

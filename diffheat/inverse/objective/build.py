@@ -219,9 +219,36 @@ def with_solvers(
     records = []
     for record, (problem, steady) in zip(misfit.records, cases_at(misfit, x), strict=True):
         method = choose_method(problem, steady, wanted)
-        if any(block.is_history for block in misfit.blocks):
+        if misfit.has_history:
             method = method.lean(problem)
+        is_rough = bool(misfit.functions) and not steady
+        if is_rough:
+            method = method.sufficient(problem, _relative_noise(record))
         for _ in range(refinement):
             method = method.refined()
-        records.append(replace(record, solver=method.prepare(problem, record.times)))
+        solver = method.prepare(problem, record.times)
+        if is_rough:
+            solver = solver.expecting(_range_of_temperatures(record))
+        records.append(replace(record, solver=solver))
     return replace(misfit, records=tuple(records))
+
+
+def _range_of_temperatures(record: Record) -> float:
+    """The least among the fitted thermometers, in K; 0 if there is none."""
+    columns = zip(record.sensors, record.measured.T, record.fitted.T, strict=True)
+    ranges = [
+        np.ptp(readings[fitted]) * sensor.scale
+        for sensor, readings, fitted in columns
+        if sensor.reads_temperature and fitted.any()
+    ]
+    return float(min(ranges, default=0.0))
+
+
+def _relative_noise(record: Record) -> float:
+    """The least of the sensors' noises, each over its own range; 0 if that is not to be had."""
+    shares = [
+        estimate_noise(record.sample_times[fitted], readings[fitted]) / np.ptp(readings[fitted])
+        for readings, fitted in zip(record.measured.T, record.fitted.T, strict=True)
+        if fitted.any() and np.ptp(readings[fitted]) > 0
+    ]
+    return float(np.nan_to_num(np.min(shares or [0.0])))

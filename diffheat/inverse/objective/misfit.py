@@ -90,6 +90,10 @@ class Misfit(Node):
         return tuple(block for block in self.blocks if block.of)
 
     @property
+    def has_history(self) -> bool:
+        return any(block.is_history for block in self.blocks)
+
+    @property
     def only_start_is_uncertain(self) -> bool:
         """Whether there is no nuisance parameter but an initial temperature."""
         return all(

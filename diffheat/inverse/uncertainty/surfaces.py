@@ -14,6 +14,7 @@ from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.result import FaceErrors
 from diffheat.inverse.uncertainty.bands import probed_variance
+from diffheat.numerics.batching import side_by_side
 
 DRAWS = 32
 """They give a standard error to about an eighth."""
@@ -49,7 +50,7 @@ class Surfaces:
         units = np.eye(len(self.misfit.nuisances))
         still = np.zeros(len(units))
         base = self._at(0 * self.x, still)
-        drawn = [self._at(draw, still) for draw in self.draws.T.astype(float)]
+        drawn = side_by_side(lambda draw: self._at(draw, still), self.draws.T.astype(float))
         shifted = list(map(self._at, self.nuisance_sensitivities.T, units))
         found = {}
         for key, values in base.items():

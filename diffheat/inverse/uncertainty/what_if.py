@@ -22,6 +22,7 @@ from diffheat.model.values.scope import Scope, Value, Varying
 from diffheat.model.values.stand_ins import Infinite
 from diffheat.model.values.tables import Table
 from diffheat.numerics.arrays import XpArray
+from diffheat.numerics.batching import side_by_side
 
 _PROPERTIES = ("conductivity", "diffusivity", "density", "specific_heat")
 _ENDS = ("start", "end")  # A grading is in proportion to these.
@@ -133,9 +134,10 @@ def _residual_changes(misfit: Misfit, x: Vector) -> dict[str, Residuals]:
         (_depth_steps, _DEPTH_ERROR, "+0.1 mm"),
     ):
         steps = [dict(steps_of(record)) for record in misfit.records]
-        for path in dict.fromkeys(path for own in steps for path in own):
+        paths = list(dict.fromkeys(path for own in steps for path in own))
+        for path, changed in zip(paths, side_by_side(residuals, paths), strict=True):
             factors = np.repeat([error / own.get(path, np.inf) for own in steps], sizes)
-            found[f"{path} {words}"] = factors * (residuals(path) - base)
+            found[f"{path} {words}"] = factors * (changed - base)
     return found
 
 

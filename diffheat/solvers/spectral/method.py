@@ -28,6 +28,12 @@ from diffheat.solvers.spectral.transient import IterativeStepper, Modal, Separat
 from diffheat.validation import require_between, require_count
 
 _LINE_DEGREE = 12
+# Beside noise of this share of the range or more, a lower degree will do, at a third of the cost.
+_LEAST_NOISE = 1e-5
+_FITTING_DEGREE = 8
+# The steps' error is a tenth to a half of their tolerance, and so under a tenth of the noise.
+_TOLERANCE_PER_NOISE = 0.2
+_LOOSEST_TOLERANCE = 5e-4
 # A wave crosses the whole body, which fewer elements than this, graded to the faces, do not suit.
 _WAVE_ELEMENTS = 8
 # Where the times are traced, their shortest interval is taken as the mean over this.
@@ -72,6 +78,15 @@ class Spectral(Method):
     def lean(self, problem: Problem) -> "Spectral":
         affordable = _MODAL_FILTER_NODES if is_linear(problem) else _REDUCED_FILTER_NODES
         return replace(self, nodes=self.nodes or affordable)
+
+    def sufficient(self, problem: Problem, noise: float) -> "Spectral":
+        takes_steps = not (is_linear(problem) or problem.law.has_lag)
+        is_default = self.is_automatic and self.tolerance == DEFAULT_TOLERANCE
+        if not (takes_steps and is_default and noise > _LEAST_NOISE):
+            return self
+        tolerance = np.clip(_TOLERANCE_PER_NOISE * noise, DEFAULT_TOLERANCE, _LOOSEST_TOLERANCE)
+        degree = _FITTING_DEGREE if problem.body.dimensions == 1 else None
+        return replace(self, degree=degree, tolerance=float(tolerance))
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         return None if problem.body.is_layered else "the body is not made of layers"

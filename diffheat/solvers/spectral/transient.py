@@ -5,6 +5,8 @@ space is modal.py's if the response to the histories is time-invariant. Otherwis
 reduced_model.py's. A law with memory has none.
 """
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -130,6 +132,10 @@ class Stepper(SpectralTransient):
     tolerance: float
     exponentials: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    expected_span: float = 0.0
+
+    def expecting(self, span: float) -> Self:
+        return replace(self, expected_span=span)
 
     def _tolerance(self, otherwise: float) -> float:
         return self.tolerance
@@ -150,8 +156,9 @@ class Stepper(SpectralTransient):
 
         knots, outputs = time_grid
         room = self.max_steps + 2 * len(knots)
+        start = scheme.initial()._replace(span=jnp.asarray(self.expected_span, float))
         (readings, (fields, reached)), ok = march(
-            scheme.step, observe, scheme.initial(), scheme.first_memo(), knots, outputs, room
+            scheme.step, observe, start, scheme.first_memo(), knots, outputs, room
         )
         solution = system.solution(readings, times, ok, (fields.min(axis=0), fields.max(axis=0)))
         drop = self.front_drop(system, fields)

@@ -16,14 +16,15 @@ import numpy as np
 
 from diffheat.inverse.methods import gauss_newton
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.gauss_newton import HALVING, Advance, Prediction, Status
+from diffheat.inverse.methods.gauss_newton import Advance, Prediction, Status
 from diffheat.inverse.methods.kalman.final_choice import Candidate, candidates, settle
+from diffheat.inverse.methods.kalman.lack_of_fit import redundancy
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised, is_filtered
 from diffheat.inverse.methods.kalman.local_smoothing import can_adapt
-from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal
-from diffheat.inverse.methods.kalman.reml import Reml
+from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal, without_filters
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
+from diffheat.inverse.methods.kalman.trust_region import TrustRegion
 from diffheat.inverse.methods.kalman.uncertainty import outcome_at
 from diffheat.inverse.methods.settings import (
     UNREPORTED,
@@ -48,6 +49,12 @@ from diffheat.validation import is_number, require_count, require_positive, requ
 # unless that would leave one that varies along a face with fewer times than the second.
 _DENSE_POINTS = 400
 _FEWEST_KNOTS = 50
+# Far from the answer a rough function would only fit the error of the linearisation. So
+# continuation lets log λ rise by this much a step; or by the second, after a step that has gained
+# this share of what was predicted.
+_RISE = 4.0
+_FAST_RISE = 12.0
+_AS_PREDICTED = 0.98
 # After this step the smoothing stays as it is, so that the search must settle.
 _LAST_CHOICE = 30
 # Sharpening is done when it moves x by this fraction of its range, and fails after so many tries.
@@ -165,7 +172,7 @@ class _KalmanSearch:
         self._max_iterations = method.max_iterations
         self._problem_for = problem_for
         self._linear = linearised is not None or is_linear_fit(misfit)
-        self._continuation = False
+        self._rise: float | None = None
         self._given = [method.given(block) for block in misfit.functions]
         self._switches = method.switches(misfit)
         self._is_sharp = any(block.sharp for block in misfit.functions)
@@ -178,6 +185,8 @@ class _KalmanSearch:
         self._iterations = 0
         self._x = task.start
         self._target = task.start
+        self._region = TrustRegion()
+        self._prediction = Prediction(np.inf, 1.0, False)
         if linearised is None:
             task.progress("Solving at the guess", None)
             solutions = misfit.required_solutions(task.start)
@@ -219,16 +228,16 @@ class _KalmanSearch:
         )
 
     def _fit_evenly(self, known: NoiseModel | None) -> bool:
-        at_guess = self._linearised.residuals
         finds_noise = known is None and self._switches["whiten"]
+        if finds_noise and not self._task.misfit.has_history:
+            return self._fit_then_find_noise()
+        at_guess = self._linearised.residuals
         noise = known or (self._noise.found(at_guess) if finds_noise else self._noise.as_stated())
         if finds_noise:
             noise = sparing_signal(noise, at_guess, self._task.misfit)
         priors = self._smoothing.priors
         self._start_with(noise, list(priors))
-        self._continuation = known is None and not self._linear
-        converged = self._converge()
-        self._continuation = False
+        converged = self._converge(continuation=known is None)
         if not finds_noise or is_out_of_time():
             return converged
         residuals = self._linearised.residuals
@@ -244,6 +253,19 @@ class _KalmanSearch:
         if not any(one.order for one in self._given):
             self._candidates = options if self._linear else []
         return converged
+
+    def _fit_then_find_noise(self) -> bool:
+        """With no history to follow the noise, the residuals show it, as in a fit of numbers."""
+        self._start_with(self._noise.as_stated(), self._smoothing.priors)
+        converged = self._converge(continuation=True)
+        residuals = self._linearised.residuals
+        noise = self._noise.found(residuals).judged_by(residuals, residuals)
+        noise = without_filters(noise, residuals, redundancy(self._noise, self._problem) > 1)
+        if noise.is_plain or is_out_of_time():
+            self._noise = noise
+            return converged
+        self._start_with(noise, self._smoothing.priors)
+        return self._converge()
 
     def _fit_locally(self, converged: bool) -> bool:
         """A nonlinear fit that the choice has moved far makes it once more."""
@@ -263,10 +285,12 @@ class _KalmanSearch:
                 break
         return converged
 
-    def _converge(self) -> bool:
+    def _converge(self, continuation: bool = False) -> bool:
         if self._linear:
             self._take_exact_step()
             return True
+        self._region = TrustRegion()
+        self._rise = _RISE if continuation else None
         count = self._noise.whitening.used_count
         status = gauss_newton.minimise(self, count, self._max_iterations, test_last_point=False)
         return status.converged
@@ -286,7 +310,7 @@ class _KalmanSearch:
     def _take_exact_step(self) -> None:
         self._task.progress("Fitting", None)
         if not self._smoothing.is_settled:
-            self._smoothing.choose(self._problem, continuation=False)
+            self._smoothing.choose(self._problem, rise=None)
         self._iterations = self._iterations + 1 if self._is_sharp else 1
         self._x = self._minimiser()
 
@@ -294,15 +318,20 @@ class _KalmanSearch:
         self._iterations += 1
         rms = np.sqrt(self._linearised.residuals @ self._linearised.residuals / self._task.count)
         self._task.progress(f"Fitting: step {self._iterations}, residual {rms:.3g} rms", None)
-        if index <= _LAST_CHOICE and not self._smoothing.is_settled:
-            reml, capped = self._smoothing.choose(self._problem, self._continuation)
+        # The redundancy of the readings changes by leaps, which the last steps must not chase.
+        has_come_near = index > 0 and not (self._task.misfit.has_history or self._prediction.capped)
+        has_come_near = has_come_near and gauss_newton.is_near(self._prediction, self._task.count)
+        if index <= _LAST_CHOICE and not has_come_near and not self._smoothing.is_settled:
+            reml, capped = self._smoothing.choose(self._problem, self._rise)
         else:
-            reml = Reml(self._noise, self._problem, self._smoothing.priors)
+            reml = self._smoothing.likelihood(self._problem)
             capped = False
         posterior = self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances)
         self._target = posterior.x
         reduction = self._cost(self._x, self._linearised.residuals) - posterior.evidence.cost
-        return Prediction(reduction, reml.noise_variance(posterior.evidence), capped)
+        prediction = Prediction(reduction, reml.noise_variance(posterior.evidence), capped)
+        self._prediction = prediction
+        return prediction
 
     def advance(self, limit: int) -> Advance:
         misfit = self._task.misfit
@@ -314,7 +343,17 @@ class _KalmanSearch:
             return self._cost(x, misfit.residuals_of(solutions)), (x, solutions)
 
         cost = self._cost(self._x, self._linearised.residuals)
-        accepted = HALVING.backtrack(evaluate, cost)
+        line_search = gauss_newton.line_search_for(self._prediction, self._task.count)
+        if misfit.has_history or not misfit.is_logarithmic.any():
+            accepted = line_search.backtrack(evaluate, cost)
+        else:
+            chosen = self._smoothing.priors, self._smoothing.log_variances
+            accepted = self._region.step(self._problem, *chosen, line_search.trials)
+        if self._rise is not None:
+            gained = 0.0 if accepted is None else cost - accepted.cost
+            self._rise = (
+                _FAST_RISE if gained > _AS_PREDICTED * self._prediction.reduction else _RISE
+            )
         if accepted is None:
             return Advance(0.0, iterations=1)
         x, solutions = accepted.point

@@ -43,6 +43,25 @@ def sparing_signal(noise: NoiseModel, at_guess: Residuals, misfit: Misfit) -> No
     return noise if all(map(operator.is_, sensors, noise.sensors)) else noise.equalised(sensors)
 
 
+def without_filters(noise: NoiseModel, residuals: Residuals, drifts: bool) -> NoiseModel:
+    """For a fit with no history, where `lack_of_fit.py` allows for correlation of any cause.
+
+    If the `residuals` drift, the quietest sensor is no better modelled than the others.
+    """
+    sensors = [one.unfiltered(residuals[one.series.places]) for one in noise.sensors]
+    if not drifts:
+        return noise.equalised(sensors)
+    level = float(np.sqrt(np.mean([one.rms**2 for one in sensors])))
+    return noise.with_sensors(
+        [
+            dataclasses.replace(
+                SensorNoise.white(one.series, one.series.stated or level), outliers=one.outliers
+            )
+            for one in sensors
+        ]
+    )
+
+
 def _refined(noise: NoiseModel, best: Candidate) -> NoiseModel:
     """With the likeliest of each filter's rivals, under the priors of the `best` candidate.
 

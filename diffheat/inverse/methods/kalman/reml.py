@@ -42,6 +42,8 @@ _DIFFERENCE = 0.02
 _EXCESS_COUNT = 0.4
 # Keeps the residual degrees of freedom positive when the fit interpolates.
 _LEAST_RESIDUAL_FREEDOM = 1e-3
+# However far the residuals drift, so many readings are left to judge the smoothing.
+_FEWEST_CONTRASTS = 5
 
 
 class FitStatistics(NamedTuple):
@@ -55,20 +57,32 @@ class FitStatistics(NamedTuple):
 class Reml:
     """The restricted likelihood of one linear problem, as a function of the log prior variances.
 
+    So many readings count as one as the `redundancy` says, and the noise is then that of their sum.
+
     Attributes:
         stiffest: the log λ at which each function has about one degree of freedom.
     """
 
-    def __init__(self, noise: NoiseModel, problem: LeastSquares, priors: Sequence[Prior]) -> None:
+    def __init__(
+        self,
+        noise: NoiseModel,
+        problem: LeastSquares,
+        priors: Sequence[Prior],
+        redundancy: float = 1.0,
+    ) -> None:
         linearised = problem.linearised
         self.noise = noise
         self.problem = problem
         self._priors = priors
         self._given_noise = noise.known_whitened
         self._least_noise = noise.least_whitened
-        self._count = problem.whitening.used_count
+        self._count: float = problem.whitening.used_count
         constrained = sum(prior.block.size - prior.size + prior.rank for prior in priors)
         self._unpenalised = linearised.misfit.size - constrained
+        if redundancy > 1:
+            self._count = max(self._count / redundancy, self._unpenalised + _FEWEST_CONTRASTS)
+            self._least_noise = self._given_noise or self._least_noise
+            self._given_noise = None
         self._known: dict[bytes, Evidence] = {}
         penalties = [np.sum(prior.rows(prior.half_cosine()[:, :, None]) ** 2) for prior in priors]
         effects = np.maximum(linearised.half_cosine_effects, 1e-200)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffheat.inverse.methods.kalman.lack_of_fit import redundancy
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.settings import Setting
@@ -18,9 +19,7 @@ from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import LogVariances, Prior
 
-# Far from the answer a rough function would only fit the error of the linearisation. So
-# continuation lets log λ rise by this much a step, from this far above the stiffest.
-_CONTINUATION_RISE = 4
+# Continuation starts with log λ this far above the stiffest.
 _CONTINUATION_START = 2
 # A log λ this near to its ceiling was stopped by it.
 _AT_CEILING = 0.01
@@ -121,17 +120,18 @@ class Smoothing:
         self._sharpening = True
         self.priors = [prior.sharpened(x) if prior.block.sharp else prior for prior in self.priors]
 
-    def choose(self, problem: LeastSquares, continuation: bool) -> tuple[Reml, bool]:
+    def choose(self, problem: LeastSquares, rise: float | None) -> tuple[Reml, bool]:
         """Choose the log prior variances by REML.
 
-        Returns the likelihood of the chosen priors, and True if `continuation` capped a variance.
+        Continuation lets them `rise` by so much only. Returns the likelihood of the chosen priors,
+        and True if that capped a variance.
         """
         capped = False
         if self._linear and self._likely is None:
             reml, likely = self._choose_order(problem)
         else:
-            reml = Reml(self._noise, problem, self.priors)
-            ceiling = self._ceiling(reml) if continuation else None
+            reml = self.likelihood(problem)
+            ceiling = None if rise is None else self._last_likely(reml) + rise
             likely = reml.most_likely(self._likely, ceiling)
             capped = ceiling is not None and bool(np.any(likely > ceiling - _AT_CEILING))
             self.hypotheses = [Hypothesis(1.0, self.priors, likely)]
@@ -149,9 +149,11 @@ class Smoothing:
             capped = self._impose_given(chosen, capped)
         return reml, capped
 
-    def _ceiling(self, reml: Reml) -> LogVariances:
-        last = reml.stiffest + _CONTINUATION_START if self._likely is None else self._likely
-        return last + _CONTINUATION_RISE
+    def likelihood(self, problem: LeastSquares) -> Reml:
+        return Reml(self._noise, problem, self.priors, redundancy(self._noise, problem))
+
+    def _last_likely(self, reml: Reml) -> LogVariances:
+        return reml.stiffest + _CONTINUATION_START if self._likely is None else self._likely
 
     def _impose_given(self, chosen: LogVariances, capped: bool) -> bool:
         """Put the user's values in place of the data's. Returns True if one is still capped."""
