@@ -1,6 +1,6 @@
-"""Simulate the logs of the examples under Fourier's law, and compare with those shipped.
+"""Simulate the logs of most examples, and compare with those shipped.
 
-Each is exact, or by finite volumes and SciPy's integrator, and shares no code with diffheat.
+Each is exact, or by finite volumes, and shares no code with diffheat.
 """
 
 from pathlib import Path
@@ -9,6 +9,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 from scipy.special import exp1
+
+from experiments import lag_beside_flux
 
 OUTPUT = Path(__file__).parent / "output" / "example_logs"
 SHIPPED = Path(__file__).parent.parent / "diffheat" / "examples"
@@ -142,9 +144,19 @@ def u_value():
     }
 
 
+def fractional():
+    times, exact = lag_beside_flux.TIMES, lag_beside_flux.temperatures(0.35)
+    return {
+        "time (s)": (times, "%.2f"),
+        "near (C)": (noisy(exact["near"], lag_beside_flux.NOISE, 9), "%.5f"),
+        "far (C)": (noisy(exact["far"], lag_beside_flux.NOISE, 10), "%.5f"),
+        "true flux (W/m2)": (lag_beside_flux.flux(times), "%.4f"),
+    }
+
+
 def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    for example in (wall, quench, laser_flash, surface_gauge, borehole, u_value):
+    for example in (wall, quench, laser_flash, surface_gauge, borehole, u_value, fractional):
         name, columns = example.__name__, example()
         values, formats = zip(*columns.values(), strict=True)
         table, file = np.column_stack(values), OUTPUT / f"{name}.csv"

@@ -11,7 +11,8 @@ import numpy as np
 import diffheat as dh
 
 INNER, ORDER, NOISE, DRAWS = 0.6, 0.8, 5e-4, 40
-TIMES = np.linspace(0, 3, 301)
+SAMPLES = 301
+TIMES = np.linspace(0, 3, SAMPLES)
 SENSORS = [dh.Sensor("near", 0.92), dh.Sensor("far", 0.72)]
 _CELLS, _FINER, _PERIODS, _DAMPING = 400, 8, 4, 16.0
 
@@ -21,14 +22,14 @@ def flux(t):
 
 
 @functools.cache
-def temperatures(tau):
+def temperatures(tau, samples=SAMPLES, order=ORDER):
     """The conductivity and the heat capacity are both r. The inner face is held at 0."""
-    count = _PERIODS * _FINER * (len(TIMES) - 1)
-    t = np.arange(count) * TIMES[1] / _FINER
+    count = _PERIODS * _FINER * (samples - 1)
+    t = np.arange(count) * TIMES[-1] / (samples - 1) / _FINER
     shift = _DAMPING / t[-1]
     s = shift + 2j * np.pi * np.fft.rfftfreq(count, t[1])
     r, width = np.linspace(INNER, 1, _CELLS + 1, retstep=True)
-    storage = s * (1 + (tau * s) ** ORDER)
+    storage = s * (1 + (tau * s) ** order)
     # March outward from the held face, for a unit of r k dT/dr there.
     temperature, gradient, seen = 0 * s, 1 + 0 * s, {}
     for index in range(1, _CELLS + 1):
@@ -38,7 +39,7 @@ def temperatures(tau):
         seen |= {one.name: temperature for one in SENSORS if np.isclose(one.position, r[index])}
     driven = np.fft.rfft(flux(t) * np.exp(-shift * t)) * storage / s / gradient
     return {
-        name: (np.fft.irfft(driven * one, count) * np.exp(shift * t))[::_FINER][: len(TIMES)]
+        name: (np.fft.irfft(driven * one, count) * np.exp(shift * t))[::_FINER][:samples]
         for name, one in seen.items()
     }
 

@@ -21,7 +21,7 @@ class Steps(NamedTuple):
     width: Float[XpArray, "samples"]
     """The time since the sample before."""
     transition: Float[XpArray, "samples n ..."]
-    """A, or only its diagonal if it has nothing else."""
+    """A, or only its diagonal if it has nothing else. It is empty if the model has a fixed one."""
     before: Float[XpArray, "samples n w"]
     """B0."""
     after: Float[XpArray, "samples n w"]
@@ -36,6 +36,7 @@ class StateSpace(NamedTuple):
     """C."""
     observed: Bool[XpArray, "samples m"]
     """False where y is missing."""
+    fixed_transition: Float[XpArray, "n n"] | None = None
 
 
 def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Array, "i k"]:
@@ -46,13 +47,15 @@ def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Arra
 
 
 def next_states(
+    model: StateSpace,
     step: Steps,
     x: Float[Array, "n columns"],
     old: Float[Array, "w columns"],
     new: Float[Array, "w columns"],
 ) -> Float[Array, "n columns"]:
     """x[k], from x[k-1] and the inputs u[k-1] and u[k]."""
-    own = step.transition[:, None] * x if step.transition.ndim == 1 else step.transition @ x
+    transition = step.transition if model.fixed_transition is None else model.fixed_transition
+    own = transition[:, None] * x if transition.ndim == 1 else transition @ x
     return own + product(step.before, old) + product(step.after, new)
 
 
@@ -66,7 +69,7 @@ def respond(
     ) -> tuple[tuple[Array, Array], Array]:
         last_x, last_u = last
         step, u = row
-        x = next_states(step, last_x, last_u, u)
+        x = next_states(model, step, last_x, last_u, u)
         return (x, u), product(model.output, x) + product(step.direct, u)
 
     rest = jnp.zeros((model.output.shape[1], inputs.shape[2])), inputs[0]

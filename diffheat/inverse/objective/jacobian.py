@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from diffheat.inverse.objective import state_space
+from diffheat.inverse.objective import convolution, state_space
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.numerics.arrays import AnyArray, ArrayModule
 from diffheat.numerics.state_space import StateSpace, respond
@@ -63,7 +63,9 @@ class Jacobian:
                 columns[rows, own] = np.reshape(response, (-1, own.sum()))
                 by_autodiff &= ~own
         if by_autodiff.any():
-            columns[:, by_autodiff] = misfit.derivatives(self._x, basis[:, by_autodiff])[0]
+            columns[:, by_autodiff] = convolution.derivatives(
+                misfit, self._x, basis[:, by_autodiff]
+            )[0]
         state_space.require_finite(columns)
         return columns
 

@@ -7,7 +7,7 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffheat.errors import SolverError
 from diffheat.inverse.objective.misfit import Misfit
@@ -32,6 +32,12 @@ def columns_of(blocks: list[Block]) -> list[slice]:
     """Each history's place in a row of inputs. One that varies in space has several columns."""
     ends = np.cumsum([0, *(block.width for block in blocks)])
     return [slice(int(low), int(high)) for low, high in itertools.pairwise(ends)]
+
+
+def entries_of(misfit: Misfit, run: int) -> Int[np.ndarray, "times inputs"]:
+    """The place in the vector of each input of a record."""
+    blocks = histories_of(misfit, run)
+    return np.hstack([np.arange(misfit.size)[one.span].reshape(one.length, -1) for one in blocks])
 
 
 def straight_histories(
@@ -103,7 +109,7 @@ def linearise(
         return counted_from(origin, misfit.filled(x, given=given)[run][0])
 
     histories = Histories(values, between, is_time_invariant(misfit, run))
-    steps, output, _ = record.solver.state_space(
+    steps, output, *_ = record.solver.state_space(
         problem, times, probes_of(problem, sensors), histories
     )
     earlier = jnp.concatenate([slopes[:1], slopes[:-1]])

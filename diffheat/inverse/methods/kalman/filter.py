@@ -141,7 +141,7 @@ def _transition(
     n, w = row.step.after.shape
     x, u, v, z = jnp.split(states, [n, n + w, n + 2 * w])
     new_u = u + row.step.width * v
-    return _with_outputs(model, row, [next_states(row.step, x, u, new_u), new_u, v], z)
+    return _with_outputs(model, row, [next_states(model, row.step, x, u, new_u), new_u, v], z)
 
 
 def _disturbance_matrix(

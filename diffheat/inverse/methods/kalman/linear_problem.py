@@ -13,15 +13,30 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from diffheat.inverse.objective import state_space
+from diffheat.inverse.objective import convolution, state_space
 from diffheat.inverse.objective.jacobian import Residuals, Vector, consecutive_slices, record_rows
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.prior import Prior
-from diffheat.numerics.state_space import StateSpace
+from diffheat.numerics.state_space import StateSpace, respond
+from diffheat.numerics.stored_programs import compiled
+
+DENSE_POINTS = 400
+"""A history with no state space has at most this many, since its cost is cubic in them."""
 
 
 def is_filtered(misfit: Misfit, prior: Prior) -> bool:
-    return prior.block.is_history and state_space.has_states(misfit, prior.block.run)
+    return prior.block.is_history and (
+        state_space.has_states(misfit, prior.block.run) or is_realised(misfit, prior)
+    )
+
+
+def is_realised(misfit: Misfit, prior: Prior) -> bool:
+    """Whether a history is too long to be dense, and takes its states from its response."""
+    is_long = prior.block.is_history and not prior.is_thinned and len(prior.knots) > DENSE_POINTS
+    return is_long and convolution.is_convolution(misfit, prior.block.run)
+
+
+_respond = compiled(respond)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +116,14 @@ class Linearised:
         self.layout = layout = ColumnLayout.of(misfit, priors)
         self.basis = self._differentiated_basis(priors)
         self._nuisances_pending = self.basis.size == 0 and misfit.only_start_is_uncertain
+        self._hats: dict[int, convolution.HatResponses] = {}
+        if any(is_realised(misfit, prior) for prior in priors):
+            self._nuisances_pending = False
         if self._nuisances_pending:
             derivatives = np.zeros((len(residuals), 0))
             by_nuisance = np.zeros((len(residuals), len(misfit.nuisances)))
         else:
-            derivatives, by_nuisance = misfit.derivatives(x, self.basis)
+            derivatives, by_nuisance, self._hats = convolution.derivatives(misfit, x, self.basis)
         knot_count = derivatives.shape[1] - len(misfit.numbers)
         by_knot, self.sensitivities = np.split(derivatives, [knot_count], axis=1)
         by_level = np.zeros((len(residuals), len(layout.levels)))
@@ -160,7 +178,11 @@ class Linearised:
             trials[:, place, 2 * position] = 1
             trials[:, place, 2 * position + 1] = priors[index].half_cosine()
             trials[:, place, -1] = present - present.mean()
-        model, response = state_space.linearise(self.misfit, self.x, trials, run=run)
+        if run in self._hats:
+            model = convolution.realised_state_space(self.misfit, run, self._hats[run])
+            response = _respond(model, trials)
+        else:
+            model, response = state_space.linearise(self.misfit, self.x, trials, run=run)
         responses = np.zeros((len(self.augmented), trials.shape[2]))
         responses[self.rows[run]] = np.reshape(response, (-1, trials.shape[2]))
         # The prior is on the history itself and not on its change, so its present part is put back.

@@ -15,17 +15,17 @@ from diffheat.inverse.methods.base import Outcome, Task
 from diffheat.inverse.methods.kalman.least_squares import Evidence, LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.method import Kalman
+from diffheat.inverse.objective.convolution import is_exactly_linear
 from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import LogVariances, Prior
-from diffheat.inverse.objective.state_space import is_linear_fit
 from diffheat.model.slots import replace
 
 
 def can_share(misfit: Misfit) -> bool:
     one_smooth_unknown = len(misfit.blocks) == 1 and not misfit.blocks[0].sharp
-    return one_smooth_unknown and misfit.only_start_is_uncertain and is_linear_fit(misfit)
+    return one_smooth_unknown and misfit.only_start_is_uncertain and is_exactly_linear(misfit)
 
 
 def shared_part(task: Task) -> tuple[Misfit, Vector]:

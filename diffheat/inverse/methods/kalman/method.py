@@ -20,7 +20,7 @@ from diffheat.inverse.methods.gauss_newton import Advance, Prediction, Status
 from diffheat.inverse.methods.kalman.final_choice import Candidate, candidates, settle
 from diffheat.inverse.methods.kalman.lack_of_fit import redundancy
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
-from diffheat.inverse.methods.kalman.linear_problem import Linearised, is_filtered
+from diffheat.inverse.methods.kalman.linear_problem import DENSE_POINTS, Linearised, is_realised
 from diffheat.inverse.methods.kalman.local_smoothing import can_adapt
 from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal, without_filters
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
@@ -33,21 +33,20 @@ from diffheat.inverse.methods.settings import (
     stray_path,
     takes_paths,
 )
+from diffheat.inverse.objective.convolution import TooManyStates, is_exactly_linear
 from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
-from diffheat.inverse.objective.state_space import is_linear_fit
+from diffheat.inverse.objective.state_space import has_states
 from diffheat.inverse.uncertainty.identifiability import difference_over_error
 from diffheat.solvers.solution import Solution
 from diffheat.time_limit import is_out_of_time
 from diffheat.validation import is_number, require_count, require_positive, require_switch
 
-# A history with no state space has at most this many points, since its cost is cubic in them,
-# unless that would leave one that varies along a face with fewer times than the second.
-_DENSE_POINTS = 400
+# A dense history that varies along a face keeps at least so many times.
 _FEWEST_KNOTS = 50
 # Far from the answer a rough function would only fit the error of the linearisation. So
 # continuation lets log λ rise by this much a step; or by the second, after a step that has gained
@@ -134,23 +133,30 @@ class Kalman(InverseMethod):
         given = {"local": self.local, "whiten": self.whiten}
         return {name: default if value is None else value for name, value in given.items()}
 
-    def priors(self, misfit: Misfit) -> list[Prior]:
-        """Those that a fit starts with."""
+    def priors(self, misfit: Misfit, may_realise: bool = False) -> list[Prior]:
+        """Those that a fit starts with. Realising a state space may raise `TooManyStates`."""
         priors = []
         for block in misfit.functions:
             order = self.given(block).order or default_order(block)
             # A jump is a step of the function itself, and two points have no curvature.
             prior = Prior.at_every_point(block, 1 if block.sharp or block.length < 3 else order)
-            if block.is_history and not is_filtered(misfit, prior):
-                prior = prior.thinned(max(_DENSE_POINTS // prior.width, _FEWEST_KNOTS))
+            is_dense = block.is_history and not has_states(misfit, block.run)
+            if is_dense and not (may_realise and is_realised(misfit, prior)):
+                prior = prior.thinned(max(DENSE_POINTS // prior.width, _FEWEST_KNOTS))
             priors.append(prior)
         return priors
 
     def run(self, task: Task) -> Outcome:
-        return _KalmanSearch(self, task).run()
+        return self._search(task, None)
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
-        return _KalmanSearch(self, task).run(earlier.noise_model)
+        return self._search(task, earlier.noise_model)
+
+    def _search(self, task: Task, noise: NoiseModel | None) -> Outcome:
+        try:
+            return _KalmanSearch(self, task, may_realise=True).run(noise)
+        except TooManyStates:
+            return _KalmanSearch(self, task).run(noise)
 
     def run_on(self, task: Task, linearised: Linearised, problem_for: ProblemMaker) -> Outcome:
         """Run a linear task whose misfit has already been linearised at its start."""
@@ -166,22 +172,23 @@ class _KalmanSearch:
         task: Task,
         linearised: Linearised | None = None,
         problem_for: ProblemMaker = LeastSquares,
+        may_realise: bool = False,
     ) -> None:
         misfit = task.misfit
         self._task = task
         self._max_iterations = method.max_iterations
         self._problem_for = problem_for
-        self._linear = linearised is not None or is_linear_fit(misfit)
+        self._linear = linearised is not None or is_exactly_linear(misfit)
         self._rise: float | None = None
         self._given = [method.given(block) for block in misfit.functions]
         self._switches = method.switches(misfit)
         self._is_sharp = any(block.sharp for block in misfit.functions)
-        priors = method.priors(misfit)
+        priors = method.priors(misfit, may_realise)
         self._is_local = (
             self._switches["local"] and not self._is_sharp and any(map(can_adapt, priors))
         )
         if self._is_local:
-            priors = Kalman().priors(misfit)
+            priors = Kalman().priors(misfit, may_realise)
         self._iterations = 0
         self._x = task.start
         self._target = task.start

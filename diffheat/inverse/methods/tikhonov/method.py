@@ -27,7 +27,7 @@ from diffheat.inverse.methods.settings import (
 from diffheat.inverse.methods.tikhonov.linear_problem import LinearisedLoss, Penalty
 from diffheat.inverse.methods.tikhonov.rules import RULES, choose_weight, l_curve
 from diffheat.inverse.methods.tikhonov.uncertainty import outcome_at
-from diffheat.inverse.objective import state_space
+from diffheat.inverse.objective import convolution, state_space
 from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.parameters import Block
@@ -104,7 +104,7 @@ class _TikhonovSearch:
         misfit = task.misfit
         self._method = method
         self._task = task
-        self._linear = state_space.is_linear_fit(misfit)
+        self._linear = convolution.is_exactly_linear(misfit)
         task.progress("Finding the sensitivities", None)
         runs = range(len(misfit.records))
         is_cheap = self._linear and all(state_space.has_states(misfit, run) for run in runs)
