@@ -37,6 +37,9 @@ def temperatures(tau, samples=SAMPLES, order=ORDER):
         volume = r[index] ** 2 * width / (1 + (index == _CELLS))
         gradient = gradient + storage * volume * temperature
         seen |= {one.name: temperature for one in SENSORS if np.isclose(one.position, r[index])}
+        size = np.abs(gradient)  # only ratios matter, and high frequencies would overflow
+        temperature, gradient = temperature / size, gradient / size
+        seen = {name: one / size for name, one in seen.items()}
     driven = np.fft.rfft(flux(t) * np.exp(-shift * t)) * storage / s / gradient
     return {
         name: (np.fft.irfft(driven * one, count) * np.exp(shift * t))[::_FINER][:samples]

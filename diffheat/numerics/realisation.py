@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 # Each size is compiled, and a filter costs its cube.
-_SIZES = (16, 32, 64, 96)
+_SIZES = (16, 24, 32, 48, 64, 96)
 _OVERSAMPLING = 8
 # The error allowed in each output's response to an impulse and to a step, over its norm.
 _TOLERANCE = 2e-3

@@ -37,6 +37,13 @@ class HatResponses(NamedTuple):
         response[1:] += convolved(self.later, values[1:])
         return response
 
+    def back(
+        self, readings: Float[np.ndarray, "times sensors"]
+    ) -> Float[np.ndarray, "times inputs"]:
+        """The transpose of `to`."""
+        later = convolved(self.later.swapaxes(1, 2), readings[:0:-1, :, None])[::-1, :, 0]
+        return np.vstack([np.tensordot(readings, self.first, 2), later]) * self.slopes
+
 
 class TooManyStates(Exception):
     """A response has more detail than a filter can carry, as that of an undamped wave has."""

@@ -1,11 +1,12 @@
 """The Jacobian J = d residuals / dx of a misfit, as an operator.
 
 Automatic differentiation of the solver gives it for any problem, at the price of a solve for each
-product. For a history whose record has a state space, a cheap recurrence gives it instead.
+product. For a history whose record has a state space, a cheap recurrence gives it instead,
+and under a law with memory a convolution.
 """
 
 import functools
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,13 @@ Residuals: TypeAlias = Float[np.ndarray, "readings"]
 """Modelled less measured readings, or a change of them; 0 where a reading is not fitted."""
 
 
+class _Convolution(NamedTuple):
+    """The numbers' columns; and for each record, its inputs' entries and their responses."""
+
+    by_number: Float[np.ndarray, "readings numbers"]
+    hats: list[tuple[np.ndarray, convolution.HatResponses]]
+
+
 class Jacobian:
     """J at `x`, through the state space where there is one."""
 
@@ -36,12 +44,25 @@ class Jacobian:
         """J v."""
         if self._models:
             return np.asarray(_respond(self._on_device, self._models, direction))
+        if self._convolution:
+            by_number, hats = self._convolution
+            parts = [one.to(direction[at][:, :, None]).ravel() for at, one in hats]
+            whole = by_number @ direction[: by_number.shape[1]] + np.concatenate(parts)
+            return whole * self._misfit.fitted
         return directional_derivative(self._on_device, self._x, direction)
 
     def transpose_times(self, residuals: Residuals) -> Vector:
         """Jᵀ r."""
         if self._models:
             return np.asarray(_respond_back(self._on_device, self._models, residuals))
+        if self._convolution:
+            by_number, hats = self._convolution
+            fitted = residuals * self._misfit.fitted
+            found = np.zeros(self._misfit.size)
+            found[: by_number.shape[1]] = fitted @ by_number
+            for (at, one), own in zip(hats, self._misfit.by_record(fitted), strict=True):
+                found[at] = one.back(own)
+            return found
         return np.asarray(_pull_back(self._on_device, self._x, residuals, 0.0)[1])
 
     def columns(
@@ -77,6 +98,21 @@ class Jacobian:
     def _on_device(self) -> Misfit:
         """Spares each of many products the transfer of the logs."""
         return jax.device_put(self._misfit)
+
+    @functools.cached_property
+    def _convolution(self) -> _Convolution | None:
+        """If that gives all of J. A linear fit is never corrected, and so needs autodiff."""
+        misfit = self._misfit
+        runs = range(len(misfit.records))
+        covers = all(block.is_history for block in misfit.functions)
+        covers = covers and all(convolution.is_convolution(misfit, run) for run in runs)
+        if not covers or state_space.is_linear_fit(misfit):
+            return None
+        units = np.eye(misfit.size, len(misfit.numbers))
+        by_number, _, hats = convolution.derivatives(misfit, self._x, units)
+        return _Convolution(
+            by_number, [(state_space.entries_of(misfit, run), hats[run]) for run in runs]
+        )
 
     @functools.cached_property
     def _models(self) -> list[StateSpace]:

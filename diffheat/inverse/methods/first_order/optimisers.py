@@ -39,6 +39,10 @@ from diffheat.validation import require_positive
 _SETTLED = 0.01
 # or once a logarithm has moved this far, beyond which the preconditioner does not hold.
 _TRUSTED = 1.5
+# Along one axis a number moves as far as the Gauss-Newton step would take it, or this far.
+_LEAST_REACH = 0.1
+# Over the rms distance to the minimum.
+_SHORTEST_AXIS = 0.3
 # For functions, a round that finds nothing better is tried again with shorter steps.
 _STEP_SCALES = (1.0, 0.1, 0.01)
 _LBFGS_LINE_SEARCH = LineSearch(factor=0.3, trials=6)
@@ -127,6 +131,10 @@ class _FirstOrder(Penalised):
     def transformation(self) -> optax.GradientTransformation:
         raise NotImplementedError
 
+    def axis_lengths(self, distances: Float[np.ndarray, "axes"]) -> Float[np.ndarray, "axes"]:
+        """The unit of each z, from the distance to the minimum. Equal ones keep the Hessian."""
+        return np.full_like(distances, distances.max())
+
     def move(
         self, loss: _PreconditionedLoss, at: _Evaluation, update: Float[np.ndarray, "coefficients"]
     ) -> _Evaluation:
@@ -167,10 +175,16 @@ class _FirstOrder(Penalised):
         matrix = np.sqrt(weight) * penalty.matrix
         terms = _QuadraticPenalty(matrix, penalty.entries, matrix @ penalty.guess[penalty.entries])
         roots = np.sqrt(linearised.ridge.curvature(weight))
-        unit = np.abs(roots * linearised.ridge.solve(weight)).max()
+        distances = np.abs(roots * linearised.ridge.solve(weight))
+        unit = distances.max()
+        axes = linearised.directions * (self.axis_lengths(distances) / roots)
+        # Under a guess of no flux a number has no effect, and its axis would have no end.
+        numbers = len(penalty.misfit.numbers)
+        reach = np.maximum(np.abs(linearised.step(weight)[:numbers, None]), _LEAST_REACH)
+        axes /= np.max(np.abs(axes[:numbers]) / reach, axis=0, initial=1.0)
         steps = 0
         for step_scale in _STEP_SCALES:
-            preconditioner = linearised.directions * (step_scale * unit / roots)
+            preconditioner = step_scale * axes
             loss = _PreconditionedLoss(penalty.misfit, linearised.x, preconditioner, unit, terms)
             found = self.one_round(loss, limit - steps)
             steps += found.iterations
@@ -248,6 +262,10 @@ class Adam(_FirstOrder):
 
     def transformation(self) -> optax.GradientTransformation:
         return _adam(float(self.learning_rate), self.round_length)
+
+    def axis_lengths(self, distances: Float[np.ndarray, "axes"]) -> Float[np.ndarray, "axes"]:
+        """Adam steps alike along every axis, and would leave hundreds that are already right."""
+        return np.maximum(distances, _SHORTEST_AXIS * np.sqrt(np.mean(distances**2)))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
