@@ -123,7 +123,7 @@ def fit_misfit(
     cases = cases_at(misfit, start)
     # A solver that iterates on the faces can also fail on the way, at values that the search then
     # cannot pass.
-    iterates = not all(has_linear_boundaries(problem) for problem, _ in cases)
+    iterates = any(one.law.has_lag and not has_linear_boundaries(one) for one, _ in cases)
     return with_fallback(
         lambda solver: _fit_with(inputs, misfit, start, options._replace(solver=solver)),
         cases,

@@ -95,8 +95,6 @@ class TimeStepper(Protocol[StateT]):
 class Solver(Node):
     """A pytree whose static fields fix the resolution. Its times count from the start."""
 
-    affords_balance: ClassVar[bool] = True
-    """Whether a few hundred more outputs cost little, as an energy balance needs."""
     added_breakpoints: TimeBreakpoints = eqx.field(
         default=TimeBreakpoints(np.zeros(0)), kw_only=True
     )
@@ -109,6 +107,10 @@ class Solver(Node):
         It fills in the temperatures, the fluxes and `ok`. `simulate` does the rest.
         """
         raise NotImplementedError
+
+    def affords_balance(self, problem: Problem) -> bool:
+        """Whether an energy balance is worth the few hundred more outputs that it needs."""
+        return True
 
     def has_states(self, problem: Problem) -> bool:
         """Whether a few states carry the problem on, as `state_space` and `time_stepper` need."""

@@ -1,8 +1,10 @@
 """The forward methods by name, and the default for a problem."""
 
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
+
+import numpy as np
 
 from diffheat.errors import InputError, SolverError, suggest
 from diffheat.model.fronts import has_front
@@ -54,20 +56,33 @@ def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Meth
     return method
 
 
-def fallback(cases: Iterable[tuple[Problem, bool]], wanted: Wanted) -> str | None:
+def fallback(cases: Sequence[tuple[Problem, bool]], wanted: Wanted) -> str | None:
     """The solver to try when the default has failed on `cases`, each (problem, steady), if any.
 
     The Laplace solver's iteration on the faces stalls where h changes by orders of magnitude.
-    Time steps do not. A solver that the user has named is never replaced.
+    Time steps do not. Polynomials undershoot beside a front, to where a property may be undefined,
+    and cells do not. A solver that the user has named is never replaced.
     """
-    if wanted is None and any(choose_method(*case).name == "laplace" for case in cases):
+    if wanted is not None:
+        return None
+    defaults = {choose_method(*case).name for case in cases}
+    if "laplace" in defaults:
         return "spectral"
-    return None
+    return (
+        "finite_volume" if defaults == {"spectral"} and all(map(_may_undershoot, cases)) else None
+    )
+
+
+def _may_undershoot(case: tuple[Problem, bool]) -> bool:
+    problem, steady = case
+    properties = [value for layer in problem.layers for value in layer.material.values()]
+    is_line = problem.body.dimensions == 1 and not steady
+    return is_line and "T" in problem.scope(np).reads(*properties)
 
 
 def with_fallback(
     attempt: Callable[[Wanted], Result],
-    cases: Iterable[tuple[Problem, bool]],
+    cases: Sequence[tuple[Problem, bool]],
     wanted: Wanted,
     failed: Callable[[Result], bool] = lambda result: False,
 ) -> Result:

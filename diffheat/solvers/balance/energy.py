@@ -59,7 +59,7 @@ def heat_balance(
 
     None if the body has no layers, or if the balance is too costly or too unsure to tell.
     """
-    if not problem.body.is_layered or not solver.affords_balance:
+    if not problem.body.is_layered or not solver.affords_balance(problem):
         return None
     is_held = any(problem.fixed_temperature(face) is not None for face in problem.boundaries)
     if is_held and problem.is_partly_lumped:  # q · ∇φ needs the flux in every layer

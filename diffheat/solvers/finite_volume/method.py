@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.model.problem import Problem
@@ -22,6 +23,8 @@ _CELLS = 80
 # The first stretch of equal cells is a fifth of a diffusion length: this fraction of the first
 # spectral element. It is as far as a front gets at a Stefan number of 0.02.
 _FIRST_STRETCH = 0.03
+# A fit has all those cells if its noise is this share of its range, and down to a quarter of them.
+_NOISE_AT_FULL_CELLS = 1e-3
 # Stretches double where elements grow fourfold, and take so many more to make up that fraction.
 _FURTHER_STRETCHES = 3
 
@@ -49,6 +52,13 @@ class FiniteVolume(Method):
     @property
     def is_automatic(self) -> bool:
         return self.cells is None
+
+    def sufficient(self, problem: Problem, noise: float) -> "FiniteVolume":
+        """The error beside a front falls only as the cells rise, and the noise may hide it."""
+        if not self.is_automatic:
+            return self
+        halvings = np.clip(np.floor(np.log2(max(noise / _NOISE_AT_FULL_CELLS, 1))), 0, 2)
+        return replace(self, cells=_CELLS >> int(halvings))
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:
         if not problem.body.is_layered or problem.body.dimensions > 1:

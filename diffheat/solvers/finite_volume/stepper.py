@@ -13,7 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffheat.model.problem import Problem
+from diffheat.numerics.arrays import Scalar
 from diffheat.numerics.tridiagonal import TridiagonalInverse, newton_with_stops
+from diffheat.solvers.balance.energy import may_hide_heat
 from diffheat.solvers.spectral.sdirk import Sdirk, Stage, StageRoot
 from diffheat.solvers.spectral.transient import Stepper
 from diffheat.solvers.spectral.weak_form import Nodal, System
@@ -28,8 +31,13 @@ _MELTING = 10.0
 class CellSdirk(Sdirk):
     guesses_ahead = False  # a guess would leap over the stops
 
-    @property
-    def _stops(self) -> Float[Array, "stops"]:
+    def __init__(
+        self, system: System, time_grid: TimeGrid, tolerance: Scalar, exponentials: int = 0
+    ) -> None:
+        super().__init__(system, time_grid, tolerance, exponentials)
+        self._stops = self._find_stops()
+
+    def _find_stops(self) -> Float[Array, "stops"]:
         """The breakpoints of ρc at or next to which it passes a power of 2. Others are infinite."""
         found = [jnp.zeros(0)]
         for layer, points in zip(self.system.layers, self.system.space.layers, strict=True):
@@ -54,6 +62,10 @@ class CellSdirk(Sdirk):
 
 
 class CellStepper(Stepper):
+    def affords_balance(self, problem: Problem) -> bool:
+        """Only what the cells' own sums may miss repays it, since a front spoils its quadrature."""
+        return may_hide_heat(problem)
+
     def scheme(self, system: System, time_grid: TimeGrid) -> Sdirk:
         return CellSdirk(system, time_grid, self.tolerance, self.exponentials)
 

@@ -37,7 +37,9 @@ _DAMPING_STEP = 0.7
 class RiemannSums(Inversion):
     """The sum for the time t is the inverse transform at the end of a window of length t."""
 
-    affords_balance: ClassVar[bool] = False
+    def affords_balance(self, problem: Problem) -> bool:
+        return False
+
     damping: float
 
     def series(self, response: Response, elapsed: Float[Array, "times"]) -> Series:
