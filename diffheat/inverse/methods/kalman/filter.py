@@ -57,17 +57,17 @@ class FilterProblem(NamedTuple):
 class Whitened(NamedTuple):
     """Σ^(-1/2) data, and log det Σ, for Σ the covariance of all y."""
 
-    data: Float[Array, "times*sensors columns"]
-    logdet: Float[Array, ""]
+    data: Float[AnyArray, "times*sensors columns"]
+    logdet: Float[AnyArray, ""]
 
 
 class Smoothed(NamedTuple):
     """The means of u and e given each column of data, u's variance, and 1 less e's variance."""
 
-    mean: Float[Array, "*times inputs columns"]
-    variance: Float[Array, "*times inputs"]
-    disturbance: Float[Array, "*times inputs columns"]
-    leverage: Float[Array, "*times inputs"]
+    mean: Float[AnyArray, "*times inputs columns"]
+    variance: Float[AnyArray, "*times inputs"]
+    disturbance: Float[AnyArray, "*times inputs columns"]
+    leverage: Float[AnyArray, "*times inputs"]
 
 
 class _StateMoments(NamedTuple):
@@ -330,7 +330,7 @@ def smooth_from(
     disturbance: Float[AnyArray, "times inputs columns"],
     *,
     parallel: bool = False,
-) -> tuple[Whitened, Float[Array, "times inputs columns"]]:
+) -> tuple[Whitened, Float[AnyArray, "times inputs columns"]]:
     """The mean of u, if that of e is `disturbance` before the data are seen.
 
     With standard normal numbers for both that and the data, it is a draw of u's posterior error.

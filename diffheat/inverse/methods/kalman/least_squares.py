@@ -9,13 +9,15 @@ with the data, and a QR factorisation solves for those.
 This is the augmented filter of de Jong, "The diffuse Kalman filter" (1991).
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from diffheat.inverse.methods.kalman import settled_filter
 from diffheat.inverse.methods.kalman.filter import (
     FilterProblem,
     Walk,
@@ -32,6 +34,8 @@ from diffheat.numerics.arrays import AnyArray
 
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"]
 """Some rows with the columns of the augmented matrix."""
+
+Passed = TypeVar("Passed")
 
 # Keeps the dense problem solvable when two numbers have the same effect.
 _RIDGE = 1e-9
@@ -97,15 +101,42 @@ class LeastSquares:
         mixing = np.zeros((level.shape[1], level.shape[1]))
         for index, place in places.items():
             mixing[place, place] = np.exp(log_variances[index] / 2) * priors[index].mixing()
-        rows = linearised.rows[run]
-        shape = linearised.misfit.records[run].measured.shape
-        taps = self.whitening.taps[rows].reshape(*shape, -1)
+        taps = self._taps(run)
         model = linearised.models[run]._replace(observed=taps[:, :, 0] > 0)
-        data = matrix[rows].reshape(*shape, -1)
+        data = matrix[linearised.rows[run]].reshape(*taps.shape[:2], -1)
         return FilterProblem(model, Walk(level, slope, mixing), taps, data)
 
-    def _is_parallel(self, run: int) -> bool:
-        return getattr(self.linearised.misfit.records[run].solver, "parallel", False)
+    @functools.cached_property
+    def _even_runs(self) -> set[int]:
+        return {
+            run
+            for run, model in self.linearised.models.items()
+            if settled_filter.is_even(model, self._taps(run))
+        }
+
+    def _taps(self, run: int) -> Float[np.ndarray, "times sensors taps"]:
+        shape = self.linearised.misfit.records[run].measured.shape
+        return self.whitening.taps[self.linearised.rows[run]].reshape(*shape, -1)
+
+    def _pass(
+        self,
+        run: int,
+        settled: Callable[..., Passed | None],
+        exact: Callable[..., Passed],
+        *arguments: object,
+    ) -> Passed:
+        """Over one record: by convolution if its gains settle, and else sample by sample."""
+        found = settled(*arguments) if run in self._even_runs else None
+        parallel = getattr(self.linearised.misfit.records[run].solver, "parallel", False)
+        return found or exact(*arguments, parallel=parallel)
+
+    def is_dear(self, priors: Sequence[Prior], log_variances: LogVariances) -> bool:
+        """Whether these priors are too stiff for the gains to settle, where others would."""
+        problems = (
+            self._filter_problem(run, self._matrix, priors, log_variances)
+            for run in self._even_runs
+        )
+        return not all(map(settled_filter.settles, problems))
 
     def _penalties(self, priors: Sequence[Prior], log_variances: LogVariances) -> dict[int, Matrix]:
         """The rows of each function that is not filtered, by the index of its prior."""
@@ -138,9 +169,11 @@ class LeastSquares:
 
     def _whitened_factor(self, priors: Sequence[Prior], log_variances: LogVariances) -> _Factor:
         filtered = {
-            run: whiten(
+            run: self._pass(
+                run,
+                settled_filter.whiten,
+                whiten,
                 self._filter_problem(run, self._matrix, priors, log_variances),
-                parallel=self._is_parallel(run),
             )
             for run in self.linearised.models
         }
@@ -195,7 +228,7 @@ class LeastSquares:
         for run in linearised.models:
             problem = self._filter_problem(run, self._matrix, priors, log_variances)
             filtered[run], smoothed[run] = jax.device_get(
-                smooth(problem, parallel=self._is_parallel(run))
+                self._pass(run, settled_filter.smooth, smooth, problem)
             )
         penalties = self._penalties(priors, log_variances)
         factor = self._factor(self._matrix, filtered, penalties)
@@ -252,12 +285,14 @@ class LeastSquares:
 
         matrix = with_noise(self._matrix)
         filtered = {}
-        means = {}
+        means: dict[int, AnyArray] = {}
         for run in self.linearised.models:
             problem = self._filter_problem(run, matrix, priors, log_variances)
             times, inputs = problem.walk.level.shape
             steps = with_noise(np.zeros((times * inputs, layout.count))).reshape(times, inputs, -1)
-            filtered[run], means[run] = smooth_from(problem, steps, parallel=self._is_parallel(run))
+            filtered[run], means[run] = self._pass(
+                run, settled_filter.smooth_from, smooth_from, problem, steps
+            )
         penalties = self._penalties(priors, log_variances)
         noisy = {index: with_noise(rows) for index, rows in penalties.items()}
         triangle = self._factor(matrix, filtered, noisy).triangle[layout.coefficients]

@@ -12,6 +12,7 @@ Patterson and Thompson (1971) for REML; Craven and Wahba (1979) for GCV.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -161,6 +162,9 @@ class Reml:
     def _scan(self, low: LogVariances, high: LogVariances) -> LogVariances:
         moves = np.arange(_SCAN_SPACING / 2, _HIGHEST - _LOWEST, _SCAN_SPACING)
         candidates = [np.minimum(low + move, high) for move in moves]
+        # In a long log the stiffest cost far more. The search goes on to them if it is led there.
+        is_dear = functools.partial(self.problem.is_dear, self._priors)
+        candidates = list(itertools.dropwhile(is_dear, candidates)) or candidates
         deviances: list[float] = []
         for candidate in candidates:
             deviances.append(self.deviance(candidate))
