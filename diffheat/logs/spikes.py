@@ -130,9 +130,10 @@ def resolution(y: np.ndarray) -> float:
     if np.count_nonzero(np.diff(y) == 0) > _OFTEN_REPEATED * len(y):
         return step
     # The readings move by several steps at a time, so only their decimals show the rounding.
-    decimals = (10.0**-k for k in range(7))
-    some = y[:1000]
-    return next((q for q in decimals if np.allclose(some / q, np.round(some / q), 0, 1e-5)), 0.0)
+    decimals = np.array([10.0**-k for k in range(7)])
+    multiples = y[:1000] / decimals[:, None]
+    is_whole = np.all(np.abs(multiples - np.round(multiples)) <= 1e-5, axis=1)
+    return float(decimals[is_whole].max(initial=0.0))
 
 
 def _line(t: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, at: np.ndarray) -> np.ndarray:

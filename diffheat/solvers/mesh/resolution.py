@@ -71,7 +71,9 @@ def scope_across(
     scope = problem.scope(xp).at(extent, position=x, **{body.axis: x})
     start = problem.initial_temperature
     scope = _at_middle_time(problem, scope, times, None if start is None else scope(start))
-    strongest = {} if times is None else strongest_moments(problem, times)
+    if times is None or problem.layers[index].source is None:
+        return scope
+    strongest = strongest_moments(problem, times)
     return scope.at(t=strongest.get(f"layer{index + 1}.source", scope.time))
 
 
@@ -87,11 +89,14 @@ def layer_profiles(
     problem: Problem, index: int, times: AnyArray | None, x: AnyArray, xp: ArrayModule
 ) -> list[AnyArray]:
     """Whatever varies across a one-dimensional layer, and with it 1 / k, at positions `x`."""
+    reads = problem.scope(np).reads
+    varying = [value for value in layer_values(problem, index) if reads(value) & SPACE]
+    if not varying:
+        return []
     scope = scope_across(problem, index, times, x, xp)
-    varying = [value for value in layer_values(problem, index) if scope.reads(value) & SPACE]
     found = [scope(value) + 0 * x for value in varying]
     material = problem.layers[index].material
-    return [*found, 1 / material.conductivity_at(scope) + 0 * x] if found else []
+    return [*found, 1 / material.conductivity_at(scope) + 0 * x]
 
 
 def split_needed(
