@@ -6,6 +6,8 @@ Set DIFFHEAT_DATA to a folder that holds them; docs/validation.md says where to 
 import os
 from pathlib import Path
 
+import numpy as np
+
 import diffheat as dh
 from diffheat.files.case.load import load_case
 
@@ -28,3 +30,25 @@ def fit_case(name, path=None, **options):
     case = load_case(CASES / f"{name}.toml")
     log = case.read_log(path)
     return lambda: dh.fit(case.problem, log, case.sensors, **case.experiment | options), log
+
+
+def divertor_pixel(data):
+    """A function that fits the 17th pixel of an infrared scan of a graphite tile, and its log."""
+    times, frames = (
+        np.loadtxt(data / "divertor" / f"{name}132406.csv", delimiter=",")
+        for name in ("time", "temp")
+    )
+    log = dh.Log(times, {"T": frames[:, 16]})
+    graphite = dh.Material(
+        dh.Table(temperature=[0, 200, 1000], value=[94.85, 80.12, 42.64]),
+        1760.1,
+        dh.Table(
+            temperature=[0, 20, 100, 200, 300, 400, 500, 3600],
+            value=[551, 713, 1125, 1383, 1525, 1614, 1675, 2238],
+        ),
+    )
+    deposit = dh.Layer(1e-8, dh.Material(100, 1760, 700), contact_conductance=6e4)
+    tile = dh.Slab([deposit, dh.Layer(0.028, graphite)])
+    heating = {"front": dh.Flux(dh.UnknownHistory())}
+    problem = dh.Problem(tile, heating, dh.Column("T"), temperature_unit="C")
+    return lambda: dh.fit(problem, log, dh.Sensor("T", 0.0), start=times[0]), log

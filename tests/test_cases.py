@@ -9,6 +9,7 @@ import pytest
 from support import CASES, SHARED, needs_measurements
 
 from diffheat.cli import main
+from experiments import measured
 
 
 def run(command, case, out):
@@ -112,3 +113,49 @@ def test_late_log(tmp_path):
     for name, truth in {"conductivity": 10, "specific_heat": 1000}.items():
         assert result["parameters"][f"layer1.{name}"]["value"] == pytest.approx(truth, rel=0.002)
     assert result["warnings"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "expected"), [("melting_held_face", 51.02), ("melting_by_convection", 47.75)]
+)
+def test_melting(tmp_path, case, expected):
+    result = run("solve", CASES / "faults" / f"{case}.toml", tmp_path)
+    assert result["final"]["x5"] == pytest.approx(expected, abs=0.01)
+    assert result["warnings"] == []
+
+
+@pytest.mark.slow
+def test_thermostat(tmp_path, capsys):
+    assert main(["solve", str(CASES / "faults" / "thermostat.toml"), "--out", str(tmp_path)]) == 1
+    assert "front.flux switches at 60" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@needs_measurements
+def test_oil_quench(tmp_path):
+    assert run("fit", SHARED / "cases" / "oil_quench.toml", tmp_path)["residual_rms"]["TC_3"] < 7
+
+
+@pytest.mark.slow
+@needs_measurements
+def test_insulation(tmp_path):
+    run("fit", SHARED / "cases" / "insulation.toml", tmp_path)
+    found = columns(tmp_path / "functions.csv")
+    assert np.all(np.diff(found["k"]) > 0)
+    for temperature, datasheet in {260: 0.0576, 538: 0.085}.items():
+        k, std = (
+            np.interp(temperature, found["temperature"], found[one]) for one in ("k", "k.std")
+        )
+        assert abs(k - datasheet) < 1.96 * std < 0.3 * datasheet
+
+
+@pytest.mark.slow
+@needs_measurements
+def test_a_pixel_of_the_divertor():
+    run, log = measured.divertor_pixel(SHARED / "data")
+    result = run()
+    flux = result["front.flux"]
+    assert result.converged
+    assert flux.peak.value == pytest.approx(25.9e6, rel=0.08)
+    assert log.times[np.argmax(flux.value)] == pytest.approx(0.4528, abs=1e-4)

@@ -21,6 +21,7 @@ LAYER = dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0))
 SLAB = unit_slab.problem(1.0)
 WAVE = unit_slab.problem(1.0, law=dh.Fractional(0.1, 0.9))
 GAUGE = dh.Slab([dh.Layer(0.1, dh.Material(np.inf, 1.0, 1.0)), dh.Layer(np.inf, LAYER.material)])
+WAX = dh.Slab(dh.Layer(1.0, dh.Material(1.0, 1.0, 1.0, latent_heat=5, melting_range=(0.2, 0.3))))
 DRUM = dh.Problem(dh.Cylinder([LAYER], height=1.0), {"outer": dh.Convection(1.0, 1.0)}, 0.0)
 PLATE = dh.Problem(
     dh.Plate([(0, 0), (1, 0), (1, 1), (0, 1)], ["cold", "side", "hot", "side"], 1.0),
@@ -30,6 +31,7 @@ SOLVERS = {
     "modes": (SLAB, TIMES, dh.methods.Spectral(parallel=False)),
     "parallel modes": (SLAB, TIMES, dh.methods.Spectral(parallel=True)),
     "steps": (unit_slab.problem(1.0, "1 + T", law=WAVE.law), TIMES, None),
+    "melting": (dh.Problem(WAX, SLAB.boundaries, 0.0), TIMES, None),
     "steady": (dh.Problem(SLAB.body, {"front": dh.Radiation(1.0, 300.0)}), None, None),
     "laplace": (unit_slab.problem("1 - T**2", law=WAVE.law), TIMES, "laplace"),
     "riemann": (WAVE, TIMES, "riemann"),

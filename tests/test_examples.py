@@ -49,6 +49,27 @@ def test_quench():
 
 
 @pytest.mark.slow
+def test_fractional():
+    result = run("fractional")
+    for name, truth in {"tau": 0.35, "alpha": 0.8, "n": 1.0}.items():
+        found = result["parameters"][name]
+        assert abs(found["value"] - truth) < 3 * found["std"] < 0.02 * truth
+    of_peak, of_std = misses("fractional", "outer.flux")
+    assert np.median(of_peak) < 0.002
+    assert np.mean(of_std < 1.96) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adam", "lbfgs", "cg"])
+def test_fractional_by_gradients_alone(method):
+    examples.copy("fractional", Path())
+    assert main(["fit", "case.toml", "--method", method, "--out", "out"]) == 0
+    found = json.loads(Path("out/result.json").read_text(encoding="utf-8"))["parameters"]
+    for name, truth in {"tau": 0.35, "alpha": 0.8, "n": 1.0}.items():
+        assert found[name]["value"] == pytest.approx(truth, rel=0.03)
+
+
+@pytest.mark.slow
 def test_laser_flash():
     found = run("laser_flash")["parameters"]
     for name, truth in {"conductivity": 23, "energy": 2e4, "loss": 180, "furnace": 600}.items():

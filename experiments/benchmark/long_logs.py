@@ -9,13 +9,14 @@ import time
 import numpy as np
 
 import diffheat as dh
+from experiments.benchmark.command import seconds
 from experiments.benchmark.timing import ratio
 
 
 def fit_once(kind, samples):
     """Prints the seconds of a first and a second fit, and the peak memory in GB."""
     times = np.arange(samples, dtype=float)
-    material = dh.Material(13.5 if kind == "linear" else "13.5 + 0.01 * T", 7850, 490)
+    material = dh.Material("13.5 + 0.01 * T" if kind == "nonlinear" else 13.5, 7850, 490)
 
     def wall(flux):
         faces = {"front": dh.Flux(flux), "back": dh.Convection(200.0, 20.0)}
@@ -24,12 +25,15 @@ def fit_once(kind, samples):
     # Any smooth record will do, since only the cost is measured.
     readings = 20 + 10 * (1 - np.cos(times / 50))
     log = dh.Log(times, {"tc": readings + 0.01 * np.random.default_rng(0).standard_normal(samples)})
-    seconds = []
+    taken = []
     for _ in range(2):
         start = time.perf_counter()
-        assert dh.fit(wall(dh.UnknownHistory()), log, [dh.Sensor("tc", 0.00445)]).converged
-        seconds.append(time.perf_counter() - start)
-    print(json.dumps([*seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9]))
+        problem, sensor = wall(dh.UnknownHistory()), dh.Sensor("tc", 0.00445)
+        assert dh.fit(
+            problem, log, sensor, method=dh.methods.Kalman(local=kind != "even")
+        ).converged
+        taken.append(time.perf_counter() - start)
+    print(json.dumps([*taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9]))
 
 
 def measured(kind, samples):
@@ -46,6 +50,13 @@ def measured(kind, samples):
 
 def main():
     short, long = (measured("linear", samples) for samples in (100_000, 1_000_000))
+    unit = seconds("-c", "import jax, matplotlib.pyplot")
+    ratio(
+        "a million samples, smoothed evenly / the imports",
+        measured("even", 1_000_000)[0] / unit,
+        "8",
+    )
+    ratio("a million samples / the imports", long[0] / unit, "40")
     ratio("time of ten times the log", long[0] / short[0], "at most 11")
     ratio("GB for a million samples", long[1], "under 2")
     memory = [measured("nonlinear", samples)[1] for samples in (1000, 10_000, 20_000)]

@@ -23,7 +23,7 @@ def race(name, truth, problem, path):
     gap = max(np.max(np.abs(a[path].value - b[path].value) / b[path].std) for a, b in pairs)
     show(f"{name}: fit_many, 1,000 logs", batch, f"within {gap:.0e} std of the single fits")
     show(f"{name}: fit in a loop, 100 logs", loop)
-    ratio("rate of the batch / rate of the loop", 10 * loop.warm / batch.warm, "10")
+    ratio("rate of the batch / rate of the loop", 10 * loop.warm / batch.warm, "15")
 
 
 def main():
