@@ -12,13 +12,14 @@ import diffheat as dh
 from diffheat.files.case.load import load_case
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
+DATA = Path(os.environ.get("DIFFHEAT_DATA", "."))
 OUTPUT = Path(__file__).parent / "output"
 
 
 def data_file(name):
     """The log of a reference case, or None, with the reason printed, if it is not there."""
     given = load_case(CASES / f"{name}.toml").data
-    path = Path(os.environ.get("DIFFHEAT_DATA", "."), *given.parts[-2:])
+    path = DATA.joinpath(*given.parts[-2:])
     if path.is_file():
         return path
     print(f"Skipped {name}: set DIFFHEAT_DATA to the folder that holds {Path(*given.parts[-2:])}.")

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 import diffheat as dh
 from diffheat import examples
 from diffheat.files.case.load import load_case
-from experiments.measured import CASES, OUTPUT, data_file, fit_case
+from experiments.measured import CASES, DATA, OUTPUT, data_file, divertor_pixel, fit_case
 
 # Each case's reference, its final values (or None for its expected file), and the target in K.
 SOLVED = {
@@ -69,6 +69,21 @@ def quench(result, log):
     return f"unfitted centre {result.residual_rms['t3']:.2f} K rms; {peak}"
 
 
+def oil_quench(result, log):
+    h = result["outer.convection.coefficient"]
+    at = h.axes["temperature"][h.value.argmax()]
+    peak = f"h peaks at {h.value.max():,.0f} W/(m² K) at {at:.0f} °C"
+    return f"unfitted centre {result.residual_rms['TC_3']:.1f} K rms; {peak}"
+
+
+def insulation(result, log):
+    k = result["k"]
+    found = [
+        [np.interp(at, k.axes["temperature"], one) for one in (k.value, k.std)] for at in (260, 538)
+    ]
+    return "k = {:.3f} ± {:.3f} at 260 °C, and {:.3f} ± {:.3f} at 538 °C".format(*np.ravel(found))
+
+
 def first_example():
     """The README's picture."""
     case = load_case(Path(examples.__file__).parent / "wall" / examples.CASE)
@@ -85,12 +100,21 @@ def main():
     print("\n| Case | Result |\n|---|---|")
     run, log = fit_case("fractional_cylinder_fit")
     print(f"| `fractional_cylinder_fit` | {numbers(run(), log)} |", flush=True)
-    measured = {"steel_wall": wall, "quench": quench}
+    measured = {
+        "steel_wall": wall,
+        "quench": quench,
+        "oil_quench": oil_quench,
+        "insulation": insulation,
+    }
     measured |= dict.fromkeys(["copper_disc", "borehole", "brass_bar"], numbers)
     for name, describe in measured.items():
         if path := data_file(name):
             run, log = fit_case(name, path)
             print(f"| `{name}` | {describe(run(), log)} |", flush=True)
+    if (DATA / "divertor").is_dir():
+        run, log = divertor_pixel(DATA)
+        flux = run()["front.flux"].value
+        print(f"| `divertor` | peak {flux.max():.3g} W/m² at {log.times[flux.argmax()]:.4f} s |")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def front_warnings(
     problem: Problem, ranges: Mapping[str, ArrayLike], drop: ArrayLike | None
 ) -> list[str]:
     """For a solve that was not checked. `drop` is its `front_drop`, if its solver finds one."""
-    for index in range(len(problem.layers) if ranges else 0):
+    for index in (index for index in range(len(problem.layers)) if f"layer{index + 1}" in ranges):
         low, high = np.asarray(ranges[f"layer{index + 1}"])
         peaks = peak_temperatures(problem, index)
         if not np.any((peaks > low) & (peaks < high)) or problem.layers[index].is_lumped:

@@ -62,9 +62,15 @@ def newton_with_stops(
             step = inverse @ value
             x = now.x - step
             hair = _PAST * (1 + jnp.abs(stops))
-            ceiling = jnp.min(jnp.where(stops >= now.x, stops + hair, jnp.inf), 0, initial=jnp.inf)
-            floor = jnp.max(jnp.where(stops <= now.x, stops - hair, -jnp.inf), 0, initial=-jnp.inf)
-            error = jnp.max(jnp.abs(step))
+            ceiling = jnp.min(
+                jnp.where(stops >= now.x[None], stops + hair, jnp.inf), 0, initial=jnp.inf
+            )
+            floor = jnp.max(
+                jnp.where(stops <= now.x[None], stops - hair, -jnp.inf), 0, initial=-jnp.inf
+            )
+            # However short a step is, it says nothing of what lies beyond a stop.
+            is_stopped = jnp.maximum(floor - x, x - ceiling) > _PAST * (1 + jnp.abs(x))
+            error = jnp.max(jnp.where(is_stopped, jnp.inf, jnp.abs(step)))
             return _Iterate(jnp.clip(x, floor, ceiling), inverse, error, now.iteration + 1)
 
         def goes_on(now: _Iterate) -> Array:

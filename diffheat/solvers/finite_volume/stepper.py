@@ -17,7 +17,7 @@ from diffheat.model.problem import Problem
 from diffheat.numerics.arrays import Scalar
 from diffheat.numerics.tridiagonal import TridiagonalInverse, newton_with_stops
 from diffheat.solvers.balance.energy import may_hide_heat
-from diffheat.solvers.spectral.sdirk import Sdirk, Stage, StageRoot
+from diffheat.solvers.spectral.sdirk import DEFAULT_TOLERANCE, Sdirk, Stage, StageRoot
 from diffheat.solvers.spectral.transient import Stepper
 from diffheat.solvers.spectral.weak_form import Nodal, System
 from diffheat.solvers.time_grid import TimeGrid
@@ -36,6 +36,8 @@ class CellSdirk(Sdirk):
     ) -> None:
         super().__init__(system, time_grid, tolerance, exponentials)
         self._stops = self._find_stops()
+        # The loose tolerance suits errors that fade. Heat that a step has missed stays missed.
+        self._hidden_weight = jnp.maximum(tolerance / DEFAULT_TOLERANCE, 1.0)
 
     def _find_stops(self) -> Float[Array, "stops"]:
         """The breakpoints of ρc at or next to which it passes a power of 2. Others are infinite."""

@@ -38,7 +38,9 @@ class _CellGrid(LineGrid):
         low = _picking((first, first), len(span), size)
         high = _picking((first + 1, first + 1), len(span), size)
         gradient = Stack((1 / widths)[:, None] * (high - low))
-        weights = widths / 2 * x**self.stack.curvature
+        # The mean of r² over a half is a little more than that of its middle.
+        areas = x**self.stack.curvature + (self.stack.curvature == 2) * widths**2 / 48
+        weights = widths / 2 * areas
         variables = {self.body.axis: x, "position": x}
         return Points(own, gradient, weights, variables, self.extents[layer], (low, high))
 

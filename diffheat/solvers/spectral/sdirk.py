@@ -152,6 +152,7 @@ class Sdirk:
         capacities = [one for layer in system.layers for one in layer.material.capacity_values()]
         may_peak = may_hide(system.scope, {"T"}, *capacities)
         self._stage_tolerance = _PEAK_STAGE_TOLERANCE if may_peak else _STAGE_TOLERANCE
+        self._hidden_weight: Scalar = 1.0
         self.start = system.initial()
         has_lag = system.problem.law.has_lag
         self._law = (
@@ -193,7 +194,7 @@ class Sdirk:
 
         is_stale = jnp.abs(h - memo.h) > _SAME_WIDTH * h
         is_guided = jnp.any(memo.rate != 0) & self.guesses_ahead
-        straight = old.temperature + width * tableau.c[:, None] * memo.rate[None]
+        straight = old.temperature[None] + width * tableau.c[:, None] * memo.rate[None]
 
         # `slopes` holds Δt Y' of each stage so far, on a first axis.
         def take_stage(
@@ -232,7 +233,7 @@ class Sdirk:
         hidden = hidden_heat(self.system, old.temperature, new.temperature, middle, width)
         if hidden is not None:
             unseen = inverse @ jnp.where(is_dirichlet, 0.0, hidden)
-            error = jnp.maximum(jnp.abs(error), jnp.abs(unseen))
+            error = jnp.maximum(jnp.abs(error), self._hidden_weight * jnp.abs(unseen))
         if (lag := self.system.probes.lag) is not None:
             of_readings = lag.damped(tableau.b_error @ slopes.readings, h)
             error = jnp.concatenate([error, of_readings * self._kelvin_per_reading(old, new)])

@@ -43,7 +43,7 @@ def wax(front, start=30.0, width=0.2, conductivity=0.2, latent=LATENT, thickness
     [(60, 30, 0.2), pytest.param(20, 50, 0.2, marks=slow), pytest.param(60, 30, 0.1, marks=slow)],
 )
 def test_neumanns_solution(face, start, k_liquid):
-    table = dh.Table(temperature=[39.9, 40.1], value=[0.2, k_liquid])
+    table = dh.Table(temperature=[0, 39.9, 40.1, 99], value=[0.2, 0.2, k_liquid, k_liquid])
     problem = wax(dh.Temperature(face), start, conductivity=0.2 if k_liquid == 0.2 else table)
     found = dh.solve(problem, TIMES, DEPTHS)
     exact = neumann(face, start, *((k_liquid, 0.2) if face > start else (0.2, k_liquid)))
@@ -73,7 +73,9 @@ def test_a_latent_heat_and_a_conductivity_are_fitted():
     sensors = [dh.Sensor(f"T{i}", DEPTHS[at]) for i, at in enumerate([6, 14, 30])]
     log = dh.Log(TIMES, {one.name: own for one, own in zip(sensors, readings.T, strict=True)})
     problem = wax(dh.Temperature(60), conductivity=dh.Unknown(0.3), latent=dh.Unknown(1e5))
-    result = dh.fit(problem, log, sensors, start=0, check=False)
+    result = dh.fit(
+        problem, log, sensors, start=0, solver=dh.methods.FiniteVolume(cells=20), check=False
+    )
     for path, truth in {"layer1.conductivity": 0.2, "layer1.latent_heat": LATENT}.items():
         assert abs(result[path].value - truth) < 3 * result[path].std < 0.2 * truth
 
@@ -94,8 +96,14 @@ def test_a_plain_solve_says_that_its_front_is_poorly_resolved(method):
 def test_a_step_at_a_face_does_not_undershoot(conductivity):
     """With ρc in proportion to k, Kirchhoff's ∫ k dT follows the error function."""
     low, slope = (0.1, 0.02) if isinstance(conductivity, str) else (1.0, 0.005)
-    body = dh.Slab(dh.Layer(0.15, dh.Material(conductivity, 1e6, conductivity)))
-    problem = dh.Problem(body, {"front": dh.Temperature(100)}, 0, temperature_unit="C")
+    body = dh.Slab(dh.Layer(0.15, dh.Material("k", 1000, "1000 * k")))
+    problem = dh.Problem(
+        body,
+        {"front": dh.Temperature(100)},
+        0,
+        parameters={"k": conductivity},
+        temperature_unit="C",
+    )
     found = dh.solve(problem, [10, 100], DEPTHS[:20])
     potential = (100 * low + 5e3 * slope) * erfc(DEPTHS[:20] / np.sqrt([[4e-5], [4e-4]]))
     exact = (np.sqrt(low**2 + 2 * slope * potential) - low) / slope

@@ -39,7 +39,10 @@ def test_the_scheme_is_of_third_order():
         scheme = solver.scheme(system, TimeGrid.of_outputs(jax.numpy.array([0, 0.2])))
         step = 0.2 / count
         state = jax.lax.fori_loop(
-            0, count, lambda i, s: scheme.step(s, i * step, step)[0], scheme.initial()
+            0,
+            count,
+            lambda i, s: scheme.step(s, i * step, step, scheme.first_memo())[0],
+            scheme.initial(),
         )
         return state.temperature[0]
 
@@ -50,13 +53,19 @@ def test_the_scheme_is_of_third_order():
 
 
 @pytest.mark.slow
-def test_energy_is_conserved_through_a_narrow_peak_of_latent_heat():
+@pytest.mark.parametrize("method", ["spectral", "finite_volume"])
+def test_energy_is_conserved_through_a_narrow_peak_of_latent_heat(method):
     heat = dh.Table(temperature=[0, 1, 1.05, 1.1, 9], value=[1, 1, 41, 1, 1])
     layer = dh.Layer(1.0, dh.Material(20.0, 1.0, heat))
     flux = dh.Table(time=[1, 1], value=[2, 0])
-    solution = dh.solve(dh.Problem(dh.Sphere([layer]), {"outer": dh.Flux(flux)}, 0.0), [3.0], [0.0])
+    solution = dh.solve(
+        dh.Problem(dh.Sphere([layer]), {"outer": dh.Flux(flux)}, 0.0),
+        [3.0, 6.0],
+        [0.0],
+        method=method,
+    )
     # 6 J/m³ came in, of which the peak took 2.
-    assert solution.temperature[0, 0] == pytest.approx(4, abs=1e-6)
+    assert solution.temperature[-1, 0] == pytest.approx(4, abs=1e-6)
 
 
 @pytest.mark.slow
