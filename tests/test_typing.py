@@ -31,7 +31,7 @@ dh.Layer(0.01)  # wrong: call-arg
 dh.Layer([0.01], steel)  # wrong: arg-type
 dh.Layer(0.01, steel, 1e3)  # wrong: call-arg
 dh.Slab([steel])  # wrong: list-item
-dh.Material(None)  # wrong: arg-type
+dh.Material([1.0])  # wrong: arg-type
 dh.Convection(10)  # wrong: call-arg
 dh.Cattaneo(relaxation=1.0)  # wrong: call-arg
 dh.Problem(dh.Slab(layer), {"front": 300})  # wrong: dict-item

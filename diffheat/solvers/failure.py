@@ -21,6 +21,7 @@ _IN_A_PLATE = " In a plate, look too for a conductivity that is not smooth or ch
 # The march stops short of what stops it, so values are tried this fraction of the range beyond.
 _BEYOND = 0.02
 _SAMPLES = 2001
+_ZOOMS = 4
 # A jump is this many times any change over the next few samples.
 _ABRUPT = 20.0
 _NEIGHBOURS = 5
@@ -61,10 +62,9 @@ def _causes(solution: Solution, problem: Problem, time: float) -> Iterator[str]:
             temperatures = np.linspace(low - margin, high + margin, _SAMPLES)
             tried.append((slot, temperatures, _values(problem, slot, time, temperatures)))
     for slot, temperatures, values in tried:
-        is_bad = ~np.isfinite(values) | (slot.quantity.positive & (values <= 0))
-        if is_bad.any():
-            edges = np.flatnonzero(np.diff(is_bad))
-            where = f" at {temperatures[edges[0]]:.4g} {unit}" if len(edges) else " then"
+        if _is_bad(slot, values).any():
+            edge = _edge(problem, slot, time, temperatures)
+            where = " then" if edge is None else f" at {edge:.4g} {unit}"
             what = "falls to 0" if np.isfinite(values).all() else "becomes undefined"
             yield f"{slot.path} {what}{where}. Give a law that holds at every temperature reached."
     for slot, temperatures, values in tried:
@@ -95,6 +95,22 @@ def _values(
         scope = problem.body.samples(scope, checks.region_of(slot))
     column = temperatures[:, None]
     return np.min(scope.at(t=time, T=column)(slot.value) + 0 * column, axis=1)
+
+
+def _is_bad(slot: Slot, values: Float[np.ndarray, "samples"]) -> np.ndarray:
+    return ~np.isfinite(values) | (slot.quantity.positive & (values <= 0))
+
+
+def _edge(
+    problem: Problem, slot: Slot, time: float, temperatures: Float[np.ndarray, "samples"]
+) -> float | None:
+    """Where a value turns bad. The last step may have gone very far, so the search closes in."""
+    for _ in range(_ZOOMS):
+        edges = np.flatnonzero(np.diff(_is_bad(slot, _values(problem, slot, time, temperatures))))
+        if not len(edges):
+            return None
+        temperatures = np.linspace(temperatures[edges[0]], temperatures[edges[0] + 1], _SAMPLES)
+    return round(float(temperatures[0]), 4) + 0.0
 
 
 def _switch(

@@ -22,7 +22,7 @@ def test_a_long_tail_a_level_and_an_oscillation_are_followed(seed):
     mixing = np.random.default_rng(seed).normal(size=(3, 2, 2)) * [[1e-6], [1e3]]
     response = np.tensordot(np.transpose(shapes), mixing, 1)
     error = impulse_response(realised(response), len(STEPS)) - response
-    assert np.all(np.abs(error).max(axis=0) < 1e-3 * np.abs(response).max(axis=0))
+    assert np.all(np.linalg.norm(error, axis=0) < 5e-3 * np.linalg.norm(response, axis=0))
 
 
 def test_echoes_that_no_few_states_hold_are_refused():

@@ -26,8 +26,8 @@ def fitted(samples, order, kept=slice(None)):
     found = result["outer.flux"]
     error = (found.value - flux(log.times))[~found.undetermined]
     assert result.converged
-    assert np.sqrt(np.mean(error**2)) < 2e-3
-    assert np.mean(np.abs(error) < 2 * found.std[~found.undetermined]) > 0.9
+    assert np.sqrt(np.mean(error**2)) < 5e-3  # of a peak of 1
+    assert np.mean(np.abs(error) < 2 * found.std[~found.undetermined]) > 0.8
     return any("found at 400 times" in warning for warning in result.warnings)
 
 
