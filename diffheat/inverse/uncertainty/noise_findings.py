@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from diffheat.inverse.objective.jacobian import Residuals
 from diffheat.inverse.objective.noise.filters import MOVING_AVERAGE, Filter
+from diffheat.inverse.objective.noise.finding import HUM_OF_RANGE
 from diffheat.inverse.objective.noise.hum import SpectralLine
 from diffheat.inverse.objective.noise.model import NoiseModel
-from diffheat.inverse.objective.noise.sensor import HUM_OF_RANGE, Channel, SensorNoise
+from diffheat.inverse.objective.noise.sensor import Channel, SensorNoise
 from diffheat.inverse.result import NoiseEstimate, Run, Spectrum
 from diffheat.inverse.uncertainty.covariance import listing
 

@@ -1,31 +1,17 @@
 """The default for unknown functions: a Kalman smoother, iterated by the Gauss-Newton method.
 
 It minimises |W residuals|² + Σ |Lᵢ uᵢ|² / λᵢ, where W whitens the noise, with a random-walk prior
-on each function uᵢ. `least_squares.py` solves each step. A fit has three stages:
-
-1. the noise is found, and the fit converges with the even smoothing λᵢ of `smoothing.py`;
-2. `noise_choice.py` looks at the noise again, and if that changes, stage 1 is repeated;
-3. `final_choice.py` lets the smoothing vary in time, or else sharp functions are sharpened.
+on each function uᵢ. `search.py` runs the fit, and `least_squares.py` solves each step.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
-import numpy as np
-
-from diffheat.inverse.methods import gauss_newton
 from diffheat.inverse.methods.base import InverseMethod, Outcome, Task
-from diffheat.inverse.methods.gauss_newton import Advance, Prediction, Status
-from diffheat.inverse.methods.kalman.final_choice import Candidate, candidates, settle
-from diffheat.inverse.methods.kalman.lack_of_fit import redundancy
-from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import DENSE_POINTS, Linearised, is_realised
 from diffheat.inverse.methods.kalman.local_smoothing import can_adapt
-from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal, without_filters
-from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
-from diffheat.inverse.methods.kalman.trust_region import TrustRegion
-from diffheat.inverse.methods.kalman.uncertainty import outcome_at
+from diffheat.inverse.methods.kalman.search import KalmanSearch, Plan, ProblemMaker
+from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing
 from diffheat.inverse.methods.settings import (
     UNREPORTED,
     ByFunction,
@@ -33,38 +19,16 @@ from diffheat.inverse.methods.settings import (
     stray_path,
     takes_paths,
 )
-from diffheat.inverse.objective.convolution import TooManyStates, is_exactly_linear
-from diffheat.inverse.objective.jacobian import Residuals, Vector
+from diffheat.inverse.objective.convolution import TooManyStates
 from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.model import NoiseModel
-from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
 from diffheat.inverse.objective.state_space import has_states
-from diffheat.inverse.uncertainty.identifiability import difference_over_error
-from diffheat.solvers.solution import Solution
-from diffheat.time_limit import is_out_of_time
 from diffheat.validation import is_number, require_count, require_positive, require_switch
 
 # A dense history that varies along a face keeps at least so many times.
 _FEWEST_KNOTS = 50
-# Far from the answer a rough function would only fit the error of the linearisation. So
-# continuation lets log λ rise by this much a step; or by the second, after a step that has gained
-# this share of what was predicted.
-_RISE = 4.0
-_FAST_RISE = 12.0
-_AS_PREDICTED = 0.98
-# After this step the smoothing stays as it is, so that the search must settle.
-_LAST_CHOICE = 30
-# Sharpening is done when it moves x by this fraction of its range, and fails after so many tries.
-_STANDSTILL = 1e-3
-_SHARPENINGS = 100
-# A nonlinear fit makes its final choice up to so many times, until it then needs no more
-# iterations than the second: a step, and one to see that it was enough.
-_FINAL_CHOICES = 2
-_SMALL_MOVE = 2
-
-ProblemMaker: TypeAlias = Callable[[Linearised, Whitening], LeastSquares]
 
 
 def _require_order(name: str, value: int | None) -> None:
@@ -146,6 +110,19 @@ class Kalman(InverseMethod):
             priors.append(prior)
         return priors
 
+    def _plan(self, misfit: Misfit, may_realise: bool = False) -> Plan:
+        switches = self.switches(misfit)
+        priors = self.priors(misfit, may_realise)
+        is_sharp = any(block.sharp for block in misfit.functions)
+        is_local = switches["local"] and not is_sharp and any(map(can_adapt, priors))
+        return Plan(
+            priors=Kalman().priors(misfit, may_realise) if is_local else priors,
+            given=[self.given(block) for block in misfit.functions],
+            switches=switches,
+            is_local=is_local,
+            max_iterations=self.max_iterations,
+        )
+
     def run(self, task: Task) -> Outcome:
         return self._search(task, None)
 
@@ -154,242 +131,10 @@ class Kalman(InverseMethod):
 
     def _search(self, task: Task, noise: NoiseModel | None) -> Outcome:
         try:
-            return _KalmanSearch(self, task, may_realise=True).run(noise)
+            return KalmanSearch(self._plan(task.misfit, may_realise=True), task).run(noise)
         except TooManyStates:
-            return _KalmanSearch(self, task).run(noise)
+            return KalmanSearch(self._plan(task.misfit), task).run(noise)
 
     def run_on(self, task: Task, linearised: Linearised, problem_for: ProblemMaker) -> Outcome:
         """Run a linear task whose misfit has already been linearised at its start."""
-        return _KalmanSearch(self, task, linearised, problem_for).run()
-
-
-class _KalmanSearch:
-    """The state of one fit: a `RegularisedSearch`. Each linear problem solved is an iteration."""
-
-    def __init__(
-        self,
-        method: Kalman,
-        task: Task,
-        linearised: Linearised | None = None,
-        problem_for: ProblemMaker = LeastSquares,
-        may_realise: bool = False,
-    ) -> None:
-        misfit = task.misfit
-        self._task = task
-        self._max_iterations = method.max_iterations
-        self._problem_for = problem_for
-        self._linear = linearised is not None or is_exactly_linear(misfit)
-        self._rise: float | None = None
-        self._given = [method.given(block) for block in misfit.functions]
-        self._switches = method.switches(misfit)
-        self._is_sharp = any(block.sharp for block in misfit.functions)
-        priors = method.priors(misfit, may_realise)
-        self._is_local = (
-            self._switches["local"] and not self._is_sharp and any(map(can_adapt, priors))
-        )
-        if self._is_local:
-            priors = Kalman().priors(misfit, may_realise)
-        self._iterations = 0
-        self._x = task.start
-        self._target = task.start
-        self._region = TrustRegion()
-        self._prediction = Prediction(np.inf, 1.0, False)
-        if linearised is None:
-            task.progress("Solving at the guess", None)
-            solutions = misfit.required_solutions(task.start)
-            linearised = Linearised(misfit, task.start, misfit.residuals_of(solutions), priors)
-        self._linearised = linearised
-        self._start_with(task.noise, priors)
-
-    def _start_with(self, noise: NoiseModel, priors: list[Prior]) -> None:
-        """Before a final choice, which applies the given settings, the smoothing is the data's."""
-        given = [GivenSmoothing(None, None)] * len(priors) if self._is_local else self._given
-        self._noise = noise
-        self._smoothing = Smoothing(noise, priors, given, self._linear)
-        self._solved: LeastSquares | None = None
-        self._candidates: list[Candidate] = []
-
-    @property
-    def _problem(self) -> LeastSquares:
-        if self._solved is None or self._solved.linearised is not self._linearised:
-            self._solved = self._problem_for(self._linearised, self._noise.whitening)
-        return self._solved
-
-    def run(self, noise: NoiseModel | None = None) -> Outcome:
-        """A fit that resumes another is given its `noise`, and needs no continuation."""
-        converged = self._fit_evenly(noise)
-        if self._is_local:
-            converged = self._fit_locally(converged)
-        settings = self._smoothing.settings() | self._switches
-        if self._is_sharp:
-            converged = self._sharpen()
-        if self._linear and not self._task.misfit.only_start_is_uncertain:
-            # Other nuisances act through the history.
-            self._move_to(self._x, self._task.misfit.solutions(self._x))
-        status = Status(converged, self._iterations)
-        outcome = outcome_at(self._noise, self._linearised, self._smoothing, self._x, status)
-        whitens = self._switches["whiten"]
-        weighs = whitens or self._noise.given is not None
-        return dataclasses.replace(
-            outcome, settings=settings, has_sought_noise=whitens, weighs_noise=weighs
-        )
-
-    def _fit_evenly(self, known: NoiseModel | None) -> bool:
-        finds_noise = known is None and self._switches["whiten"]
-        if finds_noise and not self._task.misfit.has_history:
-            return self._fit_then_find_noise()
-        at_guess = self._linearised.residuals
-        noise = known or (self._noise.found(at_guess) if finds_noise else self._noise.as_stated())
-        if finds_noise:
-            noise = sparing_signal(noise, at_guess, self._task.misfit)
-        priors = self._smoothing.priors
-        self._start_with(noise, list(priors))
-        converged = self._converge(continuation=known is None)
-        if not finds_noise or is_out_of_time():
-            return converged
-        residuals = self._linearised.residuals
-        if self._linear:
-            residuals = self._task.misfit.residuals_of(self._task.misfit.solutions(self._x))
-        else:
-            priors = self._smoothing.priors
-        noise = sparing_signal(noise.judged_by(residuals, at_guess), at_guess, self._task.misfit)
-        noise, options = contest(noise, at_guess, self._linearised, priors)
-        if noise is not self._noise:
-            self._start_with(noise, list(priors))
-            converged = self._converge()
-        if not any(one.order for one in self._given):
-            self._candidates = options if self._linear else []
-        return converged
-
-    def _fit_then_find_noise(self) -> bool:
-        """With no history to follow the noise, the residuals show it, as in a fit of numbers."""
-        self._start_with(self._noise.as_stated(), self._smoothing.priors)
-        converged = self._converge(continuation=True)
-        residuals = self._linearised.residuals
-        noise = self._noise.found(residuals).judged_by(residuals, residuals)
-        noise = without_filters(noise, residuals, redundancy(self._noise, self._problem) > 1)
-        if noise.is_plain or is_out_of_time():
-            self._noise = noise
-            return converged
-        self._start_with(noise, self._smoothing.priors)
-        return self._converge()
-
-    def _fit_locally(self, converged: bool) -> bool:
-        """A nonlinear fit that the choice has moved far makes it once more."""
-        smoothing = self._smoothing
-        for _ in range(1 if self._linear else _FINAL_CHOICES):
-            if not converged or is_out_of_time():
-                break
-            self._task.progress("Choosing where the history may be rough", None)
-            known = smoothing.hypotheses if self._linear else []
-            options = self._candidates or candidates(
-                self._noise, self._problem, smoothing.priors, self._given, known
-            )
-            settle(smoothing, options, self._given)
-            before = self._iterations
-            converged = self._converge()
-            if self._iterations - before <= _SMALL_MOVE:
-                break
-        return converged
-
-    def _converge(self, continuation: bool = False) -> bool:
-        if self._linear:
-            self._take_exact_step()
-            return True
-        self._region = TrustRegion()
-        self._rise = _RISE if continuation else None
-        count = self._noise.whitening.used_count
-        status = gauss_newton.minimise(self, count, self._max_iterations, test_last_point=False)
-        return status.converged
-
-    def _sharpen(self) -> bool:
-        """Reweight the sharp functions until they stand still, and say whether they did."""
-        for _ in range(_SHARPENINGS):
-            before = self._x
-            self._smoothing.sharpen(before)
-            converged = self._converge()
-            if np.max(np.abs(self._x - before)) <= _STANDSTILL * np.ptp(self._x):
-                return converged
-            if is_out_of_time():
-                break
-        return False
-
-    def _take_exact_step(self) -> None:
-        self._task.progress("Fitting", None)
-        if not self._smoothing.is_settled:
-            self._smoothing.choose(self._problem, rise=None)
-        self._iterations = self._iterations + 1 if self._is_sharp else 1
-        self._x = self._minimiser()
-
-    def predict(self, index: int) -> Prediction:
-        self._iterations += 1
-        rms = np.sqrt(self._linearised.residuals @ self._linearised.residuals / self._task.count)
-        self._task.progress(f"Fitting: step {self._iterations}, residual {rms:.3g} rms", None)
-        # The redundancy of the readings changes by leaps, which the last steps must not chase.
-        has_come_near = index > 0 and not (self._task.misfit.has_history or self._prediction.capped)
-        has_come_near = has_come_near and gauss_newton.is_near(self._prediction, self._task.count)
-        if index <= _LAST_CHOICE and not has_come_near and not self._smoothing.is_settled:
-            reml, capped = self._smoothing.choose(self._problem, self._rise)
-        else:
-            reml = self._smoothing.likelihood(self._problem)
-            capped = False
-        posterior = self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances)
-        self._target = posterior.x
-        reduction = self._cost(self._x, self._linearised.residuals) - posterior.evidence.cost
-        prediction = Prediction(reduction, reml.noise_variance(posterior.evidence), capped)
-        self._prediction = prediction
-        return prediction
-
-    def advance(self, limit: int) -> Advance:
-        misfit = self._task.misfit
-        step = self._target - self._x
-
-        def evaluate(length: float) -> tuple[float, tuple[Vector, list[Solution]]]:
-            x = self._x + misfit.limit_log_step(length * step)
-            solutions = misfit.solutions(x)
-            return self._cost(x, misfit.residuals_of(solutions)), (x, solutions)
-
-        cost = self._cost(self._x, self._linearised.residuals)
-        line_search = gauss_newton.line_search_for(self._prediction, self._task.count)
-        if misfit.has_history or not misfit.is_logarithmic.any():
-            accepted = line_search.backtrack(evaluate, cost)
-        else:
-            chosen = self._smoothing.priors, self._smoothing.log_variances
-            accepted = self._region.step(self._problem, *chosen, line_search.trials)
-        if self._rise is not None:
-            gained = 0.0 if accepted is None else cost - accepted.cost
-            self._rise = (
-                _FAST_RISE if gained > _AS_PREDICTED * self._prediction.reduction else _RISE
-            )
-        if accepted is None:
-            return Advance(0.0, iterations=1)
-        x, solutions = accepted.point
-        self._move_to(x, solutions)
-        self._restrain(solutions)
-        return Advance(cost - accepted.cost, iterations=1)
-
-    def _minimiser(self) -> Vector:
-        """Of the linear problem."""
-        return self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances).x
-
-    def _cost(self, x: Vector, residuals: Residuals) -> float:
-        with np.errstate(over="ignore"):
-            white = self._noise.whitening.residuals(residuals)
-            return float(white @ white + self._smoothing.penalty(x))
-
-    def _move_to(self, x: Vector, solutions: list[Solution]) -> None:
-        misfit = self._task.misfit
-        residuals = misfit.residuals_of(solutions)
-        self._x = x
-        self._linearised = Linearised(misfit, x, residuals, self._smoothing.priors)
-
-    def _restrain(self, solutions: Sequence[Solution]) -> None:
-        """Hold an unknown h(t) still where the surface is at the temperature of the fluid."""
-        filled = self._task.misfit.filled(self._x, np)
-        priors = self._smoothing.priors
-        for index, prior in enumerate(priors):
-            block = prior.block
-            if block.is_history:
-                problem, _ = filled[block.run]
-                surface = solutions[block.run].surface_temperature
-                priors[index] = prior.restrained(difference_over_error(block, problem, surface))
+        return KalmanSearch(self._plan(task.misfit), task, linearised, problem_for).run()

@@ -9,12 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffheat.inverse.objective.misfit import Record, unit_of_fit
-from diffheat.inverse.objective.noise.sensor import (
-    Channel,
-    SensorNoise,
-    find_noise,
-    fresh_readings,
-)
+from diffheat.inverse.objective.noise.finding import find_noise
+from diffheat.inverse.objective.noise.sensor import Channel, SensorNoise, fresh_readings
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.logs.spikes import estimate_noise, find_spikes
 

@@ -1,4 +1,4 @@
-"""The noise of one sensor in one log, and how it is found.
+"""The noise of one sensor in one log. `finding.py` finds it.
 
 noise = hum + level(t) · (white or filtered noise), with some readings stale and some faulty.
 """
@@ -13,43 +13,21 @@ from diffheat.inverse.objective.noise import repeats
 from diffheat.inverse.objective.noise.filter_search import (
     FEWEST_READINGS,
     FoundFilter,
-    find_filter,
     white_variance,
 )
 from diffheat.inverse.objective.noise.filters import Filter
-from diffheat.inverse.objective.noise.hum import SpectralLine, find_lines, has_fundamental
-from diffheat.inverse.objective.noise.levels import fastest_variance, relative_level
+from diffheat.inverse.objective.noise.hum import SpectralLine
 from diffheat.inverse.objective.noise.outliers import leave_the_signal, lone_outliers
-from diffheat.inverse.uncertainty.statistics import neighbours_agree
 from diffheat.logs.spikes import resolution
 
 # Under a longer filter, readings are skipped until it is no longer than this. They add next to
 # nothing, and the filter's memory stays short.
 _LONGEST_FILTER = 14.0
-# Times this near to whole steps are taken as whole.
-_JITTER = 0.02
-# A ripple is hum only if it is under this fraction of the readings' range, or within a few times
-# the other noise, and in any case under many times that. A larger one is more likely real.
-HUM_OF_RANGE = 0.05
-_HUM_LIKE_NOISE = 3.0
-_HUM_OF_NOISE = 100.0
-# Hum is aliased to any frequency, but a test is sampled so as to resolve its heating. So below this
-# many cycles a step, a ripple is real once it is the second times the other noise.
-_WELL_SAMPLED = 1 / 11
-_SLOW_HUM_OF_NOISE = 10.0
-# A line up to this fraction of the step of rounding may be its sawtooth, whose strongest has 1 / π.
-_SAWTOOTH = 0.4
-# Rounding rules the noise if there is no more variance than this many times its own, step² / 12.
-_ROUNDING_RULES = 2.0
 # Far above the floor is this ratio of variances. The floor is real if it is the second times what
 # the filter and the rounding leave, at the frequencies in cycles a step that show it.
 _ABOVE_FLOOR = 10.0
 _UNEXPLAINED = 2.5
 _FASTEST_FREQUENCIES = np.linspace(0.35, 0.5, 7)
-# Hum has few harmonics. So many lines are a train of real pulses.
-_TOO_MANY_LINES = 5
-# A filter's white part is found on a lattice, and roughly: to this factor in variance.
-_WHITE_MARGIN = 4.0
 # A short column with no more distinct values than this shows no step of rounding.
 _FEWEST_LEVELS = 3
 # A reading that flickers by one step of rounding is no outlier.
@@ -233,7 +211,7 @@ class SensorNoise:
 
     def with_own_stride(self) -> Self:
         """Once the filter has been chosen among its rivals."""
-        stride = _stride(self.filter)
+        stride = stride_for(self.filter)
         return self if stride == self.stride else dataclasses.replace(self, stride=stride)
 
     def unfiltered(self, residuals: Float[np.ndarray, "n"]) -> Self:
@@ -243,7 +221,7 @@ class SensorNoise:
         level = self.deviation / np.sqrt(np.mean(self.deviation**2))
         used = self.used
         rest = (residuals - self.hum)[used]
-        variance = white_variance(self.clock[used], _levelled(rest, level[used]))
+        variance = white_variance(self.clock[used], levelled(rest, level[used]))
         least = max(self.series.least, self.series.rounding_step / np.sqrt(12))
         deviation = level * (self.series.stated or max(np.sqrt(variance), least))
         return dataclasses.replace(self, filter=None, dither=0.0, stride=1, deviation=deviation)
@@ -269,137 +247,19 @@ class SensorNoise:
         return found
 
 
-def _stride(shape: Filter | None) -> int:
+def stride_for(shape: Filter | None) -> int:
     """A lag needs only a short memory, however long it is."""
     return int(np.ceil(shape.length / _LONGEST_FILTER)) if shape and shape.order != 1 else 1
 
 
-def fresh_readings(series: Channel) -> tuple[Bool[np.ndarray, "n"], float]:
-    """Which readings are new, and for how many rows each is held."""
-    hold = repeats.rows_held(series.readings)
-    return repeats.fresh_readings(series.readings, hold), hold
-
-
-def _in_steps(
-    times: Float[np.ndarray, "n"], fresh: Bool[np.ndarray, "n"]
-) -> tuple[np.ndarray, float]:
-    """The times in steps between fresh readings, whole where they nearly are, and that step."""
-    gaps = np.diff(times[fresh])
-    counts = np.round(gaps / np.median(gaps))
-    step = float(gaps.sum() / counts.sum())
-    steps = (times - times[0]) / step
-    if np.all(np.abs(gaps / step - counts) <= _JITTER) and counts.min() > 0:
-        steps[fresh] = np.append(0, np.cumsum(counts))
-        return steps, step
-    step = float(np.median(gaps))
-    return (times - times[0]) / step, step
-
-
-def _levelled(values: Float[np.ndarray, "n"], level: Float[np.ndarray, "n"]) -> np.ndarray:
+def levelled(values: Float[np.ndarray, "n"], level: Float[np.ndarray, "n"]) -> np.ndarray:
     """With noise of one size. The second differences are divided, to spare the signal."""
     if np.ptp(level) == 0:
         return values
     return np.cumsum(np.cumsum(np.diff(values, 2, prepend=[values[0]] * 2) / level))
 
 
-def _split_lines(
-    lines: list[SpectralLine], series: Channel, rest: float, is_harmonic: bool
-) -> tuple[tuple[SpectralLine, ...], tuple[SpectralLine, ...]]:
-    """Those that are hum, and those that are real, beside other noise of deviation `rest`.
-
-    They go together, since the harmonics of a real ripple are real too. The strongest may itself be
-    the harmonic of something slower.
-    """
-    least = max(series.least, _SAWTOOTH * series.rounding_step)
-    lines = [line for line in lines if line.amplitude > least]
-    if not lines:
-        return (), ()
-    largest = min(
-        max(HUM_OF_RANGE * np.ptp(series.readings), _HUM_LIKE_NOISE * rest),
-        rest * (_HUM_OF_NOISE if lines[0].frequency > _WELL_SAMPLED else _SLOW_HUM_OF_NOISE),
-        _HUM_LIKE_NOISE * (series.stated or np.inf),
-    )
-    if is_harmonic or lines[0].amplitude > largest or len(lines) >= _TOO_MANY_LINES:
-        return (), tuple(lines)
-    return tuple(lines), ()
-
-
-def _is_plausible(found: FoundFilter, as_white: float, least: float) -> bool:
-    """Whether it is more than the `least` variance, and no fast transient that was taken for noise.
-
-    Such a one has a white part well above the variance that the series has `as_white` noise.
-    """
-    assert found.filter is not None
-    fits_detail = found.filter.white * found.variance < _WHITE_MARGIN * (as_white + found.dither)
-    return fits_detail and found.variance - found.dither >= _ROUNDING_RULES * least
-
-
-def find_noise(
-    series: Channel, residuals: Float[np.ndarray, "n"], outliers: Bool[np.ndarray, "n"]
-) -> SensorNoise | None:
-    """From residuals that may hold any smooth signal too. None if they cannot tell."""
-    fresh, hold = fresh_readings(series)
-    used = fresh & ~outliers
-    if used.sum() < FEWEST_READINGS or np.ptp(series.readings[used]) == 0:
-        return None
-    clock, step = _in_steps(series.times, fresh)
-    times = clock[used] - clock[used][0]
-    rounding_step = series.rounding_step
-    rounding_variance = rounding_step**2 / 12
-    least_variance = max(series.least**2, rounding_variance)
-
-    def at_all_readings(values: np.ndarray) -> np.ndarray:
-        return np.interp(clock, clock[used], values)
-
-    lines = find_lines(times, residuals[used])
-    rest = residuals[used] - sum(line.wave for line in lines)
-    level = relative_level(times, rest, np.sqrt(least_variance))
-    rest = _levelled(rest, level)
-    # A digital filter counts rows, and an analogue one time.
-    clocks = [clock] if np.all(times == np.round(times)) else [clock, np.cumsum(fresh) - 1.0]
-    if neighbours_agree(rest):
-        variance = white_variance(times, rest)
-    else:  # there is neither a signal nor a filter to look for
-        variance = float(np.mean(rest**2))
-        clocks = []
-    tried = [(find_filter(times, one[used], rest), one) for one in clocks]
-    candidates = [(found, one) for found, one in tried if found is not None]
-    found, own_clock = min(candidates, key=lambda pair: pair[0].deviance, default=(None, clock))
-    if found and not _is_plausible(found, variance, least_variance):
-        found = None
-    if found:
-        variance = found.variance
-    repeating = np.any(np.diff(series.readings[used]) == 0)
-    is_rounded = repeating and variance < _ROUNDING_RULES * rounding_variance
-    variance = max(variance, least_variance)
-    lines = [line._replace(wave=at_all_readings(line.wave)) for line in lines if not is_rounded]
-    is_harmonic = bool(lines) and has_fundamental(times, residuals[used], lines[0].frequency)
-    hum, ripples = _split_lines(lines, series, np.sqrt(variance), is_harmonic)
-    noise = SensorNoise(
-        series=series,
-        deviation=np.sqrt(variance) * at_all_readings(level),
-        fresh=fresh,
-        outliers=outliers,
-        clock=own_clock,
-        step=step,
-        filter=found.filter if found else None,
-        dither=found.dither if found else 0.0,
-        stride=min(_stride(one.filter) for one in (found, *found.rivals)) if found else 1,
-        rivals=found.rivals if found else (),
-        lines=hum,
-        ripples=ripples,
-        hold=hold,
-        fastest=fastest_variance(times, rest) if found else variance,
-        rounding=rounding_step if is_rounded and rounding_variance > series.least**2 else 0.0,
-    )
-    return noise if series.stated is None else _as_stated(noise, series.stated)
-
-
-def _as_stated(noise: SensorNoise, stated: float) -> SensorNoise:
-    """The user has given the size. If most of that is not seen, nothing is known of its kind."""
-    if noise.rms > stated / 2:
-        return noise.scaled(stated / noise.rms)
-    deviation = np.full(len(noise.fresh), stated)
-    return dataclasses.replace(
-        noise, deviation=deviation, filter=None, dither=0.0, stride=1, rounding=0.0
-    )
+def fresh_readings(series: Channel) -> tuple[Bool[np.ndarray, "n"], float]:
+    """Which readings are new, and for how many rows each is held."""
+    hold = repeats.rows_held(series.readings)
+    return repeats.fresh_readings(series.readings, hold), hold

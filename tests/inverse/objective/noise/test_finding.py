@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from diffheat.inverse.objective.noise.filters import MOVING_AVERAGE, Filter
-from diffheat.inverse.objective.noise.sensor import Channel, find_noise
+from diffheat.inverse.objective.noise.finding import find_noise
+from diffheat.inverse.objective.noise.sensor import Channel
 from diffheat.inverse.objective.noise.whitening import Whitening
 from experiments import logger
 from experiments.logger import FLUXES, NOISE, TIMES
