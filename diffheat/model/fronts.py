@@ -98,8 +98,10 @@ def _is_steep_under_a_step(problem: Problem, index: int) -> bool:
     levels = [typical_temperature(problem) or 0.0]
     for face in problem.boundaries:
         held = problem.fixed_temperature(face)
-        if isinstance(held, Table):
-            levels += [np.min(np.asarray(held.value)), np.max(np.asarray(held.value))]
+        if isinstance(held, Table) and held.variables == ("t",):
+            values = np.asarray(held.value)
+            jumps = np.flatnonzero(np.diff(np.asarray(held.points[0])) == 0)
+            levels += [values[0], *values[jumps], *values[jumps + 1]]
         elif held is not None and not scope.reads(held) & VARIABLES:
             levels.append(float(scope(held)))
     material = _material(problem, index)

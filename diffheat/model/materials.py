@@ -121,6 +121,12 @@ class Material(Node):
         """The mean of ρc between two temperatures: the change in enthalpy over that in them."""
         return mean_between(self.capacity_at, self.capacity_values(), scope, one, other)
 
+    def mean_conductivity(
+        self, scope: Scope, one: Float[Array, "n"], other: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        """Between two temperatures: the change in Kirchhoff's potential over that in them."""
+        return mean_between(self.conductivity_at, self.conductivity_values(), scope, one, other)
+
 
 def _linear(xp: ArrayModule, first: XpArray, second: XpArray, fraction: XpArray) -> XpArray:
     """The rule of mixtures: the phases conduct side by side."""
@@ -203,3 +209,9 @@ class Mixture(Node):
             phase.mean_capacity(scope, one, other) for phase in (self.first, self.second)
         )
         return _linear(jnp, first, second, scope(self.fraction))
+
+    def mean_conductivity(
+        self, scope: Scope, one: Float[Array, "n"], other: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        values = self.conductivity_values()
+        return mean_between(self.conductivity_at, values, scope, one, other, self.rule == "linear")

@@ -1,5 +1,6 @@
 """The forward methods by name, and the default for a problem."""
 
+import contextlib
 import importlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -95,7 +96,9 @@ def with_fallback(
     except SolverError:
         if (spare := fallback(cases, wanted)) is None:
             raise
-        return attempt(spare)
+        with contextlib.suppress(InputError):  # as when its mesh would be too large
+            return attempt(spare)
+        raise
     if (spare := fallback(cases, wanted)) is None or not failed(result):
         return result
     try:

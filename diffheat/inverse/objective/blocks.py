@@ -20,8 +20,8 @@ from diffheat.model.values.scope import Scope, Value
 Ranges: TypeAlias = Sequence[Mapping[str, Float[np.ndarray, "2"]]]
 """For each run, the lowest and highest temperature of each layer and face."""
 
-# The points of a function of temperature or of position, unless the user says.
-_DEFAULT_POINTS = 21
+# The points of a function, unless the user says. A boiling curve has corners that fewer would cut.
+_DEFAULT_POINTS = {"position": 21, "temperature": 41}
 # A function of temperature reaches this fraction of the range beyond each end of it. The next fit
 # will go a little further or less far, and should stay inside.
 _RANGE_MARGIN = 0.005
@@ -193,7 +193,7 @@ def _points(
         # Each sensor can tell one history. With a single one, the two ends have a point each.
         at_sensors = _sensor_positions(record, region, function.along)
         return (*in_time, at_sensors if len(at_sensors) > 1 else np.linspace(low, high, 2))
-    return (*in_time, np.linspace(low, high, function.points or _DEFAULT_POINTS))
+    return (*in_time, np.linspace(low, high, function.points or _DEFAULT_POINTS[function.of[-1]]))
 
 
 def _region(record: Record, slot: Slot) -> str:

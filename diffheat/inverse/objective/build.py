@@ -30,6 +30,8 @@ MAX_NUMBERS = 200
 # The error of a first reading in a log with no noise: a fraction of the largest, and some K more.
 _LEAST_RELATIVE_ERROR = 1e-7
 _LEAST_ERROR = 1e-12
+# In a shorter log the curvature of the signal would pass for noise.
+_FEWEST_FOR_NOISE = 50
 
 
 class NamedColumns(Protocol):
@@ -237,7 +239,7 @@ def _range_of_temperatures(record: Record) -> float:
     """The least among the fitted thermometers, in K; 0 if there is none."""
     columns = zip(record.sensors, record.measured.T, record.fitted.T, strict=True)
     ranges = [
-        np.ptp(readings[fitted]) * sensor.scale
+        _bulk_range(readings[fitted]) * sensor.scale
         for sensor, readings, fitted in columns
         if sensor.reads_temperature and fitted.any()
     ]
@@ -246,9 +248,18 @@ def _range_of_temperatures(record: Record) -> float:
 
 def _relative_noise(record: Record) -> float:
     """The least of the sensors' noises, each over its own range; 0 if that is not to be had."""
-    shares = [
-        estimate_noise(record.sample_times[fitted], readings[fitted]) / np.ptp(readings[fitted])
-        for readings, fitted in zip(record.measured.T, record.fitted.T, strict=True)
-        if fitted.any() and np.ptp(readings[fitted]) > 0
-    ]
+    shares = []
+    for sensor, column, fitted in zip(
+        record.sensors, record.measured.T, record.fitted.T, strict=True
+    ):
+        readings = column[fitted]
+        if len(readings) >= _FEWEST_FOR_NOISE and (span := _bulk_range(readings)) > 0:
+            found = estimate_noise(record.sample_times[fitted], readings)
+            shares.append(min(found, (sensor.noise or np.inf) / sensor.scale) / span)
     return float(np.nan_to_num(np.min(shares or [0.0])))
+
+
+def _bulk_range(readings: Float[np.ndarray, "n"]) -> float:
+    """That of a running median of five, which a spike does not widen."""
+    windows = np.lib.stride_tricks.sliding_window_view(readings, min(5, len(readings)))
+    return float(np.ptp(np.median(windows, axis=1)))

@@ -1,5 +1,6 @@
 """Modelled less measured temperatures, as a pure function of one vector of unknowns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -218,7 +219,7 @@ class Misfit(Node):
         if total == 0:
             return np.zeros((len(self.fitted), 0)), np.zeros((len(self.fitted), 0))
         # Rows of zeros fill up the last batch, so that all batches share one compilation.
-        batch = min(total, _DIRECTIONS)
+        batch = math.ceil(total / math.ceil(total / _DIRECTIONS))
         rows = np.zeros((total + -total % batch, self.size + len(self.nuisances)))
         rows[:count, : self.size] = directions.T
         rows[count:total, self.size :] = np.eye(len(self.nuisances))

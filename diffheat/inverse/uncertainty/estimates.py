@@ -67,8 +67,12 @@ def function_estimate(
     u = outcome.x[block.span]
     from_noise = outcome.variance[block.span] * variance_inflation
     by_nuisance = outcome.nuisance_sensitivities[block.span]
-    std = np.sqrt(from_noise + np.sum(by_nuisance**2, axis=1))
     slope = block.scale.slope(u)
+    from_grid = (
+        np.minimum(_grid_error(block, outcome.x) / slope, np.inf if block.scale.is_linear else 1)
+        ** 2
+    )
+    std = np.sqrt(from_noise + from_grid + np.sum(by_nuisance**2, axis=1))
 
     response = outcome.step_responses.get(block.path)
     if response is not None and block.is_history:
@@ -84,7 +88,7 @@ def function_estimate(
         if name not in figures.gradients():
             return None
         value = figures.value(name)
-        own = np.array([figures.variance(name, draws, from_noise)])
+        own = np.array([figures.variance(name, draws, from_noise + from_grid)])
         changes = figures.changes(name, by_nuisance)
         error = float(np.sqrt(own[0] + changes @ changes))
         reach = statistics.NORMAL_95 * error
@@ -114,6 +118,21 @@ def function_estimate(
         integral=quoted("integral", integral_unit(block.unit)),
     )
     return estimate, [*band_warnings(block.path, estimate), *warnings]
+
+
+def _grid_error(block: Block, x: Float[np.ndarray, "size"]) -> Float[np.ndarray, "entries"]:
+    """How far straight pieces may pull a function's points from a curve that bends as they do.
+
+    Least squares moves a point by a twelfth of its second difference, and by up to a quarter beside
+    a corner that lies between two points. Its neighbours move the other way, by less. A history has
+    a point at every sample, and a sharp function is meant to jump.
+    """
+    if block.is_history or block.sharp or block.length < 3:
+        return np.zeros(block.size)
+    steps = np.diff(block.axis)
+    bends = np.abs(np.diff(np.diff(block.values(x)) / steps)) * np.minimum(steps[1:], steps[:-1])
+    padded = np.pad(bends, 2, "edge")
+    return np.max([padded[:-2] / 2, padded[1:-1], padded[2:] / 2], axis=0) / 6
 
 
 def scaled_sensitivities(

@@ -24,8 +24,12 @@ def mean_between(
     scope: Scope,
     one: Float[Array, "n"],
     other: Float[Array, "n"],
+    is_linear: bool = True,
 ) -> Float[Array, "n"]:
-    """Of a `law` that is made of `values`, by Gauss's rule between each two breakpoints."""
+    """Of a `law` that is made of `values`, by Gauss's rule between each two breakpoints.
+
+    `is_linear` says that the law is so in each one of the values, as a product is.
+    """
     varying = [value for value in values if "T" in scope.reads(value)]
     if not varying:
         return law(scope)
@@ -35,7 +39,7 @@ def mean_between(
     def at(temperature: Array) -> Array:
         return law(scope.at(T=temperature)) + 0 * temperature
 
-    if straight:
+    if straight and is_linear:
         return _mean_of_lines(at, jnp.sort(scope.breakpoints({"T"}, *varying)), one, other)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     edges = cut_at_breakpoints(scope, varying, one, other)

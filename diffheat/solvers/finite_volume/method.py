@@ -68,6 +68,10 @@ class FiniteVolume(Method):
     def _prepare(self, problem: Problem, times: Times) -> Solver:
         assert times is not None
         divisions = [self._division(problem, index, times) for index in range(len(problem.layers))]
+        if self.is_automatic:  # many layers share the cells that one refinement leaves room for
+            room = _MAX_CELLS << self.refinement >> 1
+            share = min(room / sum(one.elements for one in divisions), 1)
+            divisions = [replace(one, split=max(int(one.split * share), 1)) for one in divisions]
         if (count := sum(one.elements for one in divisions)) > _MAX_CELLS:
             raise InputError(
                 f"The mesh would have {count:,} cells, and the limit is {_MAX_CELLS:,}. Use fewer "

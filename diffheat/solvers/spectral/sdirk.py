@@ -88,7 +88,7 @@ class InverseJacobian(Protocol):
 class SdirkState(NamedTuple):
     """`readings` is None unless a sensor lags, and `memory` and `lagged` unless the law does.
 
-    `span` is the largest change of temperature so far.
+    `span` is the largest change of temperature so far, and `bounds` are `System.widened_bounds`.
     """
 
     temperature: Nodal
@@ -97,6 +97,7 @@ class SdirkState(NamedTuple):
     lagged: FourierTerms | None
     time: Float[Array, ""]
     span: Float[Array, ""]
+    bounds: Float[Array, "2"]
 
 
 class Memo(NamedTuple):
@@ -172,7 +173,8 @@ class Sdirk:
             memory = self._law.at_rest()
         readings = None if system.probes.lag is None else system.sensed(self.start, lagged)
         start = self.time_grid.knots[0]
-        return SdirkState(self.start, readings, memory, lagged, start, jnp.zeros(()))
+        bounds = jax.lax.stop_gradient(jnp.stack([self.start.min(), self.start.max()]))
+        return SdirkState(self.start, readings, memory, lagged, start, jnp.zeros(()), bounds)
 
     def observe(self, state: SdirkState) -> Reading:
         t = self.time_grid.inside(state.time)
@@ -238,7 +240,11 @@ class Sdirk:
             of_readings = lag.damped(tableau.b_error @ slopes.readings, h)
             error = jnp.concatenate([error, of_readings * self._kelvin_per_reading(old, new)])
         ratio = jnp.max(jnp.abs(error)) / self._allowed(old.span, new.temperature)
-        new = new._replace(time=start + width, span=self._span(old.span, new.temperature))
+        new = new._replace(
+            time=start + width,
+            span=self._span(old.span, new.temperature),
+            bounds=jax.lax.stop_gradient(self.system.widened_bounds(old.bounds, new.temperature)),
+        )
         ratio = jax.lax.stop_gradient(jnp.where(jnp.all(converged), ratio, jnp.inf))
         # What came before a rejected step may have misled it, and a sliver shows only rounding.
         is_guide = (ratio <= 1) & (width > _SLIVER * self.time_grid.duration)

@@ -152,7 +152,8 @@ class Stepper(SpectralTransient):
         scheme = self.scheme(system, time_grid)
 
         def observe(state: SdirkState) -> tuple[Reading, tuple[Nodal, Array]]:
-            return scheme.observe(state), jax.lax.stop_gradient((state.temperature, state.time))
+            field = jnp.clip(state.temperature, *state.bounds)
+            return scheme.observe(state), jax.lax.stop_gradient((field, state.time))
 
         knots, outputs = time_grid
         room = self.max_steps + 2 * len(knots)

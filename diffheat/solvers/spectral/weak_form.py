@@ -22,7 +22,6 @@ from jaxtyping import Array, Float
 
 from diffheat.model.linearity import sources_of
 from diffheat.model.problem import Problem
-from diffheat.model.values.means import mean_between
 from diffheat.model.values.scope import SPACE, Scope
 from diffheat.numerics import linalg
 from diffheat.numerics.arrays import AnyArray, Scalar
@@ -179,8 +178,7 @@ class System:
             conductivity = material.conductivity_at(scope)
         else:
             low, high = (end @ u for end in points.cell_ends)
-            values = material.conductivity_values()
-            conductivity = mean_between(material.conductivity_at, values, scope, low, high)
+            conductivity = material.mean_conductivity(scope, low, high)
         # Taking a constant off keeps a uniform temperature from leaking heat by rounding.
         return -jnp.reshape(conductivity, (1, -1)) * (points.gradient @ (u - u[0]))
 
@@ -277,22 +275,19 @@ class System:
         flux = fluxes.at_probes[:, 0] if fluxes.at_probes.shape[1] == 1 else fluxes.at_probes
         return Reading(self.probes.sensed(self.probe_basis @ u, flux), flux, surface, net)
 
-    def _within_maximum_principle(self, low: Nodal, high: Nodal) -> tuple[Nodal, Nodal]:
-        """Without sources or waves, no extreme lies beyond those of the start and the loaded faces.
+    def widened_bounds(self, bounds: Float[Array, "2"], u: Nodal) -> Float[Array, "2"]:
+        """The lowest and highest temperature that the body can reach, once it has been at `u`.
 
+        Without sources or waves, no extreme lies beyond those of the start and the loaded faces.
         What does is the undershoot of polynomials after a step.
         """
         has_sources = any(one is not None for layer in self.layers for one in sources_of(layer))
         faces = [
             at.nodes for name, at in self.space.faces.items() if name in self.problem.boundaries
         ]
-        if has_sources or self.problem.law.has_lag or not faces:
-            return low, high
-        nodes = np.concatenate(faces)
-        start = self.initial()
-        least = jnp.minimum(low[nodes].min(), start.min())
-        most = jnp.maximum(high[nodes].max(), start.max())
-        return jnp.clip(low, least, most), jnp.clip(high, least, most)
+        if faces and not (has_sources or self.problem.law.has_lag):
+            u = u[np.concatenate(faces)]
+        return jnp.stack([jnp.minimum(bounds[0], u.min()), jnp.maximum(bounds[1], u.max())])
 
     def solution(
         self,
@@ -310,8 +305,6 @@ class System:
         if limits is not None:
             regions = {f"layer{i + 1}": nodes for i, nodes in enumerate(self.space.layer_nodes)}
             regions |= {name: face.nodes for name, face in self.space.faces.items()}
-            if times is not None:
-                limits = self._within_maximum_principle(*limits)
             low, high = jax.lax.stop_gradient(limits)
             ranges = {
                 name: jnp.stack([low[at].min(), high[at].max()]) for name, at in regions.items()

@@ -10,7 +10,7 @@ from unit_slab import noisy
 import diffheat as dh
 from diffheat.cli import main
 from diffheat.files.case.load import load_case
-from diffheat.inverse.methods.kalman import method as kalman
+from diffheat.inverse.methods.kalman import search as kalman
 from diffheat.inverse.methods.sequential import nonlinear as stepwise
 from diffheat.inverse.methods.weber import method as weber
 from diffheat.model.slots import replace

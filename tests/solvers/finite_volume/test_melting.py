@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import erf, erfc
 
 import diffheat as dh
+from diffheat.solvers.registry import choose_method
 
 slow = pytest.mark.slow
 DENSITY, HEAT, LATENT, MELTING = 800.0, 2000.0, 2e5, 40.0
@@ -109,6 +111,36 @@ def test_a_step_at_a_face_does_not_undershoot(conductivity):
     exact = (np.sqrt(low**2 + 2 * slope * potential) - low) / slope
     assert np.abs(found.temperature - exact).max() < 0.2
     assert found.warnings == ()
+
+
+@slow
+def test_a_mixture_in_series_whose_phase_has_a_table():
+    """In the steady state the flux is ∫ k dT over the thickness."""
+    table = dh.Table(temperature=[0, 100], value=[0.2, 20])
+    phases = dh.Material(table, 1000, 1000), dh.Material(1, 1000, 1000)
+    body = dh.Slab(dh.Layer(0.01, dh.Mixture(*phases, 0.5, rule="series")))
+    problem = dh.Problem(body, {"front": dh.Temperature(20), "back": dh.Temperature(0)}, 0)
+    found = dh.solve(problem, [2000], [0.005], method="finite_volume")
+    exact = quad(lambda T: 2 / (1 + 1 / (0.2 + 0.198 * T)), 0, 20)[0] / 0.01
+    assert found.net_flux["front"] == pytest.approx(exact, rel=1e-4)
+
+
+@slow
+def test_a_pulse_between_two_outputs_still_counts_for_a_table():
+    conductivity = dh.Table(temperature=[0, 60], value=[1, 1.2])
+    pulse = dh.Temperature(dh.Table(time=[10, 20, 90, 99], value=[20, 500, 500, 20]))
+    body = dh.Slab(dh.Layer(0.02, dh.Material(conductivity, 1000, 1000)))
+    found = dh.solve(dh.Problem(body, {"front": pulse}, 20), [100, 200], [0.005])
+    assert any("covers 0 to 60" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize(("times", "name"), [([0, 3600], "spectral"), ([9, 9], "finite_volume")])
+def test_only_a_jump_is_a_step_and_many_layers_fit(times, name):
+    body = dh.Slab([dh.Layer(0.01, dh.Material("0.1 + 0.02 * T", 1000, 1000))] * 60)
+    problem = dh.Problem(body, {"front": dh.Temperature(dh.Table(time=times, value=[0, 100]))}, 0)
+    method = choose_method(problem, steady=False)
+    assert method.name == name
+    assert len(method.prepare(problem, np.array([0, 3600.0])).mesh.divisions) == 60
 
 
 @pytest.mark.parametrize(

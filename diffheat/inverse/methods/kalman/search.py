@@ -150,13 +150,19 @@ class KalmanSearch:
         return converged
 
     def _fit_then_find_noise(self) -> bool:
-        """With no history to follow the noise, the residuals show it, as in a fit of numbers."""
-        self._start_with(self._noise.as_stated(), self._smoothing.priors)
+        """With no history to follow the noise, the residuals show it, as in a fit of numbers.
+
+        Until then only the spikes are known, which must be left out from the first.
+        """
+        at_guess = self._linearised.residuals
+        first = without_filters(self._noise.found(at_guess), at_guess, drifts=True)
+        self._start_with(first, self._smoothing.priors)
         converged = self._converge(continuation=True)
         residuals = self._linearised.residuals
-        noise = self._noise.found(residuals).judged_by(residuals, residuals)
-        noise = without_filters(noise, residuals, redundancy(self._noise, self._problem) > 1)
-        if noise.is_plain or is_out_of_time():
+        noise = first.found(residuals).judged_by(residuals, residuals)
+        noise = without_filters(noise, residuals, redundancy(first, self._problem) > 1)
+        before, after = first.whitening, noise.whitening
+        if (np.allclose(before.taps, after.taps) and not after.hum.any()) or is_out_of_time():
             self._noise = noise
             return converged
         self._start_with(noise, self._smoothing.priors)

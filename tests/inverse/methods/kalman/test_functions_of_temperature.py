@@ -22,8 +22,31 @@ def test_a_boiling_curve_from_a_constant_guess():
     assert np.sqrt(np.mean((found / columns["true h (W/m2K)"] - 1) ** 2)) < 0.03
 
 
-@pytest.mark.parametrize("loss", [0, 15], ids=["right model", "a loss left out"])
-def test_a_conductivity_stays_smooth_and_its_band_holds_the_truth(loss):
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_band_holds_a_boiling_curve_with_corners(seed):
+    def h(surface):
+        return np.interp(surface, [40, 300, 450, 600, 720, 850], [300, 500, 3e3, 5e3, 400, 300])
+
+    def inflows(_, temperature):
+        return 0, h(temperature[-1]) * (40 - temperature[-1])
+
+    times = np.linspace(0, 60, 301)
+    field = example_logs.simulate(0.00625, 1, lambda _: 20, lambda _: 4e6, inflows, 850, times, 0.1)
+    log = dh.Log(times, {"T": np.random.default_rng(seed).normal(field[:, 160], 0.5)})
+    probe = dh.Cylinder(dh.Layer(0.00625, dh.Material(20, 8000, 500)))
+    cooling = {"outer": dh.Convection(dh.UnknownFunction("temperature"), 40)}
+    result = dh.fit(dh.Problem(probe, cooling, 850), log, dh.Sensor("T", 0.005), check=False)
+    found = result["outer.convection.coefficient"]
+    scores = np.abs(found.value - h(found.axes["temperature"])) / found.std
+    assert result.converged
+    assert np.mean(scores < 2) > 0.85
+    assert scores.max() < 5
+
+
+@pytest.mark.parametrize(
+    ("loss", "spike"), [(0, 0), (15, 0), (0, 9999)], ids=["right", "a loss left out", "a spike"]
+)
+def test_a_conductivity_stays_smooth_and_its_band_holds_the_truth(loss, spike):
     def conductivity(temperature):
         return 1 + temperature / 200
 
@@ -33,6 +56,7 @@ def test_a_conductivity_stays_smooth_and_its_band_holds_the_truth(loss):
     times = np.linspace(0, 600, 601)
     field = example_logs.simulate(0.02, 0, conductivity, lambda _: 2e6, inflows, 20, times, 1)
     readings = np.random.default_rng(0).normal(field[:, [20, 100, 180]], 0.02)
+    readings[300, 0] += spike
     sensors = [dh.Sensor(name, at) for name, at in {"a": 0.002, "b": 0.01, "c": 0.018}.items()]
     body = dh.Slab(dh.Layer(0.02, dh.Material(dh.UnknownFunction("temperature"), 2000, 1000)))
     problem = dh.Problem(body, {"front": dh.Flux(2e4)}, 20, temperature_unit="C")
