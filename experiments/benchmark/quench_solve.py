@@ -90,14 +90,15 @@ def main():
 
     def cheapest(name, runs, accuracy):
         timing, setting = min(runs, key=lambda run: (max(error(run[0]), accuracy), run[0].warm))
+        assert error(timing) <= accuracy, f"no setting brings {name}"
         show(name, timing, f"error {error(timing):.1e} K, {setting}")
         return timing
 
     grids = itertools.product([50, 100, 200, 400, 600, 800, 1200], [1, 2, 3, 4, 8, 16, 24, 32, 48])
     loops = timed(lambda *grid: numba_loop(kernel, *grid), grids)
-    ours = timed(
-        under_jit, [(1, 10, 1e-2), (1, 12, 1e-3), (2, 9, 3e-5), (2, 10, 1e-5), (2, 12, 3e-6)]
-    )
+    settings = [(1, 10, 1e-2), (1, 12, 1e-3), *itertools.product([2], [8, 9, 10], [2e-5, 1e-5])]
+    ours = timed(under_jit, settings)
+
     problem = quench()
     plain = measure(lambda: solved(problem))
     show("diffheat, plain call with default settings", plain, f"error {error(plain):.1e} K")

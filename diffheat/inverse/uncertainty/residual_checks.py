@@ -175,7 +175,9 @@ def overfitting_warnings(
         return []
     count = used + residuals.degrees_of_freedom
     interpolates = residuals.degrees_of_freedom < _LEAST_RESIDUAL_FRACTION * count
-    may_be_noisy = found_noise > task.noise.solver_error or task.count < _FEW_READINGS
+    # A fit that has taken up all the noise finds none, though the readings are rough.
+    noise = max(found_noise, task.noise.from_roughness) if interpolates else found_noise
+    may_be_noisy = noise > task.noise.solver_error or task.count < _FEW_READINGS
     if not (interpolates and may_be_noisy):
         return []
     return [

@@ -10,7 +10,7 @@ import numpy as np
 
 from diffheat.model.slots import Node
 from diffheat.model.values.callables import Function, Snapshot
-from diffheat.model.values.formulas import Formula
+from diffheat.model.values.formulas import Formula, parse_formula, polynomial_degree
 from diffheat.model.values.scope import Scope, Value
 from diffheat.numerics.arrays import AnyArray, ArrayModule, Scalar
 from diffheat.numerics.enclosure import Enclosure, enclose
@@ -20,6 +20,8 @@ from diffheat.numerics.survey import Survey, survey
 
 # Intervals are enclosed this many at a time, so that one size is compiled.
 _CHUNK = 4096
+# A polynomial in temperature of this degree, as handbooks give, has no room for a narrow peak.
+_GENTLE_DEGREE = 4
 _Points = TypeVar("_Points", np.ndarray, jax.Array)
 
 
@@ -28,6 +30,11 @@ def may_hide(scope: Scope, variables: frozenset[str] | set[str], *values: Value)
 
     def hides(value: Value, name: str) -> bool:
         if isinstance(value, Formula):
+            if (
+                name == "T"
+                and polynomial_degree(parse_formula(value.text), name, scope) <= _GENTLE_DEGREE
+            ):
+                return False
             # A straight line in a table or a pulse has no features but theirs.
             carriers = [one for one in value.names() if name in scope.reads(Formula(one))]
             return len(carriers) > 1 or any(not value.is_affine(one, scope) for one in carriers)

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import math
 import operator
 import warnings
 from collections.abc import Callable
@@ -258,3 +259,27 @@ def degree_in(node: ast.expr, name: str, scope: Scope, steady: bool) -> int:
         case ast.BinOp(left, ast.Mult() | ast.Div(), right):
             return scaled(left, right)
     return 2
+
+
+def polynomial_degree(node: ast.expr, name: str, scope: Scope) -> float:
+    """That in the variable `name`, or infinity if it is no polynomial in it as it is written."""
+
+    def degree(child: ast.expr) -> float:
+        return polynomial_degree(child, name, scope)
+
+    if name not in scope.reads(*map(Formula, names_in(node))):
+        return 0
+    match node:
+        case ast.Name(other) if other == name:
+            return 1
+        case ast.UnaryOp(_, operand):
+            return degree(operand)
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return max(degree(left), degree(right))
+        case ast.BinOp(left, ast.Mult(), right):
+            return degree(left) + degree(right)
+        case ast.BinOp(left, ast.Div(), right) if degree(right) == 0:
+            return degree(left)
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int() | float() as power)) if power % 1 == 0:
+            return degree(left) * power if power > 0 else math.inf
+    return math.inf
