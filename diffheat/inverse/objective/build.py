@@ -23,6 +23,7 @@ from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.callables import as_of_now
+from diffheat.solvers.base import ACCEPTED_ERROR
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.request import Time
 
@@ -223,13 +224,12 @@ def with_solvers(
         method = choose_method(problem, steady, wanted)
         if misfit.has_history:
             method = method.lean(problem)
-        is_rough = bool(misfit.functions) and not steady
-        if is_rough:
-            method = method.sufficient(problem, _relative_noise(record))
+        noise = _relative_noise(record) if misfit.functions and not steady else 0.0
+        method = method.sufficient(problem, noise)
         for _ in range(refinement):
             method = method.refined()
         solver = method.prepare(problem, record.times)
-        if is_rough:
+        if noise > ACCEPTED_ERROR:
             solver = solver.expecting(_range_of_temperatures(record))
         records.append(replace(record, solver=solver))
     return replace(misfit, records=tuple(records))

@@ -55,9 +55,9 @@ class FiniteVolume(Method):
 
     def sufficient(self, problem: Problem, noise: float) -> "FiniteVolume":
         """The error beside a front falls only as the cells rise, and the noise may hide it."""
-        if not self.is_automatic:
+        if not self.is_automatic or noise < 2 * _NOISE_AT_FULL_CELLS:
             return self
-        halvings = np.clip(np.floor(np.log2(max(noise / _NOISE_AT_FULL_CELLS, 1))), 0, 2)
+        halvings = min(np.log2(noise / _NOISE_AT_FULL_CELLS), 2)
         return replace(self, cells=_CELLS >> int(halvings))
 
     def refusal(self, problem: Problem, steady: bool) -> str | None:

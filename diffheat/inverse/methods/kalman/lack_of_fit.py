@@ -5,9 +5,8 @@ likelihood that took a thousand drifting residuals for independent would bend it
 gain a little on each.
 """
 
-import numpy as np
-
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
+from diffheat.inverse.methods.kalman.trust_region import damped_solver
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.uncertainty import statistics
 
@@ -16,15 +15,17 @@ def redundancy(noise: NoiseModel, problem: LeastSquares) -> float:
     """The correlation length of what the linear problem leaves with no penalty; 1 with a history.
 
     The smoothing has no part in that, so a function that starts too stiff cannot keep itself so.
+    The step keeps within the largest trust region, beyond which the linear problem means nothing.
     """
     linearised = problem.linearised
     if linearised.misfit.has_history:
         return 1.0
     whitening = problem.whitening
     columns = whitening.apply(linearised.augmented[:, linearised.layout.coefficients])
-    columns = columns / (np.linalg.norm(columns, axis=0) + statistics.TINY)
+    columns = columns @ linearised.basis.T
     residuals = whitening.residuals(linearised.residuals)
-    left = residuals - columns @ np.linalg.lstsq(columns, residuals, statistics.DEPENDENT)[0]
+    step = damped_solver(columns, residuals, linearised.misfit.is_logarithmic)(residuals)
+    left = residuals + columns @ step
     series = [left[one.places[whitening.used[one.places]]] for one in noise.series]
     squares = statistics.sum_of_squares(series)
     if squares <= whitening.used_count * noise.floor**2:

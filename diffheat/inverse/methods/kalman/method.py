@@ -21,7 +21,6 @@ from diffheat.inverse.methods.settings import (
 )
 from diffheat.inverse.objective.convolution import TooManyStates
 from diffheat.inverse.objective.misfit import Misfit
-from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import Prior, default_order
 from diffheat.inverse.objective.state_space import has_states
@@ -127,13 +126,13 @@ class Kalman(InverseMethod):
         return self._search(task, None)
 
     def resumed(self, task: Task, earlier: Outcome) -> Outcome:
-        return self._search(task, earlier.noise_model)
+        return self._search(task, earlier)
 
-    def _search(self, task: Task, noise: NoiseModel | None) -> Outcome:
+    def _search(self, task: Task, earlier: Outcome | None) -> Outcome:
         try:
-            return KalmanSearch(self._plan(task.misfit, may_realise=True), task).run(noise)
+            return KalmanSearch(self._plan(task.misfit, may_realise=True), task).run(earlier)
         except TooManyStates:
-            return KalmanSearch(self._plan(task.misfit), task).run(noise)
+            return KalmanSearch(self._plan(task.misfit), task).run(earlier)
 
     def run_on(self, task: Task, linearised: Linearised, problem_for: ProblemMaker) -> Outcome:
         """Run a linear task whose misfit has already been linearised at its start."""

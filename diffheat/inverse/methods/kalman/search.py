@@ -6,7 +6,7 @@
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,15 +19,18 @@ from diffheat.inverse.methods.kalman.lack_of_fit import redundancy
 from diffheat.inverse.methods.kalman.least_squares import LeastSquares
 from diffheat.inverse.methods.kalman.linear_problem import Linearised
 from diffheat.inverse.methods.kalman.noise_choice import contest, sparing_signal, without_filters
+from diffheat.inverse.methods.kalman.reml import Reml
 from diffheat.inverse.methods.kalman.smoothing import GivenSmoothing, Smoothing
 from diffheat.inverse.methods.kalman.trust_region import TrustRegion
 from diffheat.inverse.methods.kalman.uncertainty import outcome_at
+from diffheat.inverse.methods.settings import Setting
 from diffheat.inverse.objective.convolution import is_exactly_linear
 from diffheat.inverse.objective.jacobian import Residuals, Vector
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import Prior
 from diffheat.inverse.uncertainty.identifiability import difference_over_error
+from diffheat.inverse.uncertainty.statistics import TINY
 from diffheat.solvers.solution import Solution
 from diffheat.time_limit import is_out_of_time
 
@@ -37,6 +40,8 @@ from diffheat.time_limit import is_out_of_time
 _RISE = 4.0
 _FAST_RISE = 12.0
 _AS_PREDICTED = 0.98
+# A linear problem is trusted after a step that has gained this share.
+_TRUSTED_GAIN = 0.75
 # After this step the smoothing stays as it is, so that the search must settle.
 _LAST_CHOICE = 30
 # Sharpening is done when it moves x by this fraction of its range, and fails after so many tries.
@@ -81,7 +86,6 @@ class KalmanSearch:
         self._x = task.start
         self._target = task.start
         self._region = TrustRegion()
-        self._prediction = Prediction(np.inf, 1.0, False)
         if linearised is None:
             task.progress("Solving at the guess", None)
             solutions = misfit.required_solutions(task.start)
@@ -96,6 +100,8 @@ class KalmanSearch:
         self._smoothing = Smoothing(noise, priors, given, self._linear)
         self._solved: LeastSquares | None = None
         self._candidates: list[Candidate] = []
+        self._prediction = Prediction(np.inf, 1.0, False)
+        self._gain = 1.0
 
     @property
     def _problem(self) -> LeastSquares:
@@ -103,9 +109,12 @@ class KalmanSearch:
             self._solved = self._problem_for(self._linearised, self._noise.whitening)
         return self._solved
 
-    def run(self, noise: NoiseModel | None = None) -> Outcome:
-        """A fit that resumes another is given its `noise`, and needs no continuation."""
-        converged = self._fit_evenly(noise)
+    def run(self, earlier: Outcome | None = None) -> Outcome:
+        """A fit that resumes an `earlier` one takes its noise, and needs no continuation."""
+        if earlier is None or self._task.misfit.has_history or self._is_sharp:
+            converged = self._fit_evenly(None if earlier is None else earlier.noise_model)
+        else:
+            converged = self._resume(earlier.noise_model or self._noise, earlier.settings)
         if self._is_local:
             converged = self._fit_locally(converged)
         settings = self._smoothing.settings() | self._switches
@@ -165,8 +174,14 @@ class KalmanSearch:
         if (np.allclose(before.taps, after.taps) and not after.hum.any()) or is_out_of_time():
             self._noise = noise
             return converged
+        return self._resume(noise, self._smoothing.settings())
+
+    def _resume(self, noise: NoiseModel, settings: Mapping[str, Setting]) -> bool:
+        """With no history. The smoothing stays if the fit is near its end with it."""
         self._start_with(noise, self._smoothing.priors)
-        return self._converge()
+        self._smoothing.resume(settings)
+        self._predict_with(self._smoothing.likelihood(self._problem), capped=False)
+        return self._converge(continuation=True)
 
     def _fit_locally(self, converged: bool) -> bool:
         """A nonlinear fit that the choice has moved far makes it once more."""
@@ -201,6 +216,7 @@ class KalmanSearch:
         for _ in range(_SHARPENINGS):
             before = self._x
             self._smoothing.sharpen(before)
+            self._prediction = self._prediction._replace(reduction=np.inf)
             converged = self._converge()
             if np.max(np.abs(self._x - before)) <= _STANDSTILL * np.ptp(self._x):
                 return converged
@@ -219,14 +235,19 @@ class KalmanSearch:
         self._iterations += 1
         rms = np.sqrt(self._linearised.residuals @ self._linearised.residuals / self._task.count)
         self._task.progress(f"Fitting: step {self._iterations}, residual {rms:.3g} rms", None)
-        # The redundancy of the readings changes by leaps, which the last steps must not chase.
-        has_come_near = index > 0 and not (self._task.misfit.has_history or self._prediction.capped)
-        has_come_near = has_come_near and gauss_newton.is_near(self._prediction, self._task.count)
-        if index <= _LAST_CHOICE and not has_come_near and not self._smoothing.is_settled:
-            reml, capped = self._smoothing.choose(self._problem, self._rise)
-        else:
-            reml = self._smoothing.likelihood(self._problem)
-            capped = False
+        may_choose = index <= _LAST_CHOICE and not self._smoothing.is_settled
+        waits = False
+        if may_choose and not self._task.misfit.has_history:
+            # The redundancy of the readings changes by leaps. So a choice waits for a linear
+            # problem that can be trusted, and the last steps do not chase it.
+            is_near = gauss_newton.is_near(self._prediction, self._task.count)
+            waits = not is_near and 0 < self._gain < _TRUSTED_GAIN
+            may_choose = not waits and (self._prediction.capped or not is_near)
+        if may_choose:
+            return self._predict_with(*self._smoothing.choose(self._problem, self._rise))
+        return self._predict_with(self._smoothing.likelihood(self._problem), capped=waits)
+
+    def _predict_with(self, reml: Reml, capped: bool) -> Prediction:
         posterior = self._problem.posterior(self._smoothing.priors, self._smoothing.log_variances)
         self._target = posterior.x
         reduction = self._cost(self._x, self._linearised.residuals) - posterior.evidence.cost
@@ -250,11 +271,13 @@ class KalmanSearch:
         else:
             chosen = self._smoothing.priors, self._smoothing.log_variances
             accepted = self._region.step(self._problem, *chosen, line_search.trials)
+        self._gain = (
+            0.0
+            if accepted is None
+            else (cost - accepted.cost) / max(self._prediction.reduction, TINY)
+        )
         if self._rise is not None:
-            gained = 0.0 if accepted is None else cost - accepted.cost
-            self._rise = (
-                _FAST_RISE if gained > _AS_PREDICTED * self._prediction.reduction else _RISE
-            )
+            self._rise = _FAST_RISE if self._gain > _AS_PREDICTED else _RISE
         if accepted is None:
             return Advance(0.0, iterations=1)
         x, solutions = accepted.point

@@ -5,7 +5,7 @@ The user's settings, continuation in a nonlinear fit, and sharpening each modify
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.prior import LogVariances, Prior
+from diffheat.validation import is_number
 
 # Continuation starts with log λ this far above the stiffest.
 _CONTINUATION_START = 2
@@ -148,6 +149,12 @@ class Smoothing:
         if not (self._sharpening or np.isnan(self._given).all()):
             capped = self._impose_given(chosen, capped)
         return reml, capped
+
+    def resume(self, settings: Mapping[str, Setting]) -> None:
+        """Start from the choice that an earlier fit reported."""
+        names = [name for name in self.settings() if name.endswith("smoothing")]
+        earlier = [GivenSmoothing(one, None) for name in names if is_number(one := settings[name])]
+        self.log_variances = self._likely = given_log_variances(self.priors, earlier)
 
     def likelihood(self, problem: LeastSquares) -> Reml:
         return Reml(self._noise, problem, self.priors, redundancy(self._noise, problem))

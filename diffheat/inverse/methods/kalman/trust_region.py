@@ -60,7 +60,7 @@ class TrustRegion:
         rows = stacked(linearised.x, linearised.residuals)
         cost = float(rows @ rows)
         for _ in range(trials):
-            solve = _damped_solver(jacobian, rows, misfit.is_logarithmic, self._radius)
+            solve = damped_solver(jacobian, rows, misfit.is_logarithmic, self._radius)
             step = solve(rows)
             foreseen = rows + jacobian @ step
             predicted = cost - foreseen @ foreseen
@@ -90,11 +90,11 @@ def _penalty_rows(
     return np.vstack([one.matrix() @ unit[one.block.span] * np.exp(-at / 2) for one, at in pairs])
 
 
-def _damped_solver(
+def damped_solver(
     jacobian: Float[np.ndarray, "rows size"],
     rows: Float[np.ndarray, "rows"],
     is_damped: np.ndarray,
-    radius: float,
+    radius: float = _LARGEST_RADIUS,
 ) -> Callable[[Float[np.ndarray, "rows"]], Vector]:
     """r -> the d of the least |r + J d|² + μ² |d|², for the least μ that suits `rows`."""
     orthogonal, triangle = np.linalg.qr(jacobian)
