@@ -7,6 +7,7 @@ import itertools
 from pathlib import Path
 
 import jax
+import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 
