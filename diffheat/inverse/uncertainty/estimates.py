@@ -68,10 +68,9 @@ def function_estimate(
     from_noise = outcome.variance[block.span] * variance_inflation
     by_nuisance = outcome.nuisance_sensitivities[block.span]
     slope = block.scale.slope(u)
-    from_grid = (
-        np.minimum(_grid_error(block, outcome.x) / slope, np.inf if block.scale.is_linear else 1)
-        ** 2
-    )
+    from_grid = (_grid_error(block, outcome.x) / slope) ** 2
+    if not block.scale.is_linear:  # beside a steep rise, a small value is known to a factor of e
+        from_grid = np.minimum(from_grid, 1.0)
     std = np.sqrt(from_noise + from_grid + np.sum(by_nuisance**2, axis=1))
 
     response = outcome.step_responses.get(block.path)
