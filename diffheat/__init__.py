@@ -21,6 +21,7 @@ _EXPORTS = {
     "errors": ["InputError", "SolverError"],
     "model.bodies": ["Cylinder", "Layer", "PlaneSource", "Slab", "Sphere"],
     "model.boundaries": ["Convection", "Flux", "Radiation", "Temperature"],
+    "model.camera": ["Camera"],
     "model.laws": ["Cattaneo", "DualPhaseLag", "Fourier", "Fractional"],
     "logs.log": ["Log"],
     "model.materials": ["Material", "Mixture"],
@@ -33,11 +34,13 @@ _EXPORTS = {
     "solvers.solve": ["solve"],
     "solvers.batch": ["solve_many"],
     "inverse.batch": ["fit_many"],
+    "inverse.camera.fit": ["fit_frames"],
     "inverse.compare.ranking": ["compare"],
     "inverse.loss": ["Loss"],
     "inverse.sensitivities": ["sensitivities"],
     "inverse.fit": ["fit"],
     "inverse.result": ["FitResult"],
+    "files.frames": ["read_frames"],
     "files.logs": ["read_log"],
 }
 _NAMESPACES = {
@@ -49,6 +52,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 # Editors and type checkers read this list and the imports below, and run nothing.
 __all__ = [
+    "Camera",
     "Cattaneo",
     "Column",
     "Convection",
@@ -82,10 +86,12 @@ __all__ = [
     "UnknownHistory",
     "compare",
     "fit",
+    "fit_frames",
     "fit_many",
     "gradings",
     "methods",
     "pulses",
+    "read_frames",
     "read_log",
     "sensitivities",
     "solve",
@@ -95,8 +101,10 @@ __all__ = [
 if TYPE_CHECKING:
     from diffheat import methods
     from diffheat.errors import InputError, SolverError
+    from diffheat.files.frames import read_frames
     from diffheat.files.logs import read_log
     from diffheat.inverse.batch import fit_many
+    from diffheat.inverse.camera.fit import fit_frames
     from diffheat.inverse.compare.ranking import compare
     from diffheat.inverse.fit import fit
     from diffheat.inverse.loss import Loss
@@ -105,6 +113,7 @@ if TYPE_CHECKING:
     from diffheat.logs.log import Log
     from diffheat.model.bodies import Cylinder, Layer, PlaneSource, Slab, Sphere
     from diffheat.model.boundaries import Convection, Flux, Radiation, Temperature
+    from diffheat.model.camera import Camera
     from diffheat.model.laws import Cattaneo, DualPhaseLag, Fourier, Fractional
     from diffheat.model.materials import Material, Mixture
     from diffheat.model.plate.body import Hole, Plate

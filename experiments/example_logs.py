@@ -5,12 +5,13 @@ Each is exact, or by finite volumes, and shares no code with diffheat.
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 from scipy.special import exp1
 
-from experiments import lag_beside_flux
+from experiments import lag_beside_flux, moving_spot
 
 OUTPUT = Path(__file__).parent / "output" / "example_logs"
 SHIPPED = Path(__file__).parent.parent / "diffheat" / "examples"
@@ -154,6 +155,17 @@ def fractional():
     }
 
 
+def camera():
+    """Counts of 0.04 K above absolute zero."""
+    plate = moving_spot.Plate(shape=(32, 56), pixel=(1e-3, 1e-3), frames=120, rate=20.0)
+    back = plate.temperatures(lambda t, y, x: moving_spot.moving_spot(t, y + 0.014, x))["back"]
+    random = np.random.default_rng(11)
+    readings = moving_spot.noisy(back, seed=12) + random.normal(0, 0.3, plate.shape)
+    counts = np.round((readings + 273.15) / 0.04).astype(np.uint16)
+    counts[:, random.integers(32, size=5), random.integers(56, size=5)] = 0
+    return counts
+
+
 def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
     for example in (wall, quench, laser_flash, surface_gauge, borehole, u_value, fractional):
@@ -164,6 +176,14 @@ def main():
         shipped = SHIPPED / name / "simulated.csv"
         same = shipped.exists() and shipped.read_bytes() == file.read_bytes()
         print(f"{name:<14} {len(table)} rows, {'as' if same else 'not as'} shipped: {file}")
+    counts, file = camera(), OUTPUT / "camera.h5"
+    with h5py.File(file, "w") as stack:
+        stack.create_dataset(
+            "counts", data=counts, chunks=counts.shape, compression=9, shuffle=True
+        )
+    shipped = SHIPPED / "camera" / "simulated.h5"
+    same = shipped.exists() and np.array_equal(h5py.File(shipped)["counts"], counts)
+    print(f"{'camera':<14} {len(counts)} frames, {'as' if same else 'not as'} shipped: {file}")
 
 
 if __name__ == "__main__":

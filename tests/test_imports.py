@@ -26,7 +26,17 @@ LAYERS = [
     "__main__",
 ]
 # All that the inverse methods may know of the solvers.
-SOLVER_INTERFACE = {"base", "registry", "request", "solve", "batch", "solution", "sensors", "check"}
+SOLVER_INTERFACE = {
+    "base",
+    "registry",
+    "request",
+    "solve",
+    "batch",
+    "solution",
+    "sensors",
+    "check",
+    "walls",
+}
 # Reading and writing may name a solver or a method, but never run one.
 NEVER_SOLVING = {
     "solvers.solution",

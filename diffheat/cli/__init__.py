@@ -12,7 +12,7 @@ from diffheat import __version__
 from diffheat.cli import process
 from diffheat.cli.destination import default_folder
 from diffheat.errors import InputError, SolverError
-from diffheat.files.case.placeholders import KINDS
+from diffheat.files.case.placeholders import CAMERA, KINDS
 from diffheat.report.formatting import printable
 
 DONE = 0
@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command("solve.solve", "compute the temperatures of a case that has no unknowns")
 
-    fit = command("fit.fit", "find a case's unknowns from a log")
+    fit = command("fit.fit", "find a case's unknowns from a log or a camera's frames")
     fit.add_argument(
         "--data",
         type=Path,
@@ -106,11 +106,20 @@ def _parser() -> argparse.ArgumentParser:
 
     command("solve.sensitivity", "show how well a planned test would determine its unknowns")
 
-    inspect = command("inspect.inspect", "show what is understood of a log", on_case=False)
-    inspect.add_argument("log", type=Path, metavar="LOG", help="a text file or a workbook")
+    inspect = command(
+        "inspect.inspect", "show what is understood of a log or a camera's frames", on_case=False
+    )
+    inspect.add_argument(
+        "log",
+        type=Path,
+        metavar="LOG",
+        help="a text file or a workbook; or frames, in a file or a folder",
+    )
     inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
     inspect.add_argument(
-        "--kind", metavar="KIND", help=f"the test that the starter is for: {', '.join(KINDS)}"
+        "--kind",
+        metavar="KIND",
+        help=f"the test that the starter is for: {', '.join([*KINDS, CAMERA])}",
     )
     inspect.add_argument(
         "--set",

@@ -21,6 +21,6 @@ def example(name: str | None) -> bool:
 
     path = folder / examples.CASE
     out = folder / "results"
-    run = fit if load_case(path).unknowns else solve
+    run = fit if load_case(path, with_camera=True).unknowns else solve
     print(f"Running: diffheat {run.__name__} {path} --out {out}\n", flush=True)
     return run(path, out)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
+from diffheat.cli.camera import fit_camera
 from diffheat.cli.fit_output import Subfolder, case_warnings, fit_output, references, subfolders
 from diffheat.cli.job import Job
 from diffheat.cli.progress_display import progress_bar
@@ -33,7 +34,11 @@ def fit(
     method: str | None = None,
     time_limit: float | None = None,
 ) -> bool:
-    case = _with_unknowns(path)
+    case = _with_unknowns(path, with_camera=True)
+    if case.camera is not None:
+        if together or method is not None or time_limit is not None:
+            raise InputError("A camera's fit takes no --together, --method or --time-limit.")
+        return fit_camera(case, out, data or [])
     if time_limit is not None:
         case = dataclasses.replace(case, time_limit=time_limit)
     chosen = case.method if method is None else _named_method(case, method)
@@ -109,8 +114,8 @@ def compare(
     return first.converged
 
 
-def _with_unknowns(path: Path) -> Case:
-    case = load_case(path)
+def _with_unknowns(path: Path, with_camera: bool = False) -> Case:
+    case = load_case(path, with_camera)
     if not case.unknowns:
         raise InputError(
             f"{path}: Nothing is unknown. Mark a number as {{ guess = 1 }} or a history as "

@@ -1,27 +1,45 @@
-"""The command `inspect`: what is understood of a log, and a case to start from."""
+"""The command `inspect`: what is understood of a log or of frames, and a case to start from."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from diffheat.errors import InputError
+from diffheat.files.case.camera_starter import camera_case
+from diffheat.files.case.placeholders import CAMERA
 from diffheat.files.case.starter import starter_case
+from diffheat.files.frames.describe import describe_frames
+from diffheat.files.frames.reader import is_line_scan, is_stack, read_frames
 from diffheat.files.logs.describe import describe_log
 
 
 def inspect(log: Path, case: Path | None, settings: Sequence[str], kind: str | None = None) -> bool:
-    if kind is not None and case is None:
+    if kind not in (None, CAMERA) and case is None:
         raise InputError("--kind is that of a starter case. Add --case FILE, to write one.")
     options = dict(map(_setting, settings))
-    description = describe_log(log, **options)
+    if kind == CAMERA or is_stack(log) or (kind is None and not options and is_line_scan(log)):
+        description, starter = _of_frames(log, case, options)
+    else:
+        description = describe_log(log, **options)
+        starter = "" if case is None else starter_case(log, case.parent, kind, **options)
     if case is not None:
-        _create(case, starter_case(log, case.parent, kind, **options))
+        _create(case, starter)
         description += (
             f"\n\nWrote {case}. Put your values where it says REPLACE, then run:\n"
             f"  diffheat fit {case} --out results"
         )
     print(description)
     return True
+
+
+def _of_frames(path: Path, case: Path | None, options: Mapping[str, Any]) -> tuple[str, str]:
+    """The description, and the starter case if one is wanted."""
+    if options.keys() - {"dataset", "time_axis"}:
+        raise InputError("For frames, --set takes dataset and time_axis.")
+    frames = read_frames(path, **options)
+    starter = "" if case is None else camera_case(path, frames, case.parent, **options)
+    return describe_frames(path, frames), starter
 
 
 def _setting(text: str) -> tuple[str, object]:

@@ -35,11 +35,13 @@ class Findings(NamedTuple):
 
 
 class Job:
-    """A case, the logs that it is run on, and the folder that gets the files named `tables`."""
+    """A case, the logs that it is run on, and the folder that gets the `tables` and `others`."""
 
-    def __init__(self, case: Case, logs: Sequence[Path], out: Path, *tables: str) -> None:
+    def __init__(
+        self, case: Case, logs: Sequence[Path], out: Path, *tables: str, others: Sequence[str] = ()
+    ) -> None:
         self.case = case
-        expected = [REPORT, *(f"{name}.csv" for name in tables)]
+        expected = [REPORT, *others, *(f"{name}.csv" for name in tables)]
         self.folder = OutputFolder(out, [case.path, *filter(None, [*logs, case.data])], expected)
         self.fingerprints: dict[Path, dict[str, str]] = {}
 

@@ -1,6 +1,7 @@
 """Run one function on many pytrees at once: by vmap, in chunks, over every device there is."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
+
+from diffheat.numerics.stored_programs import compiled
 
 Tree = TypeVar("Tree")
 Item = TypeVar("Item")
@@ -70,6 +73,42 @@ def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     )
     # Every process gets the whole result, so that all of them take the same next step.
     return jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+
+def over_devices(function: Callable[..., Tree], shared: object, rows: object) -> Tree:
+    """function(shared, rows), in which each device takes its part of the first axis of `rows`.
+
+    The function must treat each row by itself. This is for traced code, and can be differentiated.
+    """
+    if (devices := jax.device_count()) == 1:
+        return function(shared, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    padded = np.arange(count + -count % devices) % count
+    mesh = _split_over_devices().mesh
+    whole, split = PartitionSpec(), PartitionSpec("batch")
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    if len(padded) == count:
+        return mapped(shared, rows)
+    found = mapped(shared, jax.tree.map(lambda leaf: leaf[padded], rows))
+    return jax.tree.map(lambda leaf: leaf[:count], found)
+
+
+def on_every_host(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A `compiled` function whose results are whole NumPy arrays in every process."""
+    on_one_device = compiled(function)
+    parameters = inspect.signature(function).parameters.values()
+    static = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
+
+    @functools.cache
+    def chosen() -> Callable[..., Tree]:
+        if jax.device_count() == 1:
+            return on_one_device
+        whole = NamedSharding(_split_over_devices().mesh, PartitionSpec())
+        return jax.jit(function, static_argnames=static, out_shardings=whole)
+
+    return lambda *arguments, **settings: jax.device_get(chosen()(*arguments, **settings))
 
 
 def _place(rows: ArrayLike, size: int) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.case import toml
+from diffheat.files.case.camera import CameraSection, take_camera
 from diffheat.files.case.placeholders import placeholder_warnings
 from diffheat.files.case.problem import PROBLEM_KEYS, read_problem, read_sensors
 from diffheat.files.case.values import (
@@ -22,6 +23,7 @@ from diffheat.files.case.values import (
     naming,
     read_choice,
     read_number,
+    read_path,
     read_plain,
     read_table,
 )
@@ -47,7 +49,18 @@ Chosen = TypeVar("Chosen")
 FORMAT = 1
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
 _SHORTEST_STEP = 1e-6  # A last step below this fraction of the others is a rounding error.
-_KEYS = ("format", *PROBLEM_KEYS, "time", "data", "sensors", "derived", "solver", "fit", "report")
+_KEYS = (
+    "format",
+    *PROBLEM_KEYS,
+    "time",
+    "data",
+    "sensors",
+    "camera",
+    "derived",
+    "solver",
+    "fit",
+    "report",
+)
 _LOG_OPTIONS = [name for name in inspect.signature(read_log).parameters if name != "steady"][1:]
 
 
@@ -68,6 +81,7 @@ class Case:
     warnings: tuple[str, ...]
     problem: Problem
     sensors: tuple[Sensor, ...]
+    camera: CameraSection | None
     steady: bool
     start: float | None
     end: float | None
@@ -151,8 +165,8 @@ class _ReportSection(NamedTuple):
     reference: dict[str, str | int]
 
 
-def load_case(path: str | os.PathLike[str]) -> Case:
-    """Read a case file, but not yet its log.
+def load_case(path: str | os.PathLike[str], with_camera: bool = False) -> Case:
+    """Read a case file, but not yet its log. Only `with_camera` may it have one.
 
     Raises:
         InputError: its message names the file, the key and the remedy.
@@ -164,8 +178,11 @@ def load_case(path: str | os.PathLike[str]) -> Case:
         tables = toml.parse(text)
         _check_format(tables)
         read_table(tables, "", _KEYS)
+        camera = take_camera(tables, path.parent)
+        if camera is not None and not with_camera:
+            raise InputError("A case with [camera] is for `diffheat fit`. Others need [[sensors]].")
         problem = read_problem(tables)
-        sensors = read_sensors(tables.get("sensors", []))
+        sensors = () if camera else read_sensors(tables.get("sensors", []))
         solver = _method(tables, "solver", solver_registry.METHODS, solver_registry.method_class)
         time_limit = _take_time_limit(tables)
         method = _method(tables, "fit", inverse_registry.METHODS, inverse_registry.method_class)
@@ -179,6 +196,7 @@ def load_case(path: str | os.PathLike[str]) -> Case:
             warnings=(*warnings, *placeholder_warnings(text)),
             problem=problem,
             sensors=sensors,
+            camera=camera,
             steady=time.steady,
             start=time.start,
             end=time.end,
@@ -283,12 +301,7 @@ def _spaced(start: float, end: float, step: float, most: int) -> Float[np.ndarra
 
 def _data(raw: object, folder: Path) -> _DataSection:
     table = read_table(raw, "data", ["file", "noise", "fit_window", *_LOG_OPTIONS])
-    file = None
-    if "file" in table:
-        name = read_plain(table.pop("file"), "data.file", str).strip().replace("\\", "/")
-        if not name or "\0" in name:
-            raise InputError("data.file names no file. Give the log's path, relative to the case.")
-        file = folder / os.path.expanduser(name)
+    file = read_path(table.pop("file"), "data.file", folder) if "file" in table else None
     noise = None
     if "noise" in table:
         noise = read_number(table.pop("noise"), "data.noise", positive=True)

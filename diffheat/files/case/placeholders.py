@@ -6,6 +6,8 @@ import tomllib
 from pathlib import Path
 
 KINDS = ("wall", "quench", "laser_flash", "surface_gauge", "borehole", "u_value")
+CAMERA = "camera"
+"""The kind of a stack of frames. The others are for logs."""
 
 _FOLDER = Path(__file__).parent / "starters"
 _MARKED = re.compile(r"^\s*(?:\$\{\w+\})?(\w+)\s*=\s*([^#\n]*?)\s*#\s*REPLACE:", re.MULTILINE)
@@ -36,7 +38,7 @@ def _marked(text: str) -> list[tuple[str, object, object]]:
 
 @functools.cache
 def _placeholders() -> list[tuple[str, object, object]]:
-    text = "\n".join([*map(template, KINDS), CONSTANT_POWER])
+    text = "\n".join([*map(template, [*KINDS, CAMERA]), CONSTANT_POWER])
     text = text.replace("$plate_sign", "1")
     texts = [text, text]
     for name, by_unit in TEMPERATURES.items():

@@ -20,7 +20,7 @@ from diffheat.logs.column_names import TEMPERATURE_UNITS
 from diffheat.logs.log import Log
 
 _MOST_SENSORS = 12
-_ROOM_IN_KELVIN = (270, 310)  # A column with no unit whose lowest reading is here is taken as K.
+ROOM_IN_KELVIN = (270, 310)  # A column with no unit whose lowest reading is here is taken as K.
 _TEMPERATURE = re.compile(r"(?i)temp|thermo|(?<![a-z])tc|^t(\b|[\d_])|^ch")
 _AMBIENT = re.compile(r"(?i)amb|room|(?<![a-z])air|cjc?\b|cold.?junction|panel")
 _POWER = re.compile(r"(?i)power|leistung|^[pq]\b|\bk?w\b(?!\s*/)")
@@ -84,7 +84,7 @@ def starter_case(
     unit, remark = _temperature_unit(log, first)
     # The first column of a date and a clock time brings the others with it.
     time = sheet.names[row_times.columns[0]]
-    keys: dict[str, object] = {"file": _relative(Path(path), Path(case_folder)), "time": time}
+    keys: dict[str, object] = {"file": relative_path(Path(path), Path(case_folder)), "time": time}
     keys |= {key: value for key, value in options.items() if value}
     borehole, relabelled = _borehole_columns(log, first, others)
     if "$power" in text and relabelled and "units" not in keys:
@@ -92,7 +92,7 @@ def starter_case(
     fields = {name: by_unit[unit] for name, by_unit in TEMPERATURES.items()}
     ambients = [name for name in log.columns if _AMBIENT.search(name) and name != first]
     fields |= {
-        "source": _toml(log.source),
+        "source": as_toml(log.source),
         "preamble": _PREAMBLE.format(unit=unit, remark=remark, tolerances=_TOLERANCES * bool(kind)),
         "first": _name(log, first),
         "ambient": f"{{ column = {_name(log, ambients[0])} }}" if ambients else fields["room"],
@@ -123,7 +123,7 @@ def _data(keys: Mapping[str, object], times: np.ndarray, with_window: bool) -> s
     if with_window:
         span = f"[{times[0]:.10g}, {times[-1]:.10g}]"
         hints = {"fit_window": f"{span}  # Fit only these seconds.", **hints}
-    lines = [f"{key} = {_toml(value)}" for key, value in keys.items()]
+    lines = [f"{key} = {as_toml(value)}" for key, value in keys.items()]
     return "\n".join(
         lines + [f"# {key} = {hint}" for key, hint in hints.items() if key not in keys]
     )
@@ -253,7 +253,7 @@ def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
 
 
 def _name(log: Log, name: str) -> str:
-    return _toml(short_name(log, name))
+    return as_toml(short_name(log, name))
 
 
 def _sensors(log: Log) -> list[str]:
@@ -276,7 +276,7 @@ def _temperature_unit(log: Log, name: str) -> tuple[str, str]:
     stated = log.units.get(name)
     if stated in TEMPERATURE_UNITS:
         return ("K" if stated == "K" else "C"), "Columns that state another unit are converted."
-    low, high = _ROOM_IN_KELVIN
+    low, high = ROOM_IN_KELVIN
     near_room_in_kelvin = low < np.fmin.reduce(log[name]) < high
     note = 'REPLACE if wrong ("C" or "K"): the log has none. For °F, set units under [data].'
     return ("K" if near_room_in_kelvin else "C"), note
@@ -285,23 +285,25 @@ def _temperature_unit(log: Log, name: str) -> tuple[str, str]:
 def _sensor(log: Log, name: str) -> str:
     if name.isdigit():
         return f'name = "column {name}"\ncolumn = "{name}"'
-    return f"name = {_toml(short_name(log, name))}"
+    return f"name = {as_toml(short_name(log, name))}"
 
 
-def _relative(path: Path, folder: Path) -> str:
+def relative_path(path: Path, folder: Path) -> str:
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # They are on different drives.
         return path.resolve().as_posix()
 
 
-def _toml(value: object) -> str:
+def as_toml(value: object) -> str:
     """A TOML value. JSON's escapes are TOML's, and keep any name on one line and in its quotes."""
     if isinstance(value, str):
         text = json.dumps(value, ensure_ascii=False)
         return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml(str(k))} = {_toml(v)}" for k, v in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{as_toml(str(k))} = {as_toml(v)}" for k, v in value.items()) + " }"
+        )
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
+        return "[" + ", ".join(map(as_toml, value)) + "]"
     return str(value).lower()

@@ -4,9 +4,11 @@ import contextlib
 import dataclasses
 import inspect
 import math
+import os
 import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 from diffheat.errors import InputError, suggest
@@ -118,6 +120,14 @@ def read_number(raw: object, key: str, *, positive: bool = False) -> float:
     if positive and raw <= 0:
         raise wrong(key, "positive", raw)
     return float(raw)
+
+
+def read_path(raw: object, key: str, folder: Path) -> Path:
+    """A file's path, which may be relative to the case's `folder`."""
+    name = read_plain(raw, key, str).strip().replace("\\", "/")
+    if not name or "\0" in name:
+        raise InputError(f"{key} names no file. Give its path, relative to the case.")
+    return folder / os.path.expanduser(name)
 
 
 def keys_of(cls: type[object]) -> dict[str, inspect.Parameter]:

@@ -5,6 +5,7 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -12,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from diffheat.report.formatting import printable
 
-OutputFile: TypeAlias = tuple[str, bytes]
-"""A file's path within the output folder, and its content."""
+OutputFile: TypeAlias = tuple[str, bytes | Path]
+"""A file's path within the output folder, and its content or a scratch file that has it."""
 
 _CHUNK = 20_000  # Rows that are formatted in one call.
 

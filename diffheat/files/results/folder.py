@@ -17,7 +17,7 @@ RESULT = "result.json"
 
 
 class OutputFolder:
-    """A folder that is known to be writable. Nothing is made until `write`.
+    """A folder that is known to be writable. Nothing stays in it until `write`.
 
     `inputs` are never replaced or removed. `expected` are names that the run may write, so that a
     clash is found before the work.
@@ -34,28 +34,36 @@ class OutputFolder:
             for name in (RESULT, *expected):
                 self._check_target(name)
 
-    def write(self, result: Mapping[str, object], files: Iterable[OutputFile]) -> None:
-        """Write `files`, and `result` with a list of them, by which the next run removes them."""
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A hidden folder inside this one, for files that are too large to make in memory."""
         made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         try:
             # Termination then cleans up as Ctrl-C does.
             with self._explaining(), _handling(signal.default_int_handler, signal.SIGTERM):
                 self.path.mkdir(parents=True, exist_ok=True)
                 with scratch_folder(self.path) as stage:
-                    names = [self._stage(stage, name, content) for name, content in files]
-                    names.append(self._stage(stage, RESULT, json_bytes({**result, "files": names})))
-                    with _uninterrupted():
-                        self._swap(stage, names)
+                    yield stage
         finally:
             _remove_empty(made)
 
-    def _stage(self, stage: Path, name: str, content: bytes) -> str:
+    def write(self, result: Mapping[str, object], files: Iterable[OutputFile]) -> None:
+        """Write `files`, and `result` with a list of them, by which the next run removes them."""
+        with self.scratch() as stage:
+            names = [self._stage(stage, name, content) for name, content in files]
+            names.append(self._stage(stage, RESULT, json_bytes({**result, "files": names})))
+            with _uninterrupted():
+                self._swap(stage, names)
+
+    def _stage(self, stage: Path, name: str, content: bytes | Path) -> str:
         self._check_target(name)
         file = stage / "new" / name
         file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
+        if isinstance(content, Path):
+            os.replace(content, file)
+        else:
+            file.write_bytes(content)
+        with file.open("r+b") as stream:
             os.fsync(stream.fileno())
         return name
 

@@ -27,8 +27,8 @@ from diffheat.inverse.objective.prior import LogVariances, Prior
 
 # Each pass divides the excess by one of these. With 3, only what is over √3 deviations survives;
 # the last passes then undo the shrinking of what has.
-_OPENING = (1, 1, 1, 3, 3, 3)
-_CLOSING = (3, 3, 3, 3, 1, 1, 1)
+OPENING = (1, 1, 1, 3, 3, 3)
+CLOSING = (3, 3, 3, 3, 1, 1, 1)
 # The deviation of a neighbourhood, in degrees of freedom of the even estimate. Where the history is
 # far rougher, it narrows so as to hold no more than the second of its own. The third is in steps.
 _WIDTH = 0.15
@@ -78,13 +78,18 @@ def can_adapt(prior: Prior) -> bool:
     return prior.block.is_history and len(prior.knots) > _FEWEST_STEPS
 
 
+def event_charge(independent_readings: float) -> float:
+    """What an event adds to the deviance."""
+    return float(np.log(independent_readings) + _SIZE_CHARGE)
+
+
 def _hump_starts(values: Float[np.ndarray, "steps"]) -> Int[np.ndarray, "humps"]:
     is_valley = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
     return np.append(0, np.flatnonzero(is_valley) + 1)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Profile:
+class VarianceProfile:
     """One history's variances. `even_rate` is the neighbourhoods that each step spans at first.
 
     No step's excess may pass its `ceiling`.
@@ -182,11 +187,13 @@ class _Search:
         self._reml = reml
         self._even = list(priors)
         self._log_variances = log_variances
-        self._charge = np.log(reml.noise.independent_count) + _SIZE_CHARGE
+        self._charge = event_charge(reml.noise.independent_count)
         self._posterior = reml.problem.posterior(priors, log_variances)
         variances = np.exp(log_variances) * reml.noise_variance(self._posterior.evidence)
         self.profiles = {
-            index: _Profile.even(prior, self._posterior.disturbances[index], variances[index])
+            index: VarianceProfile.even(
+                prior, self._posterior.disturbances[index], variances[index]
+            )
             for index, prior in enumerate(priors)
             if can_adapt(prior)
         }
@@ -245,7 +252,7 @@ class _Search:
                     )
             if all(self.profiles[index] is one for index, one in before.items()):
                 return
-            self.advance(_CLOSING[-3:])
+            self.advance(CLOSING[-3:])
 
     def even_out(self) -> None:
         """Of several histories, leave those even that do not repay their events."""
@@ -276,10 +283,10 @@ def adapt(
     """Local variances for the histories; None if they have no prospect of the score `to_beat`."""
     with np.errstate(all="ignore"):
         search = _Search(reml, priors, log_variances)
-        search.advance(_OPENING)
+        search.advance(OPENING)
         if search.deviance >= to_beat or search.deviance + _PROMISING * search.charges >= to_beat:
             return None
-        search.advance(_CLOSING)
+        search.advance(CLOSING)
         search.damp_ringing()
         if not np.isfinite(search.deviance):
             return None

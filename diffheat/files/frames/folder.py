@@ -1,0 +1,102 @@
+"""A folder with one file for each frame, in the order of the numbers in their names."""
+
+import collections
+import re
+import tempfile
+import weakref
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffheat.errors import InputError
+
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+# Frames that have been parsed are kept in memory up to so many bytes, and then in a scratch file.
+_KEPT_BYTES = 1 << 28
+
+
+class FrameFiles(NamedTuple):
+    """`numbers` count the frames from 0, with gaps; None if the names show no gap."""
+
+    paths: list[Path]
+    numbers: Float[np.ndarray, "frames"] | None
+    warnings: list[str]
+
+
+def frame_files(folder: Path, suffixes: Collection[str]) -> FrameFiles:
+    """The largest family of files whose names differ only in their numbers."""
+    families = collections.defaultdict(list)
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in suffixes and not path.name.startswith(".") and path.is_file():
+            families[_NUMBER.sub("#", path.name.lower())].append(path)
+    paths = max(families.values(), key=len, default=[])
+    if len(paths) < 2:
+        raise InputError(
+            f"{folder} has no numbered files, such as frame1.csv and frame2.csv. Give the folder "
+            "that holds them, or one file that holds every frame."
+        )
+    keys = {path: tuple(map(float, _NUMBER.findall(path.stem))) for path in paths}
+    paths.sort(key=keys.__getitem__)
+    others = [path.name for family in families.values() if family is not paths for path in family]
+    warnings = []
+    if others := [name for name in others if "time" not in name.lower()]:
+        warnings.append(
+            f"{len(others):,} of the files in {folder} are not named like {paths[0].name}, and are "
+            f"left out; the first is {others[0]}."
+        )
+    table = np.array([keys[path] for path in paths])
+    if np.any(twins := np.all(table[1:] == table[:-1], axis=1)):
+        one, other = paths[np.argmax(twins) :][:2]
+        raise InputError(f"{one} and {other.name} have the same number. Remove one of them.")
+    return FrameFiles(paths, _counter(table), warnings)
+
+
+def _counter(table: Float[np.ndarray, "files fields"]) -> Float[np.ndarray, "files"] | None:
+    """From a field that mostly rises by one step, and else by a whole number of them."""
+    for field in table.T:
+        steps = np.diff(field)
+        if steps.min() <= 0:
+            continue
+        skips = steps / steps.min()
+        is_whole = np.abs(skips - skips.round()).max() < 1e-6
+        # A clock such as 125959 leaps every minute, and is no count of frames.
+        is_clock = field.max() >= 1e4 and np.all(field % 100 < 60) and np.any(steps > 40)
+        if is_whole and np.median(skips) < 1.5 and not is_clock:
+            return np.append(0, np.cumsum(skips.round())) if skips.max() > 1.5 else None
+    return None
+
+
+class FolderStack:
+    """Each file is parsed once, when it is first needed."""
+
+    def __init__(self, paths: list[Path], read: Callable[[Path], np.ndarray]) -> None:
+        self._paths = paths
+        self._read = read
+        first = read(paths[0])
+        self.shape = (len(paths), *first.shape)
+        self.dtype = first.dtype
+        self._size = first.nbytes
+        self._places: dict[int, int] = {}
+        self._kept = tempfile.SpooledTemporaryFile(_KEPT_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._kept.close)
+
+    def _frame(self, number: int) -> np.ndarray:
+        if number in self._places:
+            self._kept.seek(self._places[number])
+            return np.frombuffer(self._kept.read(self._size), self.dtype).reshape(self.shape[1:])
+        frame = self._read(self._paths[number])
+        if frame.shape != self.shape[1:] or frame.dtype != self.dtype:
+            raise InputError(
+                f"{self._paths[number]} holds {frame.shape} of {frame.dtype}, but "
+                f"{self._paths[0].name} holds {self.shape[1:]} of {self.dtype}. Export it again, "
+                "or remove it."
+            )
+        self._places[number] = self._kept.seek(0, 2)
+        self._kept.write(frame.tobytes())
+        return frame
+
+    def __getitem__(self, frames: slice) -> np.ndarray:
+        return np.array([self._frame(number) for number in range(self.shape[0])[frames]])

@@ -1,0 +1,141 @@
+"""A grid of numbers in a text file, without its preamble, its labels and its rulers."""
+
+import collections
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffheat.errors import InputError
+from diffheat.files.logs.decoding import decode, read_bytes
+
+# A comma is tried late, since beside any of the others it is a decimal mark.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_MISSING = re.compile(r"(?i)|-+|#?n/?a|null|none|[+-]?1\.#\w+|#\w+[!?]")
+# So many lines at the end show the delimiter.
+_SAMPLE = 24
+# The steps of a ruler, which may be rounded, are equal to this fraction.
+_EVEN = 0.05
+_SHORTEST_RULER = 4
+_RULER_NAMES = re.compile(
+    r"(?i)\W*(t|time|zeit|temps|frame|row|line|index|no|sample)(\W|_|stamp|$)"
+)
+
+
+class NumberGrid(NamedTuple):
+    """`preamble` is the lines above it. `has_ruler`: a first column of times or counts was cut."""
+
+    values: Float[np.ndarray, "rows columns"]
+    preamble: list[str]
+    has_ruler: bool
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return line.replace(",", ".").replace('"', "").split()
+    if delimiter != ",":
+        return line.replace(",", ".").replace('"', "").split(delimiter)
+    if '"' in line:
+        return [cell.replace(",", ".") for cell in next(csv.reader([line]))]
+    return line.split(",")
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan if _MISSING.fullmatch(cell.strip()) else None
+
+
+def _row(line: str, delimiter: str) -> Float[np.ndarray, "columns"] | None:
+    """None if it is no row of numbers. A label in its first cell counts as missing."""
+    cells = _cells(line, delimiter)
+    try:
+        return np.array(cells, float)
+    except ValueError:
+        first, *others = map(_number, cells)
+    if None in others or (first is None and np.sum(np.isfinite(np.array(others, float))) < 2):
+        return None
+    return np.array([np.nan if first is None else first, *others], float)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that cuts most of the last lines into several numbers."""
+    sample = [line for line in lines if re.search(r"\d", line)][-_SAMPLE:]
+    # "20,1 20,3" has decimal commas, and "20, 21" has none.
+    is_spaced = sum(bool(re.search(r"\d +[-\d]", line)) for line in sample) > len(sample) / 2
+    counts = {}
+    for delimiter in _DELIMITERS:
+        rows = (_row(line, delimiter) for line in sample)
+        counts[delimiter] = sum(row is not None and len(row) > 1 for row in rows)
+    if is_spaced and counts[" "] >= max(counts.values()) and not counts["\t"]:
+        return " "
+    best = max(counts, key=counts.__getitem__)
+    return best if 2 * counts[best] >= min(len(sample), _SHORTEST_RULER) else "\t"
+
+
+def _is_ruler(line: Float[np.ndarray, "cells"], beside: Float[np.ndarray, "cells"]) -> bool:
+    """Whether it rises in even steps, far from the line beside it, which does not."""
+
+    def is_even(values: Float[np.ndarray, "cells"]) -> bool:
+        steps = np.diff(values[1:])
+        return bool(steps[0] > 0 and np.all(np.abs(steps - np.median(steps)) <= _EVEN * steps[0]))
+
+    if len(line) < _SHORTEST_RULER or not is_even(line) or is_even(beside):
+        return False
+    return bool(np.abs(line - beside)[1:].max() > np.ptp(line[1:]) / 4)
+
+
+def read_grid(path: Path) -> NumberGrid:
+    """The rows of the commonest width. Text may come before or after them, but not between."""
+    lines = decode(read_bytes(path), None, str(path)).data.decode().splitlines()
+    delimiter = _delimiter(lines)
+    rows = {number: _row(line, delimiter) for number, line in enumerate(lines) if line.strip()}
+    full = {n: row for n, row in rows.items() if row is not None and np.isfinite(row).any()}
+    widths = collections.Counter[int]()
+    for row in full.values():
+        widths[len(row)] += int(np.isfinite(row).sum())
+    if not widths:
+        raise InputError(f"{path} holds no table of numbers. Export the temperatures as CSV.")
+    width = widths.most_common(1)[0][0]
+    inside = [number for number, row in full.items() if len(row) == width]
+    # A spreadsheet pads a preamble such as "Size;640;480" to the full width.
+    usual = np.median([np.isfinite(full[number]).sum() for number in inside])
+    first = next(n for n in inside if not _is_remark(lines[n], delimiter, full[n], usual))
+    last = max(n for n, row in full.items() if n == inside[-1] or not np.isnan(row[0]))
+    table = []
+    for number in (n for n in rows if first <= n <= last):
+        if (cells := rows[number]) is None or len(cells) != width:
+            raise InputError(
+                f"Line {number + 1} of {path} is not {width} numbers, as the others are. Mend or "
+                "remove it. A file holds one frame, or one line scan."
+            )
+        table.append(cells)
+    return _without_margins(np.array(table), lines[:first], delimiter)
+
+
+def _is_remark(line: str, delimiter: str, row: Float[np.ndarray, "columns"], usual: float) -> bool:
+    return _number(_cells(line, delimiter)[0]) is None and np.isfinite(row).sum() < usual
+
+
+def _without_margins(
+    values: Float[np.ndarray, "rows columns"], preamble: list[str], delimiter: str
+) -> NumberGrid:
+    if values.shape[1] > 1 and np.isnan(values[:, -1]).all():  # a delimiter ends each line
+        values = values[:, :-1]
+    if values.shape[1] > 1 and np.isnan(values[:, 0]).all():
+        values = values[:, 1:]
+    if min(values.shape) < 2:
+        return NumberGrid(values, preamble, False)
+    if _is_ruler(values[0], values[1]):
+        values = values[1:]
+    header = next((line for line in reversed(preamble) if line.strip()), "")
+    is_named = len(_cells(header, delimiter)) >= values.shape[1] and bool(
+        _RULER_NAMES.match(header)
+    )
+    is_rising = bool(np.all(np.diff(values[:, 0]) > 0))
+    has_ruler = (is_named and is_rising) or _is_ruler(values[:, 0], values[:, 1])
+    return NumberGrid(values[:, int(has_ruler) :], preamble, has_ruler)

@@ -1,0 +1,97 @@
+"""The warnings of a camera's fit."""
+
+import numpy as np
+from jaxtyping import Float
+
+from diffheat.inverse.camera.nonlinear import Correction
+from diffheat.logs.frames.video import Video
+from diffheat.model.problem import KELVIN, Problem
+from diffheat.model.slots import slots
+
+# Noise passes so many deviations at one pixel in 1e8.
+_UNLIKELY = 5.7
+# Under this share of the greatest rise, a fault does no harm worth a warning.
+_HARMLESS = 0.01
+# The residuals' activity, which for noise alone is 1, and passes this at one pixel in 1e12.
+_MISFIT = 10.0
+# The first frames may differ from a given initial temperature by a camera's usual accuracy, in K.
+_ACCURACY = 2.0
+# Temperatures that are this near to 273 K apart may be in different units.
+_MIXED_UNITS = 40.0
+_HOTTEST = 4500.0  # K, above which nothing is solid
+
+
+def start_warnings(problem: Problem, video: Video, noise: float) -> list[str]:
+    """`problem` is as the user gave it."""
+    unit = "°C" if problem.temperature_unit == "C" else "K"
+    start, (low, high) = video.start, video.reach
+    found = []
+    given = problem.initial_temperature
+    if given is not None and abs(start - given) > _ACCURACY:
+        found.append(
+            f"The first frames read {start:.4g} {unit}, but initial_temperature is {given:g}. The "
+            "difference is taken as the camera's offset. Check its scale and unit, and that the "
+            "frames begin before the heating."
+        )
+    if not 0 < start + problem.kelvin < start + high + problem.kelvin < _HOTTEST and high > 0:
+        found.append(
+            f"The frames read from {start + low:.4g} to {start + high:.4g} {unit}. If they are "
+            "counts, give the camera a scale and an offset."
+        )
+    stated = [one for one in slots(problem.boundaries) if one.quantity.unit == "T"]
+    for path, value, _ in stated if given is None else ():
+        towards = 1 if unit == "K" else -1
+        is_shifted = (
+            isinstance(value, float) and abs(towards * (value - start) - KELVIN["C"]) < _MIXED_UNITS
+        )
+        if is_shifted:
+            found.append(
+                f"The frames start at {start:.4g}, and {path} is {value:g} {unit}. If the frames "
+                f"are not in {unit}, give the camera an offset of {towards * KELVIN['C']:g}."
+            )
+    return found + _rest_warnings(video, noise)
+
+
+def _rest_warnings(video: Video, noise: float) -> list[str]:
+    frames = np.flatnonzero(video.observed[: video.rest_frames])
+    if len(frames) < 2:
+        return []
+    late = frames[-max(len(frames) // 4, 1) :]
+    change = video.mean(late[0], late[-1] + 1) - video.mean(0, late[0])
+    largest = np.abs(change[video.good]).max()
+    chance = _UNLIKELY * noise * np.sqrt(1 / len(late) + 1 / (len(frames) - len(late)))
+    if largest < max(chance, _HARMLESS * np.abs(video.reach).max()):
+        return []
+    return [
+        f"The body is not at rest in the first {video.rest_frames:,} frames: a pixel changes by "
+        f"{largest:.2g} K in them. The flux is held still there, so it is wrong. Give fewer frames."
+    ]
+
+
+def residual_warnings(
+    video: Video,
+    activity: Float[np.ndarray, "pixels"],
+    rms: Float[np.ndarray, "pixels"],
+    noise: float,
+) -> list[str]:
+    is_off = (activity > _MISFIT) & video.good
+    if not is_off.any():
+        return []
+    worst = np.argmax(activity * is_off)
+    index = ", ".join(map(str, np.unravel_index(worst, video.bad.shape)))
+    return [
+        f"The residuals of {np.sum(is_off):,} of the pixels are more than noise: at index "
+        f"[{index}] their rms is {rms[worst]:.2g} K, and the noise is {noise:.2g} K. Do not trust "
+        "the band there. The flux may have finer detail than is resolved, the pixels may differ in "
+        "gain or emissivity, or the wall may not be as stated."
+    ]
+
+
+def sideways_warnings(correction: Correction, sideways: float | None) -> list[str]:
+    error = (sideways or 0.0) * np.abs(correction.ratios().conductivity - 1).max()
+    if error < _HARMLESS:
+        return []
+    return [
+        "Sideways conduction is reckoned with the conductivity of one temperature, half way up the "
+        f"greatest rise. That may put the flux off by about {error:.0%}, which the band leaves out."
+    ]

@@ -1,0 +1,180 @@
+"""One pass over a stack, which finds the frames and the pixels that cannot be used."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Bool, Float, Int
+
+from diffheat.logs.frames.stack import Frames
+from diffheat.progress import Progress
+
+LONGEST_GAP = 3
+"""A pixel that lacks no more frames in a row is interpolated in time."""
+
+# A whole frame of so many pixels does not repeat, or read zero, by chance.
+_FEWEST_PIXELS = 16
+# A pixel that shows noise turns round at least so often, and spans more than so many steps.
+_TURNS = 3
+_STEPS = 2.5
+# A pixel flickers if it is this many times as rough as most of the 5 by 5 around it.
+_ROUGHER = 5.0
+_AROUND = 5
+# Readings are clipped if they stay at the stack's extreme for longer than noise would allow.
+_SHORTEST_CLIP = 3
+_CHANCE_OF_CLIP = 1e-6
+
+ByPixel = Bool[np.ndarray, "*pixels"]
+
+
+class Patches(NamedTuple):
+    """Readings to put in the short gaps."""
+
+    frames: Int[np.ndarray, "patches"]
+    pixels: Int[np.ndarray, "patches"]
+    values: Float[np.ndarray, "patches"]
+
+
+class StackSurvey(NamedTuple):
+    """`faults` has the pixels to leave out, by what is wrong. Sizes are in the stack's counts."""
+
+    blank: Bool[np.ndarray, "frames"]
+    repeated: Bool[np.ndarray, "frames"]
+    faults: dict[str, ByPixel]
+    patches: Patches
+    lowest: Float[np.ndarray, "*pixels"]
+    highest: Float[np.ndarray, "*pixels"]
+
+    @property
+    def observed(self) -> Bool[np.ndarray, "frames"]:
+        return ~(self.blank | self.repeated)
+
+    @property
+    def bad(self) -> ByPixel:
+        return np.any(list(self.faults.values()), axis=0)
+
+
+class _Extreme:
+    """Each pixel's highest reading, and its longest stay there."""
+
+    def __init__(self, pixels: int) -> None:
+        self.value = np.full(pixels, -np.inf)
+        self.longest = np.zeros(pixels, np.int32)
+        self._stay = np.zeros(pixels, np.int32)
+
+    def add(self, frame: Float[np.ndarray, "pixels"]) -> None:
+        is_same = frame == self.value
+        self._stay = self._stay * is_same + (frame >= self.value)
+        self.longest = np.maximum(self.longest * ~(frame > self.value), self._stay)
+        self.value = np.fmax(self.value, frame)
+
+    def clipped(self, usable: ByPixel, shortest: float) -> ByPixel:
+        top = self.value.max(where=usable, initial=-np.inf)
+        return usable & (self.value == top) & (self.longest >= shortest)
+
+
+class _Tally:
+    """Sums over the frames that are observed."""
+
+    def __init__(self, pixels: int) -> None:
+        self.high, self.low = _Extreme(pixels), _Extreme(pixels)
+        self.roughness = np.zeros(pixels)
+        self.turns = np.zeros(pixels, np.int32)
+        self.stills = np.zeros(pixels, np.int32)
+        self.has_long_gap = np.zeros(pixels, bool)
+        self.patches = [Patches(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        self.frames: list[int] = []
+        self.least_step = np.inf
+        self._last = np.full(pixels, np.nan)
+        self._step = np.zeros(pixels)
+        self._gap = np.zeros(pixels, np.int32)
+
+    def add(self, number: int, frame: Float[np.ndarray, "pixels"]) -> None:
+        is_missing = np.isnan(frame)
+        self.close_gaps(np.flatnonzero((self._gap > 0) & ~is_missing), frame)
+        self.frames.append(number)
+        self._gap = (self._gap + 1) * is_missing
+        self.has_long_gap |= self._gap > LONGEST_GAP
+        self.high.add(frame)
+        self.low.add(-frame)
+        step = frame - self._last
+        self.stills += step == 0
+        step[np.isnan(step)] = 0
+        self.least_step = min(self.least_step, np.abs(step).min(where=step != 0, initial=np.inf))
+        self.roughness += np.abs(step - self._step)
+        self.turns += step * self._step < 0
+        self._step = step
+        np.copyto(self._last, frame, where=~is_missing)
+
+    def close_gaps(
+        self, pixels: Int[np.ndarray, "some"], after: Float[np.ndarray, "pixels"]
+    ) -> None:
+        pixels = pixels[~self.has_long_gap[pixels]]
+        for back in range(1, self._gap[pixels].max(initial=0) + 1):
+            own = pixels[self._gap[pixels] >= back]
+            fall = np.nan_to_num(self._last[own] - after[own])
+            values = after[own] + fall * back / (self._gap[own] + 1)
+            self.patches.append(Patches(np.full(len(own), self.frames[-back]), own, values))
+
+    def finish(self) -> Patches:
+        self.close_gaps(np.flatnonzero(self._gap), self._last)
+        return Patches(*map(np.concatenate, zip(*self.patches, strict=True)))
+
+
+def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSurvey:
+    count = frames.shape[0]
+    tally = _Tally(frames.pixels)
+    blank, repeated = np.zeros(count, bool), np.zeros(count, bool)
+    is_large = np.sum(~masked) >= _FEWEST_PIXELS
+    before = np.zeros(0)
+    for chunk in frames.chunks():
+        progress("Checking the frames", chunk.start / count)
+        readings = frames.read(chunk)
+        readings[:, masked.ravel()] = np.nan
+        for number, frame in enumerate(readings, chunk.start):
+            extreme = np.fmax.reduce(np.abs(frame))
+            # Simulated frames may stand still at first, even at zero.
+            has_moved = tally.least_step < np.inf and is_large
+            blank[number] = np.isnan(extreme) or (has_moved and extreme == 0)
+            repeated[number] = has_moved and np.array_equal(frame, before, equal_nan=True)
+            if not (blank[number] or repeated[number]):
+                tally.add(number, frame)
+            before = frame
+    patches = tally.finish()
+    faults = _faults(tally, masked, frames.values.dtype)
+    extremes = (one.reshape(masked.shape) for one in (-tally.low.value, tally.high.value))
+    return StackSurvey(blank, repeated & ~blank, faults, patches, *extremes)
+
+
+def _faults(tally: _Tally, masked: ByPixel, kind: np.dtype) -> dict[str, ByPixel]:
+    def around(values: Float[np.ndarray, "pixels"]) -> Float[np.ndarray, "pixels"]:
+        return scipy.ndimage.median_filter(
+            values.reshape(masked.shape), _AROUND, mode="mirror"
+        ).ravel()
+
+    span = np.maximum(tally.high.value + tally.low.value, 0)
+    is_empty = np.isinf(tally.high.value)
+    is_read = ~tally.has_long_gap & ~is_empty
+    moves = is_read & (span > 0)
+    shows_noise = (tally.turns >= _TURNS) & (span > _STEPS * tally.least_step)
+    is_noisy = np.sum(shows_noise & moves) > np.sum(moves) / 4
+    dead = is_read & ~moves & (is_noisy | (around(span) > _STEPS * tally.least_step))
+    flickering, clipped = np.zeros((2, len(span)), bool)
+    if is_noisy:
+        typical = np.median(tally.roughness[moves])
+        usual = np.maximum(around(np.where(moves, tally.roughness, typical)), typical)
+        flickering = moves & shows_noise & (tally.roughness > _ROUGHER * usual)
+        repeats = (np.quantile(tally.stills[moves], 0.25) + 1) / (len(tally.frames) + 1)
+        shortest = max(1 + np.log(_CHANCE_OF_CLIP) / np.log(repeats), _SHORTEST_CLIP)
+        for extreme in (tally.high, tally.low):
+            clipped |= extreme.clipped(moves & ~flickering, shortest)
+    if kind.kind in "iu":
+        clipped |= moves & (tally.high.value == np.iinfo(kind).max)
+    found = {
+        "masked": is_empty,
+        "dead": dead,
+        "flickering": flickering & ~clipped,
+        "clipped": clipped,
+        "interrupted": tally.has_long_gap & ~is_empty,
+    }
+    return {name: one.reshape(masked.shape) for name, one in found.items()}

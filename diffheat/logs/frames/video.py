@@ -1,0 +1,132 @@
+"""A stack as its camera took it: times, and each pixel's rise in K with every fault mended."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from diffheat.errors import InputError
+from diffheat.logs.frames.filling import Filling
+from diffheat.logs.frames.stack import Frames, spans
+from diffheat.logs.frames.survey import LONGEST_GAP, survey_stack
+from diffheat.model.camera import FEWEST_FRAMES, Camera
+from diffheat.model.problem import KELVIN
+from diffheat.progress import Progress
+
+# The size of a degree in K, and the absolute temperature of its zero.
+_DEGREES = {"K": (1.0, 0.0), "C": (1.0, KELVIN["C"]), "F": (5 / 9, 459.67 * 5 / 9)}
+_FAULTS = {
+    "dead": "never change",
+    "flickering": "are far noisier than their neighbours",
+    "clipped": "reach the end of the camera's range, so the peak and the total may be missed",
+    "interrupted": f"lack more than {LONGEST_GAP} frames in a row",
+}
+
+
+class Video:
+    """Frames that have been surveyed.
+
+    Attributes:
+        rest: each pixel's mean temperature while the body rests, in the problem's `unit`.
+        step: that of the counts in K, or 0 if they are not whole numbers.
+    """
+
+    def __init__(self, frames: Frames, camera: Camera, unit: str, progress: Progress) -> None:
+        self.frames = frames
+        self.camera = camera
+        count = frames.shape[0]
+        numbers = np.arange(float(count)) if frames.numbers is None else frames.numbers
+        self.times = camera.frame_times(numbers)
+        self.scale, self._offset = _calibration(frames, camera, unit)
+        self.step = self.scale * frames.are_counts
+        self.survey = survey_stack(frames, camera.masked(frames.shape[1:]), progress)
+        self.observed, self.bad = self.survey.observed, self.survey.bad
+        self.rest_frames = camera.rest_frames or 1
+        if (usable := np.sum(self.observed[self.rest_frames - 1 :])) < FEWEST_FRAMES:
+            raise InputError(
+                f"Of the {count:,} frames, {usable} can be used from the end of the rest on, and "
+                f"a fit needs {FEWEST_FRAMES}. See that the frames are the first axis, and that "
+                "fewer of them are said to be at rest."
+            )
+        if self.bad.all():
+            raise InputError(" ".join(["No pixel can be used.", *self._pixel_warnings()]))
+        self._filling = Filling(self.bad, smooth=camera.pixel_size is not None)
+        end = max(self.rest_frames, int(np.argmax(self.observed)) + 1)
+        self.rest = self.mean(0, end)
+
+    def _temperatures(self, chunk: slice) -> Float[np.ndarray, "frames pixels"]:
+        counts = self.frames.read(chunk)
+        frames, pixels, values = self.survey.patches
+        own = (frames >= chunk.start) & (frames < chunk.stop)
+        counts[frames[own] - chunk.start, pixels[own]] = values[own]
+        counts *= self.scale
+        counts += self._offset
+        return counts
+
+    def mean(self, start: int, end: int) -> Float[np.ndarray, "pixels"]:
+        """Of the temperatures in these frames, of which some must be observed."""
+        total = np.zeros(self.frames.pixels)
+        for part in spans(end - start, self.frames.pixels):
+            chunk = slice(start + part.start, start + part.stop)
+            total += self._temperatures(chunk)[self.observed[chunk]].sum(axis=0)
+        return total / np.sum(self.observed[start:end])
+
+    def rises(self, chunk: slice) -> Float[np.ndarray, "frames pixels"]:
+        """Over the `rest`. They are 0 in a frame that is not observed."""
+        rises = self._temperatures(chunk)
+        rises -= self.rest
+        rises[~self.observed[chunk]] = 0
+        self._filling.fill(rises)
+        return rises
+
+    @property
+    def good(self) -> Bool[np.ndarray, "pixels"]:
+        return ~self.bad.ravel()
+
+    @property
+    def start(self) -> float:
+        """The temperature of the body at rest."""
+        return float(np.mean(self.rest[self.good]))
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The least and the greatest rise."""
+        low, high = (
+            (self.scale * one.ravel() + self._offset - self.rest)[self.good]
+            for one in (self.survey.lowest, self.survey.highest)
+        )
+        return float(low.min()), float(high.max())
+
+    def _pixel_warnings(self) -> list[str]:
+        found = []
+        for fault, words in _FAULTS.items():
+            if (pixels := self.survey.faults[fault]).any():
+                first = ", ".join(map(str, np.argwhere(pixels)[0]))
+                count = f"{np.sum(pixels):,} of the {pixels.size:,}"
+                found.append(
+                    f"{count} pixels are left out, the first at index [{first}]. They {words}."
+                )
+        return found
+
+    def warnings(self) -> list[str]:
+        found = [*self.frames.warnings, *self._pixel_warnings()]
+        kinds = {"are blank": self.survey.blank, "repeat the one before": self.survey.repeated}
+        for words, frames in kinds.items():
+            if frames.any():
+                found.append(
+                    f"{np.sum(frames):,} of the frames {words}, the first at "
+                    f"{self.times[np.argmax(frames)]:.6g} s. They are taken as dropped."
+                )
+        return found
+
+
+def _calibration(frames: Frames, camera: Camera, unit: str) -> tuple[float, float]:
+    """From counts to the `unit`. What the camera says overrules the file."""
+    if frames.are_counts and camera.scale is None and frames.scale is None:
+        raise InputError(
+            "The frames are whole numbers, so they may be counts. Give the camera a scale in K a "
+            "count, and an offset: temperature = scale * count + offset. For whole degrees the "
+            "scale is 1."
+        )
+    if camera.scale is not None or camera.offset:
+        return camera.scale or frames.scale or 1.0, camera.offset
+    size, zero = _DEGREES[frames.unit or unit]
+    return size * (frames.scale or 1.0), size * frames.offset + zero - KELVIN[unit]
