@@ -15,6 +15,7 @@ from experiments import lag_beside_flux, moving_spot
 
 OUTPUT = Path(__file__).parent / "output" / "example_logs"
 SHIPPED = Path(__file__).parent.parent / "diffheat" / "examples"
+CAMERA_PLATE = moving_spot.Plate(shape=(32, 56), pixel=(1e-3, 1e-3), frames=120, rate=20.0)
 
 
 def simulate(size, curvature, conductivity, capacity, inflows, initial, times, max_step, cells=200):
@@ -155,12 +156,15 @@ def fractional():
     }
 
 
+def centred_spot(t, y, x):
+    return moving_spot.moving_spot(t, y + 0.014, x)
+
+
 def camera():
     """Counts of 0.04 K above absolute zero."""
-    plate = moving_spot.Plate(shape=(32, 56), pixel=(1e-3, 1e-3), frames=120, rate=20.0)
-    back = plate.temperatures(lambda t, y, x: moving_spot.moving_spot(t, y + 0.014, x))["back"]
+    back = CAMERA_PLATE.temperatures(centred_spot)["back"]
     random = np.random.default_rng(11)
-    readings = moving_spot.noisy(back, seed=12) + random.normal(0, 0.3, plate.shape)
+    readings = moving_spot.noisy(back, seed=12) + random.normal(0, 0.3, CAMERA_PLATE.shape)
     counts = np.round((readings + 273.15) / 0.04).astype(np.uint16)
     counts[:, random.integers(32, size=5), random.integers(56, size=5)] = 0
     return counts

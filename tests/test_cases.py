@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import h5py
 import numpy as np
 import pandas
 import pytest
@@ -159,3 +160,15 @@ def test_a_pixel_of_the_divertor():
     assert result.converged
     assert flux.peak.value == pytest.approx(25.9e6, rel=0.08)
     assert log.times[np.argmax(flux.value)] == pytest.approx(0.4528, abs=1e-4)
+
+
+@pytest.mark.slow
+@needs_measurements
+def test_divertor(tmp_path):
+    result = run("fit", SHARED / "cases" / "divertor.toml", tmp_path)
+    peak = result["functions"]["front.flux"]["peak"]
+    assert peak["value"] == pytest.approx(25.9e6, rel=0.08)
+    assert (peak["pixel"], round(peak["time"], 4)) == ([16], 0.4528)
+    reference = 1e6 * np.loadtxt(SHARED / "data" / "divertor" / "q_132406.csv", delimiter=",")
+    with h5py.File(tmp_path / "frames.h5") as file:
+        assert np.linalg.norm(file["front.flux"] - reference) < 0.15 * np.linalg.norm(reference)

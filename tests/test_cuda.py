@@ -95,3 +95,15 @@ def test_the_fit_of_a_history(conductivity):
         ]
 
     assert_lowers(step, misfit, x)
+
+
+@pytest.mark.slow
+def test_a_cameras_estimator_and_its_gradient():
+    frames = np.random.default_rng(0).normal(size=(len(TIMES), 4, 5))
+    frames[:, 0] += 50 * TIMES[:, None]
+    problem = unit_slab.problem(dh.UnknownHistory())
+    camera = dh.Camera(face="front", times=TIMES, pixel_size=1.0)
+    estimator = dh.fit_frames(problem, frames, camera).estimator
+    assert_lowers(
+        jax.value_and_grad(lambda *given: estimator(*given).sum(), (0, 1)), frames, problem
+    )

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from diffheat import examples
 from diffheat.cli import main
 from diffheat.files.case.load import load_case
+from experiments import example_logs
 
 
 @pytest.fixture(autouse=True)
@@ -98,10 +100,30 @@ def test_numbers_and_derived_values(name, truths):
     assert result["warnings"] == []
 
 
+@pytest.mark.slow
+def test_camera():
+    result = run("camera")
+    truth = example_logs.CAMERA_PLATE.truth(example_logs.centred_spot)
+    with h5py.File("camera/results/frames.h5") as file:
+        assert sorted(file) == ["front.flux", "front.flux.std", "time"]
+        np.testing.assert_allclose(file["time"], np.arange(120) / 20)
+        error, std = file["front.flux"][:] - truth, file["front.flux.std"][:]
+    assert np.linalg.norm(error[:-8]) < 0.04 * np.linalg.norm(truth)
+    assert np.mean((np.abs(error) < 1.96 * std)[truth > 2e4]) > 0.9
+    assert result["functions"]["front.flux"]["peak"]["value"] == pytest.approx(2e5, rel=0.03)
+    power = pandas.read_csv("camera/results/histories.csv").query("2 < time < 3.5")["power"]
+    np.testing.assert_allclose(power, 2e5 * 2 * np.pi * 0.003**2, rtol=0.02)
+    assert sorted(path.name for path in Path("camera/results").iterdir()) == sorted(
+        [*result["files"], "result.json"]
+    )
+    (warning,) = result["warnings"]
+    assert "5 of the 1,792 pixels" in warning
+
+
 @pytest.mark.parametrize("name", examples.descriptions())
 def test_every_example_can_be_copied_and_read(name):
     assert examples.copy(name, Path(name)) == []
-    case = load_case(Path(name, "case.toml"))
+    case = load_case(Path(name, "case.toml"), with_camera=True)
     assert case.text.startswith(f"# {examples.descriptions()[name]}")
     assert case.data is None or len(case.read_log()) > 0
 

@@ -29,6 +29,7 @@ NAMESPACES = ("dh", "dh.methods", "dh.gradings", "dh.pulses")
 OPERATORS = ("__call__", "__contains__", "__getitem__", "__iter__", "__len__")
 REQUIRED = "required"
 # Exported since the release. Each is a promise, so none comes in unnoticed.
+NEW_NAMES = ("Camera", "fit_frames", "read_frames")
 NEW_METHODS = {"FiniteVolume": "finite_volume"}
 
 
@@ -123,7 +124,8 @@ def method_names():
 
 def test_the_exported_names_are_the_released_ones():
     old = released()["exported"]
-    assert exported() == old | {"dh.methods": sorted([*old["dh.methods"], *NEW_METHODS])}
+    new = {"dh": NEW_NAMES, "dh.methods": NEW_METHODS}
+    assert exported() == old | {space: sorted([*old[space], *new[space]]) for space in new}
 
 
 def test_every_released_call_still_works():

@@ -15,6 +15,7 @@ import math
 import os
 import pickle
 import sys
+import threading
 import zlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
@@ -47,6 +48,9 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     jitted = jax.jit(function, static_argnames=static)
     known: dict[Hashable, _Loaded | None] = {}
 
+    # Threads that ask for the same program wait for one of them to make it.
+    making = threading.Lock()
+
     @functools.wraps(function)
     def call(*arguments: object, **keywords: object) -> Result:
         if not (folder := os.environ.get(FOLDER_VARIABLE)):
@@ -58,9 +62,9 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
             return jitted(*arguments, **keywords)
         shapes = tuple(map(jax.typeof, leaves))
         key = structure, shapes, tuple(settings.items())
-        if key not in known:
-            known[key] = None
-            with contextlib.suppress(_HasNoKey):
+        with making, contextlib.suppress(_HasNoKey):
+            if key not in known:
+                known[key] = None
                 name = _described((function.__module__, function.__qualname__, *key))
                 path = _path(folder, _setting() + name)
                 bound = functools.partial(jitted, **settings)

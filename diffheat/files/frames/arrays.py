@@ -80,7 +80,10 @@ def matlab_arrays(path: Path) -> dict[str, NamedArray]:
             return {key: one for part in inner for key, one in part.items()}
         return {name: NamedArray(FileArray.of(item), {})} if isinstance(item, np.ndarray) else {}
 
-    return within("", scipy.io.loadmat(path, simplify_cells=True))
+    try:
+        return within("", scipy.io.loadmat(path, simplify_cells=True))
+    except scipy.io.matlab.MatReadError as error:
+        raise ValueError(error) from None
 
 
 def numeric(arrays: Mapping[str, NamedArray]) -> dict[str, NamedArray]:

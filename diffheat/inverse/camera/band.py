@@ -3,7 +3,7 @@
 The prior is the same all over the face, so its posterior variance is right on average, but too
 small where the flux is rougher than usual, as in a lone spot. There the walk's estimated steps are
 larger than it expects, and the variance is raised in proportion. What `unresolved.py` finds is put
-where the flux is steep, since that is where a blurred edge or peak would be.
+mostly where the flux is steep, since that is where a blurred edge or peak would be.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,8 @@ from diffheat.numerics.arrays import AnyArray
 _SMOOTHING_SHARE = 0.5
 # The roughness is averaged over at least so many pixels or frames, twice.
 _NARROWEST = 3
+# A spectrum that is cut off rings all over the face. This share of the rest is spread evenly.
+_RINGING = 0.25
 # A running sum in single precision would carry the rounding of anything larger along with it.
 _ROUGHEST = 1e6
 # As a share of the flux, from the wall's mesh and the interpolation between walls.
@@ -108,7 +110,8 @@ class Band:
                 if flux.shape[axis] > 1:
                     steepness += np.gradient(flux, spacing, axis=axis) ** 2
             mean = steepness.reshape(len(flux), -1).mean(axis=1)
-            squares += (steepness.T / mean * (self._unresolved[frames] / _SMOOTHING_SHARE)).T
+            shares = _RINGING + (1 - _RINGING) * steepness.T / mean
+            squares += (shares * (self._unresolved[frames] / _SMOOTHING_SHARE)).T
         expected = np.tensordot(self._variances[:, frames], self._maps, (0, 0))
         ratio = np.minimum(squares / (expected + _TINY), _ROUGHEST).astype(np.float32)
         return _blurred(ratio, {axis: detail / one for axis, one in enumerate(spacings, 1)})

@@ -9,7 +9,6 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.fft
 import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float, Int
@@ -20,6 +19,11 @@ from diffheat.numerics.arrays import AnyArray
 # An estimate is interpolated in κ² between walls that are this ratio apart. That is exact for a
 # foil, and errs by at most 0.1% for a half space.
 _NODE_RATIO = 1.2
+
+
+@functools.lru_cache(maxsize=2)
+def _cosines(count: int) -> Float[np.ndarray, "waves pixels"]:
+    return scipy.fft.dct(np.eye(count), axis=0, norm="ortho")
 
 
 class FaceGrid(Node):
@@ -49,26 +53,28 @@ class FaceGrid(Node):
             chosen.append(max(int(reach), chosen[-1] + 1))
         return distinct[chosen]
 
+    def _along_each_axis(self, frames: Float[AnyArray, "times *pixels"], back: bool) -> Array:
+        """At a camera's sizes, a product with the cosines is faster than JAX's fast transform."""
+        found = jnp.asarray(frames)
+        if self.spacings is None:
+            return found
+        *rows, columns = (_cosines(count).T if back else _cosines(count) for count in self.shape)
+        found = found @ columns.T
+        return jnp.einsum("ij,tjk->tik", rows[0], found) if rows else found
+
     def amplitudes(
         self, frames: Float[AnyArray, "times *pixels"]
     ) -> Float[Array, "times patterns"]:
-        found = jnp.asarray(frames)
-        for axis in range(1, found.ndim) if self.spacings else ():
-            found = jax.scipy.fft.dct(found, axis=axis, norm="ortho")
-        return found.reshape(len(found), -1)
+        return self._along_each_axis(frames, back=False).reshape(len(frames), -1)
 
     def frames(
         self, amplitudes: Float[AnyArray, "times patterns"]
     ) -> Float[Array, "times *pixels"]:
-        found = jnp.reshape(amplitudes, (-1, *self.shape))
-        for axis in range(1, found.ndim) if self.spacings else ():
-            found = jax.scipy.fft.idct(found, axis=axis, norm="ortho")
-        return found
+        return self._along_each_axis(amplitudes.reshape(-1, *self.shape), back=True)
 
     def variance_map(self, patterns: Int[np.ndarray, "some"]) -> Float[np.ndarray, "*pixels"]:
         """Each pixel's variance, if the amplitudes of these `patterns` have a variance of 1."""
         found = np.bincount(patterns, minlength=self.size).reshape(self.shape).astype(float)
         for count in self.shape if self.spacings else ():
-            squares = scipy.fft.dct(np.eye(count), axis=0, norm="ortho") ** 2
-            found = np.tensordot(found, squares, (0, 0))
+            found = np.tensordot(found, _cosines(count) ** 2, (0, 0))
         return found

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from diffheat.errors import InputError, SolverError
+from diffheat.errors import InputError
 from diffheat.inverse.camera import checks
 from diffheat.inverse.camera.band import Band
 from diffheat.inverse.camera.estimator import BlockModel, Blocks, FrameEstimator
@@ -22,9 +22,14 @@ from diffheat.inverse.camera.groups import Activity, Groups
 from diffheat.inverse.camera.maps import Finishing, Fluid, blank_pixels
 from diffheat.inverse.camera.noise import find_frame_noise
 from diffheat.inverse.camera.nonlinear import Correction
-from diffheat.inverse.camera.passes import Passes, Transformed
+from diffheat.inverse.camera.passes import Passes, SplitFrames
 from diffheat.inverse.camera.result import CameraResult
-from diffheat.inverse.camera.smoothing import Sketches, choose_smoothing, resting_prior
+from diffheat.inverse.camera.smoothing import (
+    Sketches,
+    choose_smoothing,
+    passed_shares,
+    resting_prior,
+)
 from diffheat.inverse.camera.walls import Walls
 from diffheat.inverse.camera.workspace import Stored, Workspace, workspace
 from diffheat.logs.frames.stack import Frames
@@ -126,26 +131,24 @@ class _FrameFit:
             residuals = self._linear_round(amplitudes, tuned, correction.defect)
         return self._result(tuned, residuals, converged)
 
-    def _tuned(self, transformed: Transformed) -> _Tuned:
+    def _tuned(self, transformed: SplitFrames) -> _Tuned:
         video, face = self.video, self.face
         self.progress("Choosing the smoothing", None)
         noise = find_frame_noise(video, transformed.pairs)
-        groups = Groups.of(face, transformed.activity.over(noise.level, noise.readings_as_one))
+        walls = jax.device_get(responses(self.walls.linear, face.nodes()))
+        history = resting_prior(video.times, video.rest_frames)
+        activity = transformed.activity.over(noise.level, noise.readings_as_one)
+        groups = Groups.of(face, activity, passed_shares(walls, history))
         sketches = Sketches(
             groups=groups,
             readings=self._passes.sketched(transformed.amplitudes, groups),
-            walls=jax.device_get(responses(self.walls.linear, face.nodes())),
+            walls=walls,
             nodes=face.nodes(),
             noise=noise,
-            history=resting_prior(video.times, video.rest_frames),
+            history=history,
         )
         self.progress("Choosing the smoothing", None)
         smoothing = choose_smoothing(sketches)
-        if not np.isfinite(smoothing.score):
-            raise SolverError(
-                "The frames say nothing of the flux. Check that heat can cross the wall within "
-                "the record, and that lengths are in metres and times in seconds."
-            )
         band = Band(face, sketches, smoothing)
         blocks = Blocks.of(
             face, np.where(smoothing.resolved[groups.of_pattern], groups.of_pattern, -1)

@@ -24,6 +24,10 @@ _QUIET = 6.0
 # It is no ripple until the variance is this many times that of the noise.
 _RIPPLE = 3.0
 _CLASS_RATIO = 8.0
+# A wall is faint if it passes under this share. The finest patterns are those above this quantile.
+_FAINT = 0.3
+_FINEST = 0.75
+_ABOVE_FLOOR = 2.0
 
 
 class Activity:
@@ -67,19 +71,46 @@ class Groups(NamedTuple):
     nodes: Int[np.ndarray, "groups"]
     """The wall that is typical of each."""
     activity: Float[np.ndarray, "groups"]
+    is_faint: Bool[np.ndarray, "groups"]
+    is_credible: Bool[np.ndarray, "groups"]
 
     @classmethod
-    def of(cls, face: FaceGrid, activity: Float[np.ndarray, "patterns"]) -> "Groups":
+    def of(
+        cls,
+        face: FaceGrid,
+        activity: Float[np.ndarray, "patterns"],
+        passed: Float[np.ndarray, "nodes"],
+    ) -> "Groups":
+        """`passed` is the share of the heated face's temperature that each wall shows the camera.
+
+        What a faint wall shows is magnified, and so is any fault of the camera, such as uneven
+        gain. The finest patterns can show nothing else, so a faint group must stand out from them.
+        """
         nodes = np.searchsorted(face.nodes(), face.wavenumbers_squared())
         rings = -(-nodes // _NODES_A_RING)
-        excess = np.log(np.maximum(activity, 1) / _QUIET) / np.log(_CLASS_RATIO)
+        is_faint = (passed < _FAINT) & (np.arange(len(passed)) > 0)
+        finest = nodes >= np.quantile(nodes, _FINEST)
+        floor = max(activity[finest].mean(), 1) if is_faint[nodes[finest]].all() else 1
+        excess = np.log(np.maximum(activity / floor, 1) / _QUIET) / np.log(_CLASS_RATIO)
         classes = np.maximum(np.ceil(excess), 0).astype(int)
         span = classes.max() + 1
         keys, of_pattern = np.unique(rings * span + classes, return_inverse=True)
         sizes = np.bincount(of_pattern)
         typical = np.round(np.bincount(of_pattern, nodes) / sizes).astype(int)
         mean = np.bincount(of_pattern, activity) / sizes
-        return cls(of_pattern, keys // span, keys % span, typical, np.maximum(mean, 1))
+        of_ring = np.bincount(rings, activity) / np.bincount(rings)
+        rings, classes = np.divmod(keys, span)
+        stands_out = (np.minimum(mean, of_ring[rings]) > _ABOVE_FLOOR * floor) | (classes > 1)
+        is_faint = is_faint[typical]
+        return cls(
+            of_pattern,
+            rings,
+            classes,
+            typical,
+            np.maximum(mean, 1),
+            is_faint,
+            stands_out | ~is_faint,
+        )
 
     @property
     def sizes(self) -> Int[np.ndarray, "groups"]:

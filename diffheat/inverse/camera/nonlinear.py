@@ -62,8 +62,7 @@ class Correction:
             ]
             return jax.tree.map(np.subtract, *both)
 
-        first, *others = range(0, count, _PIXELS_A_CALL)
-        parts = [run(first), *side_by_side(run, others)]
+        parts = side_by_side(run, range(0, count, _PIXELS_A_CALL))
         return jax.tree.map(lambda *pieces: np.hstack(pieces)[:, :count], *parts)
 
     def update(self, heated: Stored, progress: Progress) -> float:

@@ -1,7 +1,7 @@
 """The steps of `estimator.py` on a stack of any size, a chunk at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,9 +23,12 @@ from diffheat.logs.frames.video import Video
 from diffheat.numerics.batching import on_every_host, side_by_side
 from diffheat.progress import Progress
 
+Item = TypeVar("Item")
+Found = TypeVar("Found")
+
 # Pairs of neighbours whose readings are kept, to find the noise.
 _SAMPLED_PAIRS = 32
-# Each call smooths about so many readings on each device. On a processor two run side by side.
+# Each call smooths about so many readings on each device.
 _READINGS_A_CALL = {"cpu": 1 << 17}
 _READINGS_A_CALL_ELSEWHERE = 1 << 22
 
@@ -34,7 +37,7 @@ _smoothed_blocks = on_every_host(smoothed_blocks)
 _to_pixels = on_every_host(to_pixels)
 
 
-class Transformed(NamedTuple):
+class SplitFrames(NamedTuple):
     """The patterns' amplitudes and their activity, and the rises of some pairs of pixels."""
 
     amplitudes: Stored
@@ -54,6 +57,11 @@ def _sampled_pairs(video: Video) -> Int[np.ndarray, "pairs sides"]:
 def _padded(rows: np.ndarray, count: int) -> np.ndarray:
     """With copies of its last row, so that a last chunk needs no compilation of its own."""
     return rows if len(rows) == count else rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
+def _each(function: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
+    """Over several devices, every process must make its calls in one order."""
+    return side_by_side(function, items) if jax.device_count() == 1 else list(map(function, items))
 
 
 class Passes:
@@ -88,7 +96,7 @@ class Passes:
             rises -= defect[chunk].reshape(rises.shape)
         return rises
 
-    def transformed(self, defect: Stored | None = None) -> Transformed:
+    def transformed(self, defect: Stored | None = None) -> SplitFrames:
         face = self._face
         amplitudes = self._room.scratch("amplitudes", (self._count, face.size))
         activity = Activity(self._video.observed, face.size)
@@ -102,7 +110,7 @@ class Passes:
                 found = np.asarray(_to_patterns(face, frames))[: len(found)]
             amplitudes[chunk] = found
             activity.add(chunk, found)
-        return Transformed(amplitudes, activity, pairs)
+        return SplitFrames(amplitudes, activity, pairs)
 
     def sketched(
         self, amplitudes: Stored, groups: Groups
@@ -138,9 +146,7 @@ class Passes:
                 (slice(at, min(at + size, slab.stop)), columns[:, at - slab.start :][:, :size])
                 for at in range(slab.start, slab.stop, size)
             ]
-            # Every process must make its calls in one order.
-            each = side_by_side if jax.device_count() == 1 else map
-            found = [run(parts[0]), *each(run, parts[1:])]
+            found = _each(run, parts)
             for field, pieces in zip(fields, zip(*found, strict=True), strict=True):
                 field[:, slab] = np.concatenate(pieces, axis=1)
         return fields
@@ -149,14 +155,10 @@ class Passes:
         self, fields: list[Stored], estimator: FrameEstimator
     ) -> Iterator[tuple[slice, list[Float[np.ndarray, "frames *pixels"]]]]:
         """Each chunk of frames, with these of the `smoothed` fields in it."""
+
+        def run(columns: Float[np.ndarray, "frames blocks columns"]) -> np.ndarray:
+            flat = _padded(columns.reshape(len(columns), -1).astype(float), self._chunk_size)
+            return np.asarray(_to_pixels(self._face, estimator.places, flat))[: len(columns)]
+
         for chunk in self._chunks("Putting the frames together"):
-            count = chunk.stop - chunk.start
-            columns = [one[chunk].reshape(count, -1).astype(float) for one in fields]
-            padded = [_padded(one, self._chunk_size) for one in columns]
-            yield (
-                chunk,
-                [
-                    np.asarray(_to_pixels(self._face, estimator.places, one))[:count]
-                    for one in padded
-                ],
-            )
+            yield chunk, _each(run, [one[chunk] for one in fields])

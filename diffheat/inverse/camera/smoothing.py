@@ -2,7 +2,7 @@
 
 Each pattern's amplitude is the random walk of a log (`objective/prior.py`), whose step k has the
 variance λ wₖ. A group has its own λ and noise level, which is the smoothing across the face. The
-weights w are those of `kalman/local_smoothing.py`, and are shared by all, as is the order. All
+weights w are those of `kalman/local_smoothing.py`, and are shared by all, as is the order. λ and w
 maximise the marginal likelihood of the groups' sketches.
 """
 
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffheat.errors import SolverError
 from diffheat.inverse.camera.columns import (
     ColumnEstimate,
     ColumnEvidence,
@@ -37,6 +38,7 @@ from diffheat.numerics.arrays import AnyArray
 from diffheat.numerics.batching import side_by_side
 from diffheat.numerics.state_space import StateSpace, respond
 from diffheat.numerics.stored_programs import compiled
+from diffheat.solvers.walls.linear import HEATED, SEEN
 
 Found = TypeVar("Found", ColumnEstimate, ColumnEvidence)
 ByGroup = Float[np.ndarray, "groups"]
@@ -50,8 +52,8 @@ _REFINEMENTS = 2
 _LARGEST_STEP = 3.0
 # A quiet group holds a signal if that lowers the deviance by this. Noise does so once in 1,000.
 _SIGNIFICANT = 10.0
-# A wall that passes under this share of a pattern to the camera would magnify any fault of it.
-_FAINT = 0.1
+# Kim and Gu's charge for a degree of freedom, as in `kalman/reml.py`.
+_FREEDOM_CHARGE = 2.8
 _AT_REST = 1e-20  # of the variance of a step
 _TINY = 1e-300
 
@@ -75,6 +77,12 @@ def _effects(walls: StateSpace, flux: Float[Array, "times 1"]) -> Float[Array, "
     """The sum of squares of each output of each wall, about its mean."""
     outputs = jax.vmap(respond, (0, None))(walls, flux[:, :, None])[..., 0]
     return len(flux) * outputs.var(axis=1)
+
+
+def passed_shares(walls: StateSpace, history: Prior) -> Float[np.ndarray, "nodes"]:
+    """Under a slow flux, the change of the face that is seen over that of the heated one."""
+    effects = np.asarray(_effects(walls, 1 - history.half_cosine()))
+    return np.sqrt(effects[:, SEEN] / (effects[:, HEATED] + _TINY))
 
 
 def resting_prior(times: Float[np.ndarray, "times"], rest_frames: int) -> Prior:
@@ -116,8 +124,7 @@ class Sketches(NamedTuple):
             return jax.device_get(found)
 
         padded = np.resize(chosen, len(chosen) + -len(chosen) % _BATCH)
-        first, *others = padded.reshape(-1, _BATCH)
-        parts = [run(first), *side_by_side(run, others)]
+        parts = side_by_side(run, padded.reshape(-1, _BATCH))
         return jax.tree.map(lambda *rows: np.concatenate(rows)[: len(chosen)], *parts)
 
     def evidence(
@@ -158,7 +165,6 @@ class FaceSmoothing(NamedTuple):
     doubt: Prior
     log_variances: ByGroup
     resolved: Bool[np.ndarray, "groups"]
-    score: float
 
 
 class _OrderSearch:
@@ -172,8 +178,7 @@ class _OrderSearch:
         effects = np.asarray(_effects(sketches.walls, smooth))[groups.nodes]
         unrestrained = dataclasses.replace(prior, restraint=1.0)
         penalty = np.sum(unrestrained.rows(smooth[:, :, None]) ** 2)
-        self.stiffest = np.log(penalty / np.maximum(effects[:, 0], _TINY))
-        self.is_faint = (effects[:, 0] < _FAINT**2 * effects[:, 1]) & (groups.rings > 0)
+        self.stiffest = np.log(penalty / np.maximum(effects[:, SEEN], _TINY))
         self.log_variances = self.stiffest + np.log(groups.activity)
         self.ceilings = np.full(len(groups.rings), np.inf)
 
@@ -211,25 +216,25 @@ class _OrderSearch:
         deviance = float(sketches.deviances(found.evidence, chosen).sum())
         return Disturbances(np.sqrt(squares), squares, leverage), deviance
 
-    def refined(self, resolved: Bool[np.ndarray, "groups"]) -> FaceSmoothing:
-        """With even weights, or with local ones if their events repay their charges."""
+    def refined(self, resolved: Bool[np.ndarray, "groups"]) -> tuple[FaceSmoothing, float]:
+        """With even weights, or with local ones if their events repay their charges; and those."""
         chosen = np.flatnonzero(resolved)
         prior = self._even
         for _ in range(_REFINEMENTS + 1):
             found, deviance = self._step(prior, chosen, keeps_level=False)
-        even = FaceSmoothing(prior, prior, self.log_variances.copy(), resolved, deviance)
+        even, to_beat = FaceSmoothing(prior, prior, self.log_variances.copy(), resolved), deviance
         if not can_adapt(prior):
-            return even
+            return even, 0.0
         profile = VarianceProfile.even(prior, found, 1.0)
         for divisor in (*OPENING, *CLOSING):
             profile = profile.updated(found, 1.0, divisor)
             prior = dataclasses.replace(prior, weights=profile.weights)
             found, deviance = self._step(prior, chosen, keeps_level=True)
-        score = deviance + event_charge(len(prior.knots)) * profile.events(found)
-        if not score < even.score:
-            return even
+        charges = event_charge(len(prior.knots)) * profile.events(found)
+        if not deviance + charges < to_beat:
+            return even, 0.0
         doubt = dataclasses.replace(prior, weights=profile.bold_weights(found))
-        return FaceSmoothing(prior, doubt, self.log_variances.copy(), resolved, score)
+        return FaceSmoothing(prior, doubt, self.log_variances.copy(), resolved), charges
 
     def bound_by_wider_patterns(self, resolved: Bool[np.ndarray, "groups"]) -> None:
         """No quiet or faint group may have more variance than the wider patterns before it."""
@@ -238,9 +243,18 @@ class _OrderSearch:
             last = groups.rings[resolved & (groups.rings < ring)].max()
             wider = resolved & (groups.rings == last)
             bound = self.log_variances[wider].max()
-            own = (groups.rings == ring) & (self.is_faint | (groups.classes == 0) | ~resolved)
+            own = (groups.rings == ring) & (groups.is_faint | (groups.classes == 0) | ~resolved)
             self.ceilings[own] = bound
             self.log_variances[own] = np.minimum(self.log_variances[own], bound)
+
+
+def _prediction_error(sketches: Sketches, smoothing: FaceSmoothing) -> float:
+    """Akaike's criterion. The likelihood would choose the order by how far a walk may stray."""
+    chosen = np.flatnonzero(smoothing.resolved)
+    found = sketches.estimate(smoothing.prior, smoothing.log_variances, chosen)
+    misfits = found.evidence.costs - np.sum(found.disturbance**2, axis=1)
+    freedom = _FREEDOM_CHARGE * np.sum(found.leverage, axis=1)
+    return float(sketches.deviances(ColumnEvidence(misfits, freedom), chosen).sum())
 
 
 def choose_smoothing(sketches: Sketches) -> FaceSmoothing:
@@ -250,12 +264,19 @@ def choose_smoothing(sketches: Sketches) -> FaceSmoothing:
         rough, smooth = (_OrderSearch(sketches, order) for order in (1, 2))
         nothing = sketches.evidence(sketches.history, np.full(len(everyone), -np.inf), everyone)
         without = sketches.deviances(nothing, everyone)
-        resolved = (without - rough.scan(everyone) > _SIGNIFICANT) | (groups.rings == 0)
+        is_seen = without - rough.scan(everyone) > _SIGNIFICANT
+        resolved = (is_seen & groups.is_credible) | (groups.rings == 0)
         smooth.scan(np.flatnonzero(resolved))
         found = []
         for search in (rough, smooth):
             search.bound_by_wider_patterns(resolved)
-            found.append((search.refined(resolved), search))
-        best, search = min(found, key=lambda pair: pair[0].score)
+            smoothing, charges = search.refined(resolved)
+            found.append((_prediction_error(sketches, smoothing) + charges, smoothing, search))
+    error, best, search = min(found, key=lambda one: one[0])
+    if not np.isfinite(error):
+        raise SolverError(
+            "The frames say nothing of the flux. Check that heat can cross the wall within the "
+            "record, and that lengths are in metres and times in seconds."
+        )
     most = np.minimum(search.stiffest - np.log(np.mean(best.prior.weights)), search.ceilings)
     return best._replace(log_variances=np.where(resolved, best.log_variances, most))

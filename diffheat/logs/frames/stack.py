@@ -26,8 +26,9 @@ class Sliceable(Protocol):
 
 
 def spans(count: int, values_each: int) -> Iterator[slice]:
-    """Slices of `count` items, each of about `CHUNK_VALUES` numbers."""
-    size = max(CHUNK_VALUES // values_each, 1)
+    """Slices of `count` items, about equal, and of `CHUNK_VALUES` numbers at most."""
+    parts = math.ceil(count / max(CHUNK_VALUES // values_each, 1))
+    size = math.ceil(count / parts)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 

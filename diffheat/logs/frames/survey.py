@@ -116,6 +116,11 @@ class _Tally:
             values = after[own] + fall * back / (self._gap[own] + 1)
             self.patches.append(Patches(np.full(len(own), self.frames[-back]), own, values))
 
+    @property
+    def is_lively(self) -> bool:
+        """Whether many pixels show noise, and changed in the last frame."""
+        return bool(np.count_nonzero(self._step[self.turns > 0]) >= _FEWEST_PIXELS)
+
     def finish(self) -> Patches:
         self.close_gaps(np.flatnonzero(self._gap), self._last)
         return Patches(*map(np.concatenate, zip(*self.patches, strict=True)))
@@ -133,10 +138,11 @@ def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSu
         readings[:, masked.ravel()] = np.nan
         for number, frame in enumerate(readings, chunk.start):
             extreme = np.fmax.reduce(np.abs(frame))
-            # Simulated frames may stand still at first, even at zero.
-            has_moved = tally.least_step < np.inf and is_large
-            blank[number] = np.isnan(extreme) or (has_moved and extreme == 0)
-            repeated[number] = has_moved and np.array_equal(frame, before, equal_nan=True)
+            # Simulated frames may stand still, even at zero.
+            is_lively = tally.is_lively
+            is_zero = extreme == 0 and (is_lively or (frames.are_counts and is_large))
+            blank[number] = np.isnan(extreme) or is_zero
+            repeated[number] = is_lively and np.array_equal(frame, before, equal_nan=True)
             if not (blank[number] or repeated[number]):
                 tally.add(number, frame)
             before = frame

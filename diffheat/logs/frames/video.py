@@ -39,6 +39,8 @@ class Video:
         self.step = self.scale * frames.are_counts
         self.survey = survey_stack(frames, camera.masked(frames.shape[1:]), progress)
         self.observed, self.bad = self.survey.observed, self.survey.bad
+        if self.bad.all():
+            raise InputError(" ".join(["No pixel can be used.", *self._pixel_warnings()]))
         self.rest_frames = camera.rest_frames or 1
         if (usable := np.sum(self.observed[self.rest_frames - 1 :])) < FEWEST_FRAMES:
             raise InputError(
@@ -46,8 +48,6 @@ class Video:
                 f"a fit needs {FEWEST_FRAMES}. See that the frames are the first axis, and that "
                 "fewer of them are said to be at rest."
             )
-        if self.bad.all():
-            raise InputError(" ".join(["No pixel can be used.", *self._pixel_warnings()]))
         self._filling = Filling(self.bad, smooth=camera.pixel_size is not None)
         end = max(self.rest_frames, int(np.argmax(self.observed)) + 1)
         self.rest = self.mean(0, end)

@@ -62,9 +62,9 @@ class _Past(NamedTuple):
     width: Float[Array, ""]
 
 
-def _subdivided(series: Float[AnyArray, "times"]) -> Float[AnyArray, "frames steps"]:
+def _subdivided(series: Float[AnyArray, "times"]) -> Float[Array, "frames steps"]:
     shares = np.arange(1, _STEPS_A_FRAME + 1) / _STEPS_A_FRAME
-    return series[:-1, None] + jnp.diff(series)[:, None] * shares[None]
+    return jnp.add(series[:-1, None], jnp.diff(series)[:, None] * shares[None])
 
 
 @compiled
@@ -78,11 +78,9 @@ def held_response(
     is_held = np.arange(len(start)) == _NODES[wall.heated] % len(start)
     is_given = is_held | system.is_dirichlet
     ends = _subdivided(elapsed).ravel()
-    widths = jnp.diff(jnp.asarray(ends), prepend=0.0)
+    widths = jnp.diff(ends, prepend=0.0)
 
-    def step(
-        past: _Past, row: tuple[AnyArray, AnyArray, AnyArray]
-    ) -> tuple[_Past, tuple[Array, Array]]:
+    def step(past: _Past, row: tuple[Array, Array, Array]) -> tuple[_Past, tuple[Array, Array]]:
         t, width, held = row
         ratio = width / past.width
 

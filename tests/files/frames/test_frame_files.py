@@ -1,0 +1,135 @@
+"""One stack, saved in every way, reads as the same numbers."""
+
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+
+import diffheat as dh
+from diffheat.cli import main
+from diffheat.files.case.load import load_case
+from diffheat.files.frames.reader import read_times
+
+STACK = np.random.default_rng(0).uniform(15, 90, (12, 5, 6)).round(2)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_reads(path, expected=STACK, **options):
+    frames = dh.read_frames(path, **options)
+    assert frames.shape == expected.shape
+    np.testing.assert_array_equal(frames.values[3:7], expected[3:7])
+    np.testing.assert_array_equal(frames.values[:], expected)
+    return frames
+
+
+def text(table, delimiter=",", end="\n"):
+    return "".join(delimiter.join(f"{one:.2f}" for one in row) + end for row in table)
+
+
+def test_binary_files():
+    np.save("a.npy", STACK)
+    np.savez("a.npz", time=np.arange(12), frames=STACK)
+    tifffile.imwrite("a.tif", STACK, photometric="minisblack")
+    scipy.io.savemat("a.mat", {"run": {"T": STACK.transpose(1, 2, 0), "rate": 50}})
+    with h5py.File("a.h5", "w") as file:
+        file["run/frames"], file["run/background"] = STACK, STACK[0]
+    with h5py.File("new.mat", "w", userblock_size=512) as file:
+        file["T"] = STACK.transpose(1, 2, 0).T
+    for name in ("a.npy", "a.npz", "a.tif", "a.h5"):
+        assert assert_reads(name).warnings == ()
+    for name in ("a.mat", "new.mat"):
+        assert assert_reads(name, time_axis=2).warnings == ()
+        assert "time_axis = 2" in dh.read_frames(name).warnings[0]
+
+
+def test_a_dataset_is_named_and_states_its_calibration():
+    with h5py.File("a.h5", "w") as file:
+        file["raw"], file["other"] = STACK.astype(int), STACK
+        file["raw"].attrs.update(scale_factor=0.01, add_offset=250, units="degK")
+    with pytest.raises(dh.InputError, match=r"other .*raw .*Set dataset"):
+        dh.read_frames("a.h5")
+    frames = assert_reads("a.h5", STACK.astype(int), dataset="/raw")
+    assert (frames.scale, frames.offset, frames.unit) == (0.01, 250, "K")
+
+
+EXPORTS = {
+    "plain": text,
+    "preamble": lambda t: "Filename = run 7\nSize = 6,5\n6,5\nTime = 12:00:01.5\n\n" + text(t),
+    "label": lambda t: "File: a.seq\n\nFrame 1," + text(t).replace("\n", "\n,")[:-1],
+    "german": lambda t: (
+        "[Settings]\r\nTempUnit=°C\r\n[Data]\r\n" + text(t, ";", ";\r\n").replace(".", ",")
+    ),
+    "tabs": lambda t: text(t, "\t").replace(".", ",") + "\nEnd of data\n",
+    "spaces": lambda t: text(t, "  "),
+    "padded": lambda t: "Size,6,5,,,\n" + text(t),
+    "rulers": lambda t: ",1,2,3,4,5,6\n" + text(np.c_[np.arange(len(t)), t]),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_a_folder_in_natural_order(name):
+    Path("run").mkdir()
+    for number, frame in enumerate(STACK):
+        Path(f"run/rec-07_{number}.csv").write_bytes(EXPORTS[name](frame).encode("cp1252"))
+    frames = assert_reads("run")
+    assert (frames.numbers, frames.warnings) == (None, ())
+    assert frames.unit == ("C" if name == "german" else None)
+
+
+def test_missing_files_are_dropped_frames_and_a_short_one_is_named():
+    Path("run").mkdir()
+    numbers = [0, 1, 2, 3, 5, 6, 7, 10, 11, 12, 13, 14]
+    for number, frame in zip(numbers, STACK, strict=True):
+        Path(f"run/f{number + 8}.csv").write_text(text(frame))
+    assert assert_reads("run").numbers.tolist() == numbers
+    Path("run/f9.csv").write_text(text(STACK[1, :3]))
+    with pytest.raises(dh.InputError, match=r"f9.csv holds \(3, 6\)"):
+        dh.read_frames("run").values[:]
+
+
+def test_a_line_scan_with_its_times():
+    scan = STACK[:, 0]
+    Path("scan.csv").write_text("time (ms),a,b,c,d,e,f\n" + text(np.c_[20 * np.arange(12), scan]))
+    assert "first column" in assert_reads("scan.csv", scan).warnings[0]
+    Path("times.txt").write_text("Time [ms]\n" + text(20 * np.arange(12)[:, None]))
+    for name in ("scan.csv", "times.txt"):
+        np.testing.assert_allclose(read_times(Path(name)), 0.02 * np.arange(12))
+    Path("scan.csv").write_text(text(scan[:6]) + "1,2\n" + text(scan[6:]))
+    with pytest.raises(dh.InputError, match="Line 7"):
+        dh.read_frames("scan.csv")
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.mat", "a.tif", "a.npz", "a.csv"])
+def test_a_damaged_file_is_named(name):
+    Path(name).write_bytes(b"nothing of use")
+    with pytest.raises(dh.InputError, match=name):
+        dh.read_frames(name)
+
+
+def test_a_tiff_without_its_library_or_in_colour(monkeypatch):
+    tifffile.imwrite("a.tif", np.zeros((9, 5, 6, 3), np.uint8), photometric="rgb")
+    with pytest.raises(dh.InputError, match="radiometric"):
+        dh.read_frames("a.tif")
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    with pytest.raises(dh.InputError, match=r'pip install "diffheat\[all\]"'):
+        dh.read_frames("a.tif")
+
+
+def test_inspect_writes_a_case_that_loads(capsys):
+    np.save("a.npy", (100 * STACK).astype(np.uint16))
+    assert main(["inspect", "a.npy", "--case", "case.toml"]) == 0
+    assert "12 frames of 5 rows by 6 columns" in capsys.readouterr().out
+    case = load_case("case.toml", with_camera=True)
+    frames, camera = case.camera.read()
+    assert (frames.shape, camera.rest_frames) == (STACK.shape, 1)
+    assert all(key in case.warnings[0] for key in ("face", "frame_rate", "pixel_size", "scale"))
+    assert main(["solve", "case.toml", "--out", "out"]) == 2
+    assert "diffheat fit" in capsys.readouterr().err

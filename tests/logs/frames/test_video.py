@@ -1,0 +1,89 @@
+"""The faults of a stack are found, and mended so that a smooth field comes back."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import diffheat as dh
+from diffheat.logs.frames.filling import Filling
+from diffheat.logs.frames.stack import Frames
+from diffheat.logs.frames.video import Video
+from diffheat.progress import silent
+
+
+def field(noise=0.05, seed=0):
+    t, y, x = np.ogrid[:60, :12, :14]
+    clean = 20 + 0.5 * np.maximum(t - 10, 0) * np.exp(-((x - 6) ** 2 + (y - 5) ** 2) / 30)
+    return clean + np.random.default_rng(seed).normal(0, noise, clean.shape)
+
+
+def video(values, unit="C", **others):
+    return Video(Frames.of(values), dh.Camera(face="front", frame_rate=10, **others), unit, silent)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.sampled_from([0, 0.002, 0.02, 0.5]), st.sampled_from([0, 0.01, 0.1]), st.integers(0, 99))
+def test_sound_frames_have_no_faults(noise, step, seed):
+    frames = field(noise, seed)
+    found = video(np.round(frames / step).astype(int), scale=step) if step else video(frames)
+    assert found.warnings() == []
+
+
+def test_each_fault_is_told_from_the_others():
+    frames = np.minimum(field(), 42.0)
+    frames[:, 1, 1] = 0
+    frames[:, 2, 12] += np.random.default_rng(1).normal(0, 2, 60)
+    frames[:, 9, 9] = np.nan
+    frames[20:30, 10, 2] = np.nan
+    frames[15], frames[31] = np.nan, frames[30]
+    survey = video(frames).survey
+    found = {name: np.argwhere(one).tolist() for name, one in survey.faults.items()}
+    assert [5, 6] in found.pop("clipped")
+    assert found == {
+        "dead": [[1, 1]],
+        "flickering": [[2, 12]],
+        "masked": [[9, 9]],
+        "interrupted": [[10, 2]],
+    }
+    assert np.flatnonzero(~survey.observed).tolist() == [15, 31]
+
+
+def test_short_gaps_are_interpolated_and_the_frames_are_left_alone():
+    clean = field(0)
+    frames = clean.copy()
+    frames[20:23, 5, 6] = frames[0, 4, 4] = frames[40, 3, 3] = np.nan
+    before = frames.copy()
+    np.testing.assert_allclose(
+        video(frames).rises(slice(0, 60)), clean.reshape(60, -1) - 20, atol=1e-9
+    )
+    np.testing.assert_array_equal(frames, before)
+
+
+def test_a_hole_keeps_the_curvature():
+    y, x = np.mgrid[:12, :14]
+    bowl = (x - 3.0) ** 2 + 2 * (y - 4.0) ** 2
+    bad = (np.abs(x - 7) < 2) & (np.abs(y - 6) < 2)
+    frames = np.where(bad, np.nan, bowl).reshape(1, -1)
+    Filling(bad, smooth=True).fill(frames)
+    np.testing.assert_allclose(frames[0], bowl.ravel(), atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("unit", "reading"), [("K", 293.15), ("F", 68.0), ("C", 20.0), (None, 20.0)]
+)
+def test_the_files_unit_is_converted(unit, reading):
+    assert video(Frames(np.full((9, 2), reading), unit=unit)).start == pytest.approx(20)
+
+
+def test_counts_need_a_scale():
+    with pytest.raises(dh.InputError, match="scale"):
+        video(field().astype(np.uint16))
+
+
+@pytest.mark.parametrize(
+    ("times", "words"), [(range(59), "60 frames and 59 times"), ([0] * 60, "frames 1 and 2")]
+)
+def test_bad_times(times, words):
+    with pytest.raises(dh.InputError, match=words):
+        Video(Frames(field()), dh.Camera(face="back", times=list(times)), "C", silent)
