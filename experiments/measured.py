@@ -40,16 +40,6 @@ def divertor_pixel(data):
         for name in ("time", "temp")
     )
     log = dh.Log(times, {"T": frames[:, 16]})
-    graphite = dh.Material(
-        dh.Table(temperature=[0, 200, 1000], value=[94.85, 80.12, 42.64]),
-        1760.1,
-        dh.Table(
-            temperature=[0, 20, 100, 200, 300, 400, 500, 3600],
-            value=[551, 713, 1125, 1383, 1525, 1614, 1675, 2238],
-        ),
-    )
-    deposit = dh.Layer(1e-8, dh.Material(100, 1760, 700), contact_conductance=6e4)
-    tile = dh.Slab([deposit, dh.Layer(0.028, graphite)])
-    heating = {"front": dh.Flux(dh.UnknownHistory())}
-    problem = dh.Problem(tile, heating, dh.Column("T"), temperature_unit="C")
+    tile = load_case(CASES / "divertor.toml", with_camera=True).problem
+    problem = dh.Problem(tile.body, tile.boundaries, dh.Column("T"), temperature_unit="C")
     return lambda: dh.fit(problem, log, dh.Sensor("T", 0.0), start=times[0]), log

@@ -1,5 +1,6 @@
 """Every reference case with its error, as the table and pictures of docs/validation.md."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -92,8 +93,34 @@ def first_example():
     picture("wall", log.times, flux, "Heat flux", log["true flux"], "true flux (simulated log)")
 
 
+def fitted_frames(path, data=None):
+    """A camera's case. Its frames and times may be in the folder `data` instead."""
+    case = load_case(path, with_camera=True)
+    section = case.camera
+    if data is not None:
+        settings = {**section.settings, "times": data / section.settings["times"].name}
+        section = dataclasses.replace(section, file=data / section.file.name, settings=settings)
+    return dh.fit_frames(case.problem, *section.read())
+
+
+def camera_example():
+    """The README's other picture."""
+    result = fitted_frames(Path(examples.__file__).parent / "camera" / examples.CASE)
+    result.plot().savefig(OUTPUT / "camera.png", dpi=100)
+
+
+def divertor(data):
+    result = fitted_frames(CASES / "divertor.toml", data)
+    reference = 1e6 * np.loadtxt(data / "q_132406.csv", delimiter=",")
+    distance = np.linalg.norm(result.value - reference) / np.linalg.norm(reference)
+    at = result.hottest
+    peak = f"peak {result.peak[at]:.3g} W/m² at {result.peak_time[at]:.4f} s in pixel {at[0] + 1}"
+    return f"{peak}; {distance:.1%} from TACO's field"
+
+
 def main():
     first_example()
+    camera_example()
     print("| Case | Reference | Largest error (K) | Target (K) |\n|---|---|---|---|")
     for name in SOLVED:
         print(solved_row(name), flush=True)
@@ -112,9 +139,10 @@ def main():
             run, log = fit_case(name, path)
             print(f"| `{name}` | {describe(run(), log)} |", flush=True)
     if (DATA / "divertor").is_dir():
+        print(f"| `divertor` | {divertor(DATA / 'divertor')} |", flush=True)
         run, log = divertor_pixel(DATA)
         flux = run()["front.flux"].value
-        print(f"| `divertor` | peak {flux.max():.3g} W/m² at {log.times[flux.argmax()]:.4f} s |")
+        print(f"| its pixel | peak {flux.max():.3g} W/m² at {log.times[flux.argmax()]:.4f} s |")
 
 
 if __name__ == "__main__":
