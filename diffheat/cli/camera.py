@@ -17,9 +17,8 @@ def fit_camera(case: Case, out: Path, data: Sequence[Path]) -> bool:
     if len(data) > 1:
         raise InputError("--data takes one stack of frames at a time. For a folder, give its name.")
     source = data[0] if data else case.camera.file
-    job = Job(
-        case, [source, *case.camera.side_files], out, "histories", others=[camera_records.FRAMES]
-    )
+    job = Job(case, [source, case.camera.file, *case.camera.side_files], out, "histories")
+    job.folder.spare(camera_records.FRAMES)
     with progress_bar("Reading the frames") as progress, job.folder.scratch() as scratch:
         with job.naming_the_case():
             frames, camera = case.camera.read(source)

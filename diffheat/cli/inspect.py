@@ -9,7 +9,6 @@ from diffheat.errors import InputError
 from diffheat.files.case.camera_starter import camera_case
 from diffheat.files.case.placeholders import CAMERA
 from diffheat.files.case.starter import starter_case
-from diffheat.files.frames.describe import describe_frames
 from diffheat.files.frames.reader import is_line_scan, is_stack, read_frames
 from diffheat.files.logs.describe import describe_log
 
@@ -19,6 +18,8 @@ def inspect(log: Path, case: Path | None, settings: Sequence[str], kind: str | N
         raise InputError("--kind is that of a starter case. Add --case FILE, to write one.")
     options = dict(map(_setting, settings))
     if kind == CAMERA or is_stack(log) or (kind is None and not options and is_line_scan(log)):
+        if kind not in (None, CAMERA):
+            raise InputError(f"{log} holds frames, and --kind {kind} is for a log. Leave it out.")
         description, starter = _of_frames(log, case, options)
     else:
         description = describe_log(log, **options)
@@ -35,6 +36,8 @@ def inspect(log: Path, case: Path | None, settings: Sequence[str], kind: str | N
 
 def _of_frames(path: Path, case: Path | None, options: Mapping[str, Any]) -> tuple[str, str]:
     """The description, and the starter case if one is wanted."""
+    from diffheat.files.frames.describe import describe_frames
+
     if options.keys() - {"dataset", "time_axis"}:
         raise InputError("For frames, --set takes dataset and time_axis.")
     frames = read_frames(path, **options)

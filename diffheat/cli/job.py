@@ -35,13 +35,11 @@ class Findings(NamedTuple):
 
 
 class Job:
-    """A case, the logs that it is run on, and the folder that gets the `tables` and `others`."""
+    """A case, the logs that it is run on, and the folder that gets the files named `tables`."""
 
-    def __init__(
-        self, case: Case, logs: Sequence[Path], out: Path, *tables: str, others: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, case: Case, logs: Sequence[Path], out: Path, *tables: str) -> None:
         self.case = case
-        expected = [REPORT, *others, *(f"{name}.csv" for name in tables)]
+        expected = [REPORT, *(f"{name}.csv" for name in tables)]
         self.folder = OutputFolder(out, [case.path, *filter(None, [*logs, case.data])], expected)
         self.fingerprints: dict[Path, dict[str, str]] = {}
 

@@ -40,7 +40,8 @@ class CameraSection:
 
     def read(self, path: Path | None = None) -> tuple[Frames, Camera]:
         """The case's frames, or others that are read in the same way."""
-        from diffheat.files.frames.reader import read_frames, read_mask, read_times
+        from diffheat.files.frames.reader import read_frames, read_mask
+        from diffheat.files.frames.times import read_times
 
         settings = dict(self.settings)
         for name, read in zip(_FILES, (read_times, read_mask), strict=True):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from diffheat.errors import InputError, suggest
@@ -49,6 +48,8 @@ def numpy_arrays(path: Path) -> dict[str, NamedArray]:
 
 
 def hdf5_arrays(path: Path) -> dict[str, NamedArray]:
+    import h5py
+
     found = {}
 
     def note(name: str, item: object) -> None:
@@ -66,6 +67,7 @@ def hdf5_arrays(path: Path) -> dict[str, NamedArray]:
 
 def matlab_arrays(path: Path) -> dict[str, NamedArray]:
     """With their axes as MATLAB shows them. Its version 7.3 is HDF5, with those reversed."""
+    import h5py
     import scipy.io
 
     if h5py.is_hdf5(path):
@@ -87,7 +89,18 @@ def matlab_arrays(path: Path) -> dict[str, NamedArray]:
 
 
 def numeric(arrays: Mapping[str, NamedArray]) -> dict[str, NamedArray]:
-    return {name: one for name, one in arrays.items() if one.array.dtype.kind in "iuf"}
+    return {name: one for name, one in arrays.items() if one.array.dtype.kind in "biuf"}
+
+
+def _without_channel(named: NamedArray) -> NamedArray:
+    """Video often has a last axis for colours, of which a thermal camera has one."""
+    array = named.array
+    if array.shape[3:] != (1,):
+        return named
+    plain = FileArray(
+        array.shape[:3], array.dtype, lambda at: array.read((*at, slice(None)))[..., 0]
+    )
+    return named._replace(array=plain)
 
 
 def stack_among(arrays: Mapping[str, NamedArray], dataset: str | None, path: Path) -> NamedArray:
@@ -95,9 +108,10 @@ def stack_among(arrays: Mapping[str, NamedArray], dataset: str | None, path: Pat
     if dataset is not None:
         if (name := dataset.strip("/")) not in arrays:
             raise InputError(f"{path} has no dataset {dataset!r}. {suggest(name, arrays)}")
-        return arrays[name]
+        return _without_channel(arrays[name])
+    arrays = {name: _without_channel(one) for name, one in arrays.items()}
     shapes = {name: one.array.shape for name, one in numeric(arrays).items()}
-    stacks = [name for name, shape in shapes.items() if len(shape) == 3]
+    stacks = [name for name, shape in shapes.items() if len(shape) >= 3]
     stacks = stacks or [
         name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1
     ]

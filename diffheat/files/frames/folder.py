@@ -4,7 +4,7 @@ import collections
 import re
 import tempfile
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from diffheat.errors import InputError
 
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_NUMBER = re.compile(r"(?:(?<=[_ ])-)?\d+(?:\.\d+)?")
+# A clock in a name has up to so many digits after its seconds.
+_SUBSECOND_DIGITS = 6
 # Frames that have been parsed are kept in memory up to so many bytes, and then in a scratch file.
 _KEPT_BYTES = 1 << 28
 
@@ -39,6 +41,8 @@ def frame_files(folder: Path, suffixes: Collection[str]) -> FrameFiles:
             "that holds them, or one file that holds every frame."
         )
     keys = {path: tuple(map(float, _NUMBER.findall(path.stem))) for path in paths}
+    if len(set(keys.values())) < len(paths):  # in shot2.1 and shot2.10 the point is no decimal one
+        keys = {path: tuple(map(float, re.findall(r"\d+", path.stem))) for path in paths}
     paths.sort(key=keys.__getitem__)
     others = [path.name for family in families.values() if family is not paths for path in family]
     warnings = []
@@ -50,21 +54,35 @@ def frame_files(folder: Path, suffixes: Collection[str]) -> FrameFiles:
     table = np.array([keys[path] for path in paths])
     if np.any(twins := np.all(table[1:] == table[:-1], axis=1)):
         one, other = paths[np.argmax(twins) :][:2]
-        raise InputError(f"{one} and {other.name} have the same number. Remove one of them.")
+        raise InputError(f"{one} and {other.name} have the same number. Move one elsewhere.")
+    varying = table[:, np.ptp(table, axis=0) > 0]
+    if varying.shape[1] == 2 and np.any(restarts := np.diff(varying[:, 1]) < 0):
+        warnings.append(
+            f"The numbers in {folder} start again at {paths[np.argmax(restarts) + 1].name}. All "
+            "the files are read as one record; if they are several, give each its own folder."
+        )
     return FrameFiles(paths, _counter(table), warnings)
+
+
+def _readings(field: Float[np.ndarray, "files"]) -> Iterator[Float[np.ndarray, "files"]]:
+    """The numbers themselves, and each way in which they may be a clock such as 125959980."""
+    yield field
+    for digits in range(_SUBSECOND_DIGITS + 1):
+        second = 10.0**digits
+        minutes, rest = np.divmod(field, 100 * second)
+        if np.all(rest < 60 * second) and np.all(minutes % 100 < 60) and minutes.min() > 0:
+            yield (minutes // 100 * 60 + minutes % 100) * 60 * second + rest
 
 
 def _counter(table: Float[np.ndarray, "files fields"]) -> Float[np.ndarray, "files"] | None:
     """From a field that mostly rises by one step, and else by a whole number of them."""
     for field in table.T:
-        steps = np.diff(field)
-        if steps.min() <= 0:
+        if np.diff(field).min() <= 0:
             continue
+        steps = min(map(np.diff, _readings(field)), key=np.max)
         skips = steps / steps.min()
         is_whole = np.abs(skips - skips.round()).max() < 1e-6
-        # A clock such as 125959 leaps every minute, and is no count of frames.
-        is_clock = field.max() >= 1e4 and np.all(field % 100 < 60) and np.any(steps > 40)
-        if is_whole and np.median(skips) < 1.5 and not is_clock:
+        if is_whole and np.median(skips) < 1.5:
             return np.append(0, np.cumsum(skips.round())) if skips.max() > 1.5 else None
     return None
 

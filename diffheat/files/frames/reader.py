@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.frames import arrays
@@ -19,7 +18,6 @@ from diffheat.files.frames.arrays import FileArray, NamedArray
 from diffheat.files.frames.folder import FolderStack, frame_files
 from diffheat.files.frames.grid import read_grid
 from diffheat.files.frames.tiff import tiff_pages
-from diffheat.files.logs import read_log
 from diffheat.logs.frames.stack import Frames
 from diffheat.validation import require_count
 
@@ -35,16 +33,9 @@ _BINARY: dict[str, Callable[[Path], dict[str, NamedArray]]] = {
     **dict.fromkeys(_TIFF, lambda path: {path.stem: NamedArray(tiff_pages(path), {})}),
 }
 _STATED_UNIT = re.compile(
-    r"(?im)^\W*(?:temp\w*\W*)?units?\W+(?:temp\w*\W*)?(?:deg\w*?[\W_]*)?"
+    r"(?im)^\W*(?:temp\w*\W*)?(?:units?|einheit|unité)\W+(?:temp\w*\W*)?(?:deg\w*?[\W_]*)?"
     r"(c|k|f)(?:elsius|elvin|ahrenheit)?\W*$"
 )
-_TIME_NAME = re.compile(r"(?i)(^|[\W_])(t|times?|timestamps?)($|[\W_])")
-_TIME_UNITS = {
-    r"ms|msec|millisec\w*": 1e-3,
-    r"us|µs|μs|microsec\w*": 1e-6,
-    r"ns|nanosec\w*": 1e-9,
-    r"min|minutes": 60.0,
-}
 
 
 def is_stack(path: Path) -> bool:
@@ -62,10 +53,10 @@ def is_line_scan(path: Path) -> bool:
             or len(re.findall(rb"[\d.]+", first)) < _FEWEST_PIXELS
         ):
             return False
-        grid = read_grid(path)
+        grid = read_grid(path, is_line_scan=True)
     except (OSError, InputError):
         return False
-    has_times = grid.has_ruler or np.all(np.diff(grid.values, axis=0) >= 0, axis=0).any()
+    has_times = grid.margin.size or np.all(np.diff(grid.values, axis=0) >= 0, axis=0).any()
     return grid.values.shape[1] >= _FEWEST_PIXELS and not has_times
 
 
@@ -80,6 +71,7 @@ def _explaining(path: Path) -> Iterator[None]:
         ValueError,
         EOFError,
         LookupError,
+        RuntimeError,
         struct.error,
         zlib.error,
         zipfile.BadZipFile,
@@ -89,7 +81,7 @@ def _explaining(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _require_file(path: Path) -> None:
+def require_file(path: Path) -> None:
     if not path.exists():
         hint = suggest(path.name, [one.name for one in path.parent.glob("*")])
         hint = hint if hint.startswith("Did") else "Check its name and folder."
@@ -98,7 +90,7 @@ def _require_file(path: Path) -> None:
         raise InputError(f"{path} is empty. Export it again.")
 
 
-def _named_arrays(path: Path) -> dict[str, NamedArray]:
+def named_arrays(path: Path) -> dict[str, NamedArray]:
     with _explaining(path):
         return _BINARY[path.suffix.lower()](path)
 
@@ -115,26 +107,31 @@ def read_frames(
         time_axis: the axis of the frames, from 0, if it is not the first. MATLAB's is often 2.
     """
     path = Path(path)
-    _require_file(path)
+    require_file(path)
     with _explaining(path):
         if path.is_dir():
+            if dataset is not None or time_axis:
+                raise InputError(f"{path} is a folder, which takes no dataset or time_axis.")
             return _of_folder(path)
         if not is_stack(path):
-            grid = read_grid(path)
+            grid = read_grid(path, is_line_scan=True)
             found = NamedArray(FileArray.of(grid.values), {"preamble": "\n".join(grid.preamble)})
-            ruler = f"The first column of {path} is taken for times or counts, and is left out."
-            warnings = [ruler] * grid.has_ruler
+            cut = "first column is" if grid.margin.shape[1] == 1 else "first two columns are"
+            warnings = [f"In {path}, the {cut} left out as times or counts."] * bool(
+                grid.margin.size
+            )
         else:
-            found, warnings = arrays.stack_among(_named_arrays(path), dataset, path), []
+            found, warnings = arrays.stack_among(named_arrays(path), dataset, path), []
     array = found.array
     require_count("time_axis", time_axis, 0, len(array.shape) - 1)
     if time_axis:
         others = [axis for axis in range(len(array.shape)) if axis != time_axis]
         array = array.transposed((time_axis, *others))
-    elif time_axis is None and path.suffix.lower() == ".mat" and len(array.shape) == 3:
+    elif time_axis is None and path.suffix.lower() == ".mat":
         warnings.append(
             f"The array in {path} is {array.shape}, and is read as {array.shape[0]:,} frames. If "
-            "the frames are its last axis, as is usual in MATLAB, set time_axis = 2; if not, 0."
+            "the frames are its last axis, as is usual in MATLAB, set time_axis = "
+            f"{len(array.shape) - 1}; if not, 0."
         )
     guarded = dataclasses.replace(array, read=_explaining(path)(array.read))
     return _calibrated(Frames(guarded, files=(path,), warnings=tuple(warnings)), found.attributes)
@@ -145,7 +142,7 @@ def _plane(path: Path) -> np.ndarray:
     if not is_stack(path):
         return read_grid(path).values
     with _explaining(path):
-        values = arrays.stack_among(_named_arrays(path), None, path).array[:]
+        values = arrays.stack_among(named_arrays(path), None, path).array[:]
     return values[0] if values.ndim == 3 and len(values) == 1 else values
 
 
@@ -167,48 +164,23 @@ def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _unit_of(attributes: Mapping[str, object]) -> str:
+def stated_unit(attributes: Mapping[str, object]) -> str:
     return _text(attributes.get("units", attributes.get("unit", "")))
 
 
 def _calibrated(frames: Frames, attributes: Mapping[str, object]) -> Frames:
     """By the unit that the file states, and the packing of the CF conventions."""
-    scale, offset = (
+    scale, offset, fill = (
         float(np.ravel(np.asarray(attributes[name]))[0]) if name in attributes else None
-        for name in ("scale_factor", "add_offset")
+        for name in ("scale_factor", "add_offset", "_FillValue")
     )
-    stated = _STATED_UNIT.search(f"unit: {_unit_of(attributes)}\n{attributes.get('preamble', '')}")
+    stated = _STATED_UNIT.search(
+        f"unit: {stated_unit(attributes)}\n{attributes.get('preamble', '')}"
+    )
     unit = stated[1].upper() if stated else None
-    return dataclasses.replace(frames, scale=scale, offset=offset or 0.0, unit=unit)
-
-
-def read_times(path: Path) -> Float[np.ndarray, "frames"]:
-    """In s: a single row or column, a log's column of times, or an array that is named so."""
-    _require_file(path)
-    if path.suffix.lower() in _BINARY:
-        held = arrays.numeric(_named_arrays(path))
-        vectors = [name for name, (one, _) in held.items() if np.prod(one.shape) == max(one.shape)]
-        names = [name for name in vectors if _TIME_NAME.search(name)] or vectors
-        if len(names) != 1:
-            raise InputError(f'{path} must hold one list of times, or one that is called "time".')
-        array, attributes = held[names[0]]
-        values, header = array[:], f"{names[0]} {_unit_of(attributes)}"
-    else:
-        try:
-            grid = read_grid(path)
-        except InputError:
-            grid = None
-        if grid is None or grid.has_ruler or min(grid.values.shape) > 1:
-            return np.asarray(read_log(path).times)
-        values, header = grid.values, " ".join(grid.preamble[-2:])
-    units = (
-        size
-        for name, size in _TIME_UNITS.items()
-        if re.search(rf"(?i)(^|[\W_])({name})($|\W)", header)
-    )
-    return np.ravel(values).astype(float) * next(units, 1.0)
+    return dataclasses.replace(frames, scale=scale, offset=offset or 0.0, unit=unit, fill=fill)
 
 
 def read_mask(path: Path) -> np.ndarray:
-    _require_file(path)
+    require_file(path)
     return _plane(path)

@@ -18,24 +18,27 @@ def tiff_pages(path: Path) -> FileArray:
         ) from None
 
     with tifffile.TiffFile(path) as file:
-        page, count = file.pages.first, len(file.pages)
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE or (
-            page.axes.endswith("S") and count > 1
-        ):
+        page = file.pages.first
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE or page.axes.endswith("S"):
             raise InputError(
                 f"{path} holds colours, and not temperatures. Export radiometric frames instead."
             )
-        if count == 1:  # ImageJ puts a large stack behind a single page
-            if page.axes.endswith("S"):
-                raise InputError(
-                    f"{path} is one picture in colour. Export radiometric frames instead."
-                )
-            whole = file.asarray()
-            return FileArray.of(whole.reshape(-1, *whole.shape[-2:]))
-        shape, dtype = (count, *page.shape), np.dtype(page.dtype)
+        # A thumbnail has another shape.
+        keys = [number for number, one in enumerate(file.pages) if one.shape == page.shape]
+        dtype = np.dtype(page.dtype)
+        if len(keys) == 1:  # ImageJ puts a large stack behind a single page
+            series = file.series[0]
+            shape = (int(np.prod(series.shape[:-2])), *series.shape[-2:])
+            if series.dataoffset is None:
+                return FileArray.of(series.asarray().reshape(shape))
+            return FileArray(
+                shape,
+                dtype,
+                lambda at: np.array(tifffile.memmap(path, mode="r").reshape(shape)[at]),
+            )
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
-        pages = tifffile.imread(path, key=range(count)[index[0]])
-        return pages.reshape(-1, *shape[1:])[(slice(None), *index[1:])]
+        pages = tifffile.imread(path, key=keys[index[0]])
+        return pages.reshape(-1, *page.shape)[(slice(None), *index[1:])]
 
-    return FileArray(shape, dtype, read)
+    return FileArray((len(keys), *page.shape), dtype, read)

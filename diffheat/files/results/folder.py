@@ -55,6 +55,14 @@ class OutputFolder:
             with _uninterrupted():
                 self._swap(stage, names)
 
+    def spare(self, name: str) -> None:
+        """For a name that a user's own file may well have: only an earlier run's is replaced."""
+        if (self.path / name).exists() and name not in self._earlier():
+            raise InputError(
+                f"{self.path / name} is no result of diffheat's, and would be replaced. Choose "
+                "another --out."
+            )
+
     def _stage(self, stage: Path, name: str, content: bytes | Path) -> str:
         self._check_target(name)
         file = stage / "new" / name
@@ -112,8 +120,8 @@ class OutputFolder:
             yield
         except OSError as error:
             raise InputError(
-                f"Cannot write to {self.path}: {error.strerror}. Choose another --out, or close "
-                "any program that has its files open."
+                f"Cannot write to {self.path}: {error.strerror or error}. Choose another --out, or "
+                "close any program that has its files open."
             ) from None
 
 

@@ -55,7 +55,10 @@ def _blurred(values: np.ndarray, widths: dict[int, float]) -> np.ndarray:
 
 
 class Band:
-    """`deviations` are those of a pattern's flux in each group, over that of its noise."""
+    """`deviations` are those of a pattern's flux in each group, over that of its noise.
+
+    `variances` are their squares in (W/m²)².
+    """
 
     def __init__(self, face: FaceGrid, sketches: Sketches, smoothing: FaceSmoothing) -> None:
         groups, resolved = sketches.groups, smoothing.resolved
@@ -68,7 +71,7 @@ class Band:
         ).variance
         relative[chosen] /= 2
         self.deviations = np.sqrt(relative)
-        variances = relative * noises[:, None]
+        self.variances = variances = relative * noises[:, None]
         self._variances = variances[chosen]
         members = [np.flatnonzero(groups.of_pattern == group) for group in chosen]
         self._maps = np.array([face.variance_map(one) for one in members], np.float32)

@@ -1,7 +1,8 @@
 """The warnings of a camera's fit."""
 
 import numpy as np
-from jaxtyping import Float
+import scipy.ndimage
+from jaxtyping import Bool, Float
 
 from diffheat.inverse.camera.nonlinear import Correction
 from diffheat.logs.frames.video import Video
@@ -18,6 +19,12 @@ _MISFIT = 10.0
 _ACCURACY = 2.0
 # Temperatures that are this near to 273 K apart may be in different units.
 _MIXED_UNITS = 40.0
+# The start is averaged over patches of so many pixels a side. It is uneven if those differ by this
+# share of the greatest rise, and by so many K.
+_PATCH = 5
+_UNEVEN = 0.05
+_LEAST_UNEVEN = 1.0
+_MEDIAN_TO_STD = 1.4826
 _HOTTEST = 4500.0  # K, above which nothing is solid
 
 
@@ -49,7 +56,7 @@ def start_warnings(problem: Problem, video: Video, noise: float) -> list[str]:
                 f"The frames start at {start:.4g}, and {path} is {value:g} {unit}. If the frames "
                 f"are not in {unit}, give the camera an offset of {towards * KELVIN['C']:g}."
             )
-    return found + _rest_warnings(video, noise)
+    return found + _rest_warnings(video, noise) + _unevenness_warnings(video)
 
 
 def _rest_warnings(video: Video, noise: float) -> list[str]:
@@ -65,6 +72,31 @@ def _rest_warnings(video: Video, noise: float) -> list[str]:
     return [
         f"The body is not at rest in the first {video.rest_frames:,} frames: a pixel changes by "
         f"{largest:.2g} K in them. The flux is held still there, so it is wrong. Give fewer frames."
+    ]
+
+
+def _unevenness_warnings(video: Video) -> list[str]:
+    """Offsets mostly differ from one pixel to the next. Heat that is already there is smooth."""
+    start = np.where(video.good, video.rest, video.start).reshape(video.bad.shape)
+    smooth = scipy.ndimage.uniform_filter(start, _PATCH)
+    averaged = np.prod(np.minimum(start.shape, _PATCH))
+    scatter = _MEDIAN_TO_STD * np.median(np.abs(start - smooth)[~video.bad]) / np.sqrt(averaged)
+    spread = np.ptp(smooth)
+    if spread - 2 * _UNLIKELY * scatter < max(_UNEVEN * np.abs(video.reach).max(), _LEAST_UNEVEN):
+        return []
+    return [
+        f"The first frames vary smoothly across the face, by {spread:.2g} K. That is taken for the "
+        "camera's offsets. If it is real, as when the heating has begun or the body is still warm "
+        "from before, the flux is wrong: start with frames of a uniform body."
+    ]
+
+
+def hole_warnings(video: Video, blank: Bool[np.ndarray, "*pixels"]) -> list[str]:
+    if not (rim := np.sum(blank & ~video.bad)):
+        return []
+    return [
+        f"{rim:,} pixels beside a hole or a mask have no result, since the heat that flows to it "
+        "is not known. Beyond them it is still guessed, which matters most in a good conductor."
     ]
 
 

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from diffheat.errors import InputError
 from diffheat.inverse.camera import checks
 from diffheat.inverse.camera.band import Band
-from diffheat.inverse.camera.estimator import BlockModel, Blocks, FrameEstimator
+from diffheat.inverse.camera.estimator import BlockModel, Blocks, Fields, FrameEstimator
 from diffheat.inverse.camera.experiment import Sought, sought_in
 from diffheat.inverse.camera.face import FaceGrid
-from diffheat.inverse.camera.groups import Activity, Groups
+from diffheat.inverse.camera.groups import SURPRISING, Activity, Groups
 from diffheat.inverse.camera.maps import Finishing, Fluid, blank_pixels
 from diffheat.inverse.camera.noise import find_frame_noise
 from diffheat.inverse.camera.nonlinear import Correction
@@ -119,8 +119,8 @@ class _FrameFit:
 
     def run(self) -> CameraResult:
         transformed = self._passes.transformed()
-        tuned = self._tuned(transformed)
-        residuals = self._linear_round(transformed.amplitudes, tuned, None)
+        tuned, fields = self._first_estimate(transformed)
+        residuals = self._put_together(fields, tuned, None)
         correction, converged = self._correction, True
         for _ in range(_MOST_ROUNDS) if correction and self._heated is not None else ():
             assert correction is not None
@@ -128,23 +128,41 @@ class _FrameFit:
             if converged := change <= _SETTLED * tuned.band.resolution.noise:
                 break
             amplitudes = self._passes.transformed(correction.defect).amplitudes
-            residuals = self._linear_round(amplitudes, tuned, correction.defect)
+            fields = self._passes.smoothed(amplitudes, tuned.estimator)
+            residuals = self._put_together(fields, tuned, correction.defect)
         return self._result(tuned, residuals, converged)
 
-    def _tuned(self, transformed: SplitFrames) -> _Tuned:
+    def _first_estimate(self, transformed: SplitFrames) -> tuple[_Tuned, list[Stored]]:
+        """A sketch of many pixels hides an event that few of them have. Those get a second try."""
+        tuned = self._tuned(transformed, 0.0)
+        fields = self._passes.smoothed(transformed.amplitudes, tuned.estimator)
+        if self.face.spacings is None:
+            surprise = fields[Fields._fields.index("surprise")]
+            surprises = self._passes.surprises(surprise, tuned.estimator, tuned.band.variances)
+            if surprises.max() > SURPRISING:
+                tuned = self._tuned(transformed, surprises)
+                fields = self._passes.smoothed(transformed.amplitudes, tuned.estimator)
+        return tuned, fields
+
+    def _tuned(
+        self, transformed: SplitFrames, surprises: Float[np.ndarray, "patterns"] | float
+    ) -> _Tuned:
         video, face = self.video, self.face
         self.progress("Choosing the smoothing", None)
         noise = find_frame_noise(video, transformed.pairs)
         walls = jax.device_get(responses(self.walls.linear, face.nodes()))
         history = resting_prior(video.times, video.rest_frames)
         activity = transformed.activity.over(noise.level, noise.readings_as_one)
-        groups = Groups.of(face, activity, passed_shares(walls, history))
+        groups = Groups.of(face, activity, passed_shares(walls, history), surprises)
+        readings = self._passes.sketched(transformed.amplitudes, groups)
+        pairs = zip(readings, groups.columns, strict=True)
         sketches = Sketches(
             groups=groups,
-            readings=self._passes.sketched(transformed.amplitudes, groups),
+            readings=readings,
             walls=walls,
             nodes=face.nodes(),
             noise=noise,
+            noisiest=np.array([noise.most(one[:, :count]) for one, count in pairs]),
             history=history,
         )
         self.progress("Choosing the smoothing", None)
@@ -166,9 +184,8 @@ class _FrameFit:
         )
         return _Tuned(estimator, band, noise.readings_as_one)
 
-    def _linear_round(self, amplitudes: Stored, tuned: _Tuned, defect: Stored | None) -> Activity:
+    def _put_together(self, fields: list[Stored], tuned: _Tuned, defect: Stored | None) -> Activity:
         """Fills in the flux, its roughness and the heated face, and returns the residuals' sums."""
-        fields = self._passes.smoothed(amplitudes, tuned.estimator)
         wanted = fields[:-1] if self._heated is None else fields
         residuals = Activity(self.video.observed, self.face.size)
         for chunk, (flux, surprise, seen, *heated) in self._passes.in_pixels(
@@ -194,7 +211,8 @@ class _FrameFit:
         blank = blank_pixels(face, video.bad, min(resolution.detail or 0.0, self.walls.spread))
         if blank.all():
             raise InputError(
-                "Too few pixels can be used for sideways conduction. Leave out pixel_size."
+                "Every pixel is too near a hole or a mask for sideways conduction. Leave out "
+                "pixel_size."
             )
         finishing = Finishing(
             video.times, tuned.band, blank, self._heated, self._correction, self._fluid(tuned)
@@ -219,7 +237,9 @@ class _FrameFit:
             sideways=resolution.sideways,
             spread=self.walls.spread,
             converged=converged,
-            warnings=tuple(self._warnings(tuned, residuals, converged)),
+            warnings=tuple(
+                self._warnings(tuned, residuals, converged) + checks.hole_warnings(video, blank)
+            ),
             estimator=tuned.estimator if is_linear_flux else None,
         )
 

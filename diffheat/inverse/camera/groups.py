@@ -14,6 +14,8 @@ from diffheat.inverse.camera.face import FaceGrid
 
 SKETCH_COLUMNS = 15
 """With the column of the offsets they are 16."""
+SURPRISING = 5.5
+"""In deviations. Noise passes it at one step in 3e7."""
 
 # κ² about doubles across a ring.
 _NODES_A_RING = 4
@@ -24,6 +26,7 @@ _QUIET = 6.0
 # It is no ripple until the variance is this many times that of the noise.
 _RIPPLE = 3.0
 _CLASS_RATIO = 8.0
+_DEGREES_APART = 3
 # A wall is faint if it passes under this share. The finest patterns are those above this quantile.
 _FAINT = 0.3
 _FINEST = 0.75
@@ -80,11 +83,15 @@ class Groups(NamedTuple):
         face: FaceGrid,
         activity: Float[np.ndarray, "patterns"],
         passed: Float[np.ndarray, "nodes"],
+        surprises: Float[np.ndarray, "patterns"] | float = 0.0,
     ) -> "Groups":
         """`passed` is the share of the heated face's temperature that each wall shows the camera.
 
         What a faint wall shows is magnified, and so is any fault of the camera, such as uneven
         gain. The finest patterns can show nothing else, so a faint group must stand out from them.
+
+        Patterns whose `surprises` in an earlier estimate, in deviations, were too large for its
+        prior are set apart.
         """
         nodes = np.searchsorted(face.nodes(), face.wavenumbers_squared())
         rings = -(-nodes // _NODES_A_RING)
@@ -94,12 +101,14 @@ class Groups(NamedTuple):
         excess = np.log(np.maximum(activity / floor, 1) / _QUIET) / np.log(_CLASS_RATIO)
         classes = np.maximum(np.ceil(excess), 0).astype(int)
         span = classes.max() + 1
-        keys, of_pattern = np.unique(rings * span + classes, return_inverse=True)
+        apart = np.ceil(np.log2(np.clip(surprises / SURPRISING, 1, 2**_DEGREES_APART))).astype(int)
+        keys = (rings * span + classes) * (_DEGREES_APART + 1) + apart
+        keys, of_pattern = np.unique(keys, return_inverse=True)
         sizes = np.bincount(of_pattern)
         typical = np.round(np.bincount(of_pattern, nodes) / sizes).astype(int)
         mean = np.bincount(of_pattern, activity) / sizes
         of_ring = np.bincount(rings, activity) / np.bincount(rings)
-        rings, classes = np.divmod(keys, span)
+        rings, classes = np.divmod(keys // (_DEGREES_APART + 1), span)
         stands_out = (np.minimum(mean, of_ring[rings]) > _ABOVE_FLOOR * floor) | (classes > 1)
         is_faint = is_faint[typical]
         return cls(

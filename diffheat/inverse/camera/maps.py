@@ -18,6 +18,7 @@ _LEAST_DRIVE = 4.0
 _PEAK_DOUBT = 2.0
 # With sideways conduction, a hole narrower than this many pixels is bridged.
 _NARROWEST_HOLE = 3
+_WIDEST_RIM = 4  # pixels
 
 
 class Fluid(NamedTuple):
@@ -49,6 +50,7 @@ def blank_pixels(
         return cores
     holes = scipy.ndimage.binary_propagation(cores, mask=bad)
     wide = scipy.ndimage.maximum_filter(cores, _NARROWEST_HOLE) & holes
+    reach = min(reach, _WIDEST_RIM * max(face.spacings))
     return holes | (scipy.ndimage.distance_transform_edt(~wide, face.spacings) <= reach)
 
 

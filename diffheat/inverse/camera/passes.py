@@ -31,6 +31,7 @@ _SAMPLED_PAIRS = 32
 # Each call smooths about so many readings on each device.
 _READINGS_A_CALL = {"cpu": 1 << 17}
 _READINGS_A_CALL_ELSEWHERE = 1 << 22
+_TINY = 1e-100
 
 _to_patterns = on_every_host(to_patterns)
 _smoothed_blocks = on_every_host(smoothed_blocks)
@@ -150,6 +151,21 @@ class Passes:
             for field, pieces in zip(fields, zip(*found, strict=True), strict=True):
                 field[:, slab] = np.concatenate(pieces, axis=1)
         return fields
+
+    def surprises(
+        self,
+        surprise: Stored,
+        estimator: FrameEstimator,
+        variances: Float[np.ndarray, "groups times"],
+    ) -> Float[np.ndarray, "patterns"]:
+        """Each pattern's largest step, in the deviations that its prior expects of it."""
+        largest = np.zeros(surprise.shape[1:])
+        for chunk in self._chunks("Looking for lone events"):
+            expected = variances[estimator.blocks.groups, chunk].T[:, :, None] + _TINY
+            largest = np.maximum(
+                largest, np.max(surprise[chunk].astype(float) ** 2 / expected, axis=0)
+            )
+        return np.sqrt(np.append(largest, 0)[estimator.places])
 
     def in_pixels(
         self, fields: list[Stored], estimator: FrameEstimator

@@ -95,7 +95,7 @@ def resting_prior(times: Float[np.ndarray, "times"], rest_frames: int) -> Prior:
 class Sketches(NamedTuple):
     """All that the search knows. `walls` has one for each of the `nodes` κ², on its first axis.
 
-    The `history` is a `resting_prior`.
+    The `history` is a `resting_prior`, and `noisiest` the most noise that each group may have.
     """
 
     groups: Groups
@@ -103,6 +103,7 @@ class Sketches(NamedTuple):
     walls: StateSpace
     nodes: Float[np.ndarray, "nodes"]
     noise: FrameNoise
+    noisiest: ByGroup
     history: Prior
 
     def walks(self, prior: Prior, log_variances: ByGroup) -> Float[np.ndarray, "groups 2 times"]:
@@ -143,7 +144,7 @@ class Sketches(NamedTuple):
     def noise_variances(self, evidence: ColumnEvidence, chosen: Int[np.ndarray, "some"]) -> ByGroup:
         """Each group has its own, since flicker and a blurred noise favour some patterns."""
         likely = np.sum(evidence.costs, axis=1) / self._contrasts(chosen)
-        return np.maximum(likely, self.noise.least**2)
+        return np.clip(likely, self.noise.least**2, self.noisiest[chosen] ** 2)
 
     def deviances(self, evidence: ColumnEvidence, chosen: Int[np.ndarray, "some"]) -> ByGroup:
         variances = self.noise_variances(evidence, chosen)

@@ -15,6 +15,9 @@ _EDGE_DECAY = {1: 2.0, 2: 3.0}
 _WELL_MEASURED = 2.5
 # From ring to ring, the fall of a Gaussian's log spectrum doubles. No fall steepens faster.
 _STEEPENING = 2.0
+# A fall that steepens by more is a dip. A ring with so many times what was expected ends a fall.
+_DIP = 2.5
+_REBOUND = 2.0
 _TINY = 1e-300
 
 
@@ -46,11 +49,16 @@ def unresolved_variances(
         seen = own & resolved
         if seen.any() and np.average(groups.classes[seen], weights=sizes[seen]) >= _WELL_MEASURED:
             measured = max(np.log((last.sum() + _TINY) / (mean.sum() + _TINY)), 0.0)
+            if measured > _DIP * max(fall, edge) and last.any():
+                # A sharp outline has rings with next to nothing, and more beyond them.
+                mean, measured = last * np.exp(-max(fall, edge)), max(fall, edge)
             steepening = np.clip(measured / max(fall, edge, _TINY), 1, _STEEPENING)
             fall, last = measured, mean
         else:
             # The smoothing has shrunk what is seen here, so that is no bound from above.
             most = sizes[own] @ squares[own] / sizes[own].sum()
             fall, last = expected_fall, np.maximum(mean, np.minimum(expected, most))
+            if mean.sum() > _REBOUND * expected.sum():
+                fall, steepening = 0.0, 1.0
         before = place
     return found

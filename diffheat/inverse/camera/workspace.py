@@ -42,12 +42,12 @@ class Workspace:
         self._results = results
 
     def scratch(self, name: str, shape: tuple[int, ...]) -> Stored:
-        """Asked for again, it may hold what it held."""
+        """A name that is asked for again takes the place of the earlier array."""
         if self._scratch is None:
             return np.zeros(shape)
-        return (
-            self._scratch[name] if name in self._scratch else _dataset(self._scratch, name, shape)
-        )
+        if name in self._scratch:
+            del self._scratch[name]
+        return _dataset(self._scratch, name, shape)
 
     def kept(self, name: str, shape: tuple[int, ...], unit: str) -> Stored:
         if self._results is None:

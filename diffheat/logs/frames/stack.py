@@ -40,6 +40,7 @@ class Frames:
         numbers: of the frames, from 0, if their files' names show that some were dropped.
         scale, offset: from counts to temperatures, if the file states them.
         unit: "C", "K" or "F", if the file states it.
+        fill: the number that marks a missing reading, if the file states one.
         files: all that it is read from.
     """
 
@@ -48,6 +49,7 @@ class Frames:
     scale: float | None = None
     offset: float = 0.0
     unit: str | None = None
+    fill: float | None = None
     files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -93,5 +95,5 @@ class Frames:
         found: np.ndarray = np.ma.filled(
             np.ma.array(self.values[frames], dtype=float, copy=True), np.nan
         )
-        found[np.isinf(found)] = np.nan
+        found[np.isinf(found) if self.fill is None else found == self.fill] = np.nan
         return found.reshape(len(found), -1)

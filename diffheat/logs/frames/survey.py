@@ -12,7 +12,13 @@ from diffheat.progress import Progress
 LONGEST_GAP = 3
 """A pixel that lacks no more frames in a row is interpolated in time."""
 
-# A whole frame of so many pixels does not repeat, or read zero, by chance.
+# So many frames show whether the readings are further from zero than the second.
+_FIRST_FRAMES = 8
+_NEAR_ZERO = 5.0
+# A pixel is stuck if it stands still for this many times as long as nine in ten do, and then some.
+_STILLER = 3
+_STILL_FRAMES = 5
+# A whole frame of so many pixels does not repeat by chance.
 _FEWEST_PIXELS = 16
 # A pixel that shows noise turns round at least so often, and spans more than so many steps.
 _TURNS = 3
@@ -81,6 +87,9 @@ class _Tally:
         self.roughness = np.zeros(pixels)
         self.turns = np.zeros(pixels, np.int32)
         self.stills = np.zeros(pixels, np.int32)
+        self.longest_still = np.zeros(pixels, np.int32)
+        self.reads_zero = np.zeros(pixels, bool)
+        self._still = np.zeros(pixels, np.int32)
         self.has_long_gap = np.zeros(pixels, bool)
         self.patches = [Patches(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         self.frames: list[int] = []
@@ -99,6 +108,8 @@ class _Tally:
         self.low.add(-frame)
         step = frame - self._last
         self.stills += step == 0
+        self._still = (self._still + 1) * (step == 0)
+        np.maximum(self.longest_still, self._still, out=self.longest_still)
         step[np.isnan(step)] = 0
         self.least_step = min(self.least_step, np.abs(step).min(where=step != 0, initial=np.inf))
         self.roughness += np.abs(step - self._step)
@@ -126,23 +137,33 @@ class _Tally:
         return Patches(*map(np.concatenate, zip(*self.patches, strict=True)))
 
 
+def _is_far_from_zero(first_frames: Float[np.ndarray, "frames pixels"]) -> bool:
+    """If so, a reading of exactly zero is one that a camera has lost."""
+    readings = first_frames[np.isfinite(first_frames) & (first_frames != 0)]
+    if np.sum(np.any(np.nan_to_num(first_frames) != 0, axis=1)) <= len(first_frames) / 2:
+        return False
+    low, high = np.quantile(readings, [0.1, 0.9])
+    return bool(min(abs(low), abs(high)) > max(2 * (high - low), _NEAR_ZERO))
+
+
 def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSurvey:
     count = frames.shape[0]
     tally = _Tally(frames.pixels)
     blank, repeated = np.zeros(count, bool), np.zeros(count, bool)
-    is_large = np.sum(~masked) >= _FEWEST_PIXELS
+    is_zero_missing = _is_far_from_zero(
+        frames.read(slice(min(_FIRST_FRAMES, count)))[:, ~masked.ravel()]
+    )
     before = np.zeros(0)
     for chunk in frames.chunks():
         progress("Checking the frames", chunk.start / count)
         readings = frames.read(chunk)
         readings[:, masked.ravel()] = np.nan
+        if is_zero_missing:
+            tally.reads_zero |= np.any(is_zero := readings == 0, axis=0)
+            readings[is_zero] = np.nan
         for number, frame in enumerate(readings, chunk.start):
-            extreme = np.fmax.reduce(np.abs(frame))
-            # Simulated frames may stand still, even at zero.
-            is_lively = tally.is_lively
-            is_zero = extreme == 0 and (is_lively or (frames.are_counts and is_large))
-            blank[number] = np.isnan(extreme) or is_zero
-            repeated[number] = is_lively and np.array_equal(frame, before, equal_nan=True)
+            blank[number] = np.isnan(frame).all()
+            repeated[number] = np.array_equal(frame, before, equal_nan=True) and tally.is_lively
             if not (blank[number] or repeated[number]):
                 tally.add(number, frame)
             before = frame
@@ -164,9 +185,11 @@ def _faults(tally: _Tally, masked: ByPixel, kind: np.dtype) -> dict[str, ByPixel
     moves = is_read & (span > 0)
     shows_noise = (tally.turns >= _TURNS) & (span > _STEPS * tally.least_step)
     is_noisy = np.sum(shows_noise & moves) > np.sum(moves) / 4
-    dead = is_read & ~moves & (is_noisy | (around(span) > _STEPS * tally.least_step))
+    dead = is_read & ~moves & (around(span) > _STEPS * tally.least_step)
     flickering, clipped = np.zeros((2, len(span)), bool)
     if is_noisy:
+        longest = _STILLER * np.quantile(tally.longest_still[moves], 0.9) + _STILL_FRAMES
+        dead |= is_read & (tally.longest_still > longest)
         typical = np.median(tally.roughness[moves])
         usual = np.maximum(around(np.where(moves, tally.roughness, typical)), typical)
         flickering = moves & shows_noise & (tally.roughness > _ROUGHER * usual)
@@ -177,8 +200,8 @@ def _faults(tally: _Tally, masked: ByPixel, kind: np.dtype) -> dict[str, ByPixel
     if kind.kind in "iu":
         clipped |= moves & (tally.high.value == np.iinfo(kind).max)
     found = {
-        "masked": is_empty,
-        "dead": dead,
+        "masked": is_empty & ~tally.reads_zero,
+        "dead": (dead & ~clipped) | (is_empty & tally.reads_zero),
         "flickering": flickering & ~clipped,
         "clipped": clipped,
         "interrupted": tally.has_long_gap & ~is_empty,

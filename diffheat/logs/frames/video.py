@@ -14,7 +14,7 @@ from diffheat.progress import Progress
 # The size of a degree in K, and the absolute temperature of its zero.
 _DEGREES = {"K": (1.0, 0.0), "C": (1.0, KELVIN["C"]), "F": (5 / 9, 459.67 * 5 / 9)}
 _FAULTS = {
-    "dead": "never change",
+    "dead": "stop changing",
     "flickering": "are far noisier than their neighbours",
     "clipped": "reach the end of the camera's range, so the peak and the total may be missed",
     "interrupted": f"lack more than {LONGEST_GAP} frames in a row",
@@ -126,7 +126,7 @@ def _calibration(frames: Frames, camera: Camera, unit: str) -> tuple[float, floa
             "count, and an offset: temperature = scale * count + offset. For whole degrees the "
             "scale is 1."
         )
-    if camera.scale is not None or camera.offset:
-        return camera.scale or frames.scale or 1.0, camera.offset
+    if camera.scale is not None:
+        return camera.scale, camera.offset
     size, zero = _DEGREES[frames.unit or unit]
-    return size * (frames.scale or 1.0), size * frames.offset + zero - KELVIN[unit]
+    return size * (frames.scale or 1.0), camera.offset or size * frames.offset + zero - KELVIN[unit]

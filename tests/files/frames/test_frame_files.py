@@ -12,7 +12,8 @@ import tifffile
 import diffheat as dh
 from diffheat.cli import main
 from diffheat.files.case.load import load_case
-from diffheat.files.frames.reader import read_times
+from diffheat.files.frames.reader import read_mask
+from diffheat.files.frames.times import read_times
 
 STACK = np.random.default_rng(0).uniform(15, 90, (12, 5, 6)).round(2)
 
@@ -133,3 +134,76 @@ def test_inspect_writes_a_case_that_loads(capsys):
     assert all(key in case.warnings[0] for key in ("face", "frame_rate", "pixel_size", "scale"))
     assert main(["solve", "case.toml", "--out", "out"]) == 2
     assert "diffheat fit" in capsys.readouterr().err
+
+
+CLOCK = np.delete(np.arange(13) / 30, 5)
+
+
+@pytest.mark.parametrize("margin", [[CLOCK], [np.arange(12), CLOCK]])
+def test_uneven_times_and_a_footer_are_no_pixels(margin):
+    scan = (20 + STACK[:, 0] / 50).round(2)
+    table = np.column_stack([*margin, scan])
+    Path("scan.csv").write_text(text(table) + "Mean," + text(table[:1, 1:]))
+    assert "left out" in assert_reads("scan.csv", scan).warnings[0]
+    np.testing.assert_allclose(read_times(Path("scan.csv")), CLOCK, atol=0.005)
+
+
+@pytest.mark.parametrize("between", ["\n", "Frame 2\n"])
+def test_frames_in_one_table_are_no_line_scan(between):
+    Path("all.csv").write_text(between.join(map(text, STACK)))
+    with pytest.raises(dh.InputError, match="one frame, or one line scan"):
+        dh.read_frames("all.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Integration time: 2 ms\nTime (s)\n0\n0.02\n0.04\n0.08\n",
+        "1,0\n2,0.02\n3,0.04\n4,0.08\n",
+        "0,000\n0,020\n0,040\n0,080\n",
+        "23:59:59.960\n23:59:59.980\n00:00:00.000\n00:00:00.040\n",
+        "frame,time (ms),shutter\n1,0,1\n2,20,1\n3,40,1\n4,80,1\n",
+        "0 0.02 0.04 0.08\n",
+    ],
+)
+def test_files_of_times(content):
+    Path("times.csv").write_text(content)
+    np.testing.assert_allclose(read_times(Path("times.csv")), [0, 0.02, 0.04, 0.08], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"IR_{123059900 + 20 * n + 40000 * (n > 4)}.csv" for n in range(12)],
+        [f"shot12.{n + 1}.csv" for n in range(12)],
+        [f"t_{n - 3}.csv" for n in range(12)],
+    ],
+)
+def test_names_that_hide_their_order(names):
+    Path("run").mkdir()
+    for name, frame in zip(names, STACK, strict=True):
+        Path("run", name).write_text(text(frame))
+    assert assert_reads("run").warnings == ()
+
+
+def test_a_channel_a_thumbnail_a_fill_and_a_mask():
+    with h5py.File("a.h5", "w") as file:
+        file["frames"], file["background"] = STACK[..., None], STACK[0]
+        file["frames"].attrs["_FillValue"] = STACK[0, 0, 0]
+    assert np.isnan(assert_reads("a.h5").read(slice(1))[0, 0])
+    tifffile.imwrite("a.tif", STACK, photometric="minisblack")
+    tifffile.imwrite("a.tif", STACK[0, :2, :2], append=True)
+    assert_reads("a.tif")
+    tifffile.imwrite("b.tif", STACK.astype(np.float32), imagej=True, truncate=True)
+    assert_reads("b.tif", STACK.astype(np.float32))
+    np.save("mask.npy", STACK[0] > 50)
+    np.testing.assert_array_equal(read_mask(Path("mask.npy")), STACK[0] > 50)
+
+
+def test_a_users_own_frames_file_is_not_replaced(capsys):
+    np.save("a.npy", STACK)
+    Path("frames.h5").write_text("mine")
+    assert main(["inspect", "a.npy", "--case", "case.toml"]) == 0
+    assert main(["fit", "case.toml", "--out", "."]) == 2
+    assert "would be replaced" in capsys.readouterr().err
+    assert Path("frames.h5").read_text() == "mine"

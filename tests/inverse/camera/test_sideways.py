@@ -115,7 +115,7 @@ def test_counts_with_offsets_and_every_fault():
     assert_good(result, truth[kept])
     assert np.isnan(result.value[:, mask]).all()
     np.testing.assert_allclose(result.value[:-LAST, 24, 30], truth[kept][:-LAST, 24, 30], atol=1e4)
-    assert len(result.warnings) == 4
+    assert len(result.warnings) == 5
 
 
 @pytest.mark.parametrize("kind", ["lag", "flicker", "blur"])
@@ -203,3 +203,18 @@ def test_the_estimator_is_the_fit_and_has_gradients():
     change = np.random.default_rng(4).normal(size=frames.shape)
     expected = value(frames + change, 15.0) - value(frames, 15.0)
     assert float(np.sum(by_frames * change)) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("settings", [{}, {"noise": 0.05}])
+def test_a_fast_sweep_is_not_taken_for_noise(settings):
+    def sweep(t, y, x):
+        return 1e5 * np.exp(-((x - 0.015 * (t - 1)) ** 2) / (2 * 0.0012**2)) + 0 * y
+
+    result = fitted(noisy(PLATE.temperatures(sweep)["front"]), **settings)
+    assert_good(result, PLATE.truth(sweep), 0.08)
+    assert result.noise == pytest.approx(0.05, rel=0.15)
+
+
+def test_a_record_that_starts_in_the_heating_is_named():
+    frames = np.concatenate([spot()[0][30:], spot()[0][:-31:-1]])
+    assert any("vary smoothly" in one for one in fitted(frames).warnings)

@@ -184,3 +184,28 @@ def wall(layer=None, faces=FLUX, initial=300, kind=dh.Slab, **others):
 def test_what_is_refused(problem, settings, words):
     with pytest.raises(dh.InputError, match=words):
         dh.fit_frames(problem, noisy(np.full((150, 4), 300.0)), camera(**settings))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pixels", [1, 600])
+def test_a_burst_at_one_pixel_is_kept(pixels):
+    def burst(t):
+        return 5e4 * np.exp(-(((t - 3) / 0.08) ** 2))
+
+    def inflows(level, t, u):
+        return 2e4 * pulse(t) + (level == 1) * burst(t), 0.0
+
+    def steel(value):
+        return lambda u: value + 0 * u
+
+    plain, special = (
+        simulate(
+            0.002, 0, steel(15), steel(3.9e6), lambda t, u, a=a: inflows(a, t, u), 300, TIMES, 0.02
+        )[:, 0]
+        for a in (0, 1)
+    )
+    frames = noisy(np.column_stack([special, *[plain] * (pixels - 1)]))
+    value, std = dh.fit_frames(wall(), frames, camera()).history(0)
+    truth = 2e4 * pulse(TIMES) + burst(TIMES)
+    assert value.max() == pytest.approx(truth.max(), rel=0.1)
+    assert np.all(np.abs(value - truth)[70:80] < 3 * std[70:80])

@@ -87,3 +87,18 @@ def test_counts_need_a_scale():
 def test_bad_times(times, words):
     with pytest.raises(dh.InputError, match=words):
         Video(Frames(field()), dh.Camera(face="back", times=list(times)), "C", silent)
+
+
+def test_black_and_torn_frames_and_a_pixel_that_sticks():
+    frames = field()
+    frames[0] = frames[30, 6:] = 0
+    frames[25:, 5, 5] = frames[25, 5, 5]
+    found = video(frames)
+    assert np.argwhere(found.bad).tolist() == [[5, 5]]
+    assert found.start == pytest.approx(20, abs=0.02)
+    error = found.rises(slice(1, 60)) - (field(0)[1:].reshape(59, -1) - 20)
+    assert np.abs(error[:, found.good]).max() < 0.4
+
+
+def test_an_offset_keeps_the_size_of_the_files_degree():
+    assert video(Frames(field(), unit="F"), offset=0.5).scale == pytest.approx(5 / 9)
