@@ -13,7 +13,8 @@ import scipy.ndimage
 from jaxtyping import Float
 
 from diffheat.inverse.camera.face import FaceGrid
-from diffheat.inverse.camera.smoothing import FaceSmoothing, Sketches
+from diffheat.inverse.camera.sketches import Sketches
+from diffheat.inverse.camera.smoothing import FaceSmoothing
 from diffheat.inverse.camera.unresolved import unresolved_variances
 from diffheat.numerics.arrays import AnyArray
 

@@ -24,12 +24,8 @@ from diffheat.inverse.camera.noise import find_frame_noise
 from diffheat.inverse.camera.nonlinear import Correction
 from diffheat.inverse.camera.passes import Passes, SplitFrames
 from diffheat.inverse.camera.result import CameraResult
-from diffheat.inverse.camera.smoothing import (
-    Sketches,
-    choose_smoothing,
-    passed_shares,
-    resting_prior,
-)
+from diffheat.inverse.camera.sketches import Sketches, passed_shares, resting_prior
+from diffheat.inverse.camera.smoothing import choose_smoothing
 from diffheat.inverse.camera.walls import Walls
 from diffheat.inverse.camera.workspace import Stored, Workspace, workspace
 from diffheat.logs.frames.stack import Frames
