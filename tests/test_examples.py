@@ -117,7 +117,7 @@ def test_camera():
         [*result["files"], "result.json"]
     )
     (warning,) = result["warnings"]
-    assert "5 of the 1,792 pixels" in warning
+    assert "5 of 1,792" in warning
 
 
 @pytest.mark.parametrize("name", examples.descriptions())

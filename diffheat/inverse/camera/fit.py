@@ -89,6 +89,8 @@ class _Tuned(NamedTuple):
 
 @dataclasses.dataclass
 class _FrameFit:
+    """One fit, with its arrays in the `room`."""
+
     problem: Problem
     sought: Sought
     video: Video
@@ -117,16 +119,17 @@ class _FrameFit:
         transformed = self._passes.transformed()
         tuned, fields = self._first_estimate(transformed)
         residuals = self._put_together(fields, tuned, None)
-        correction, converged = self._correction, True
-        for _ in range(_MOST_ROUNDS) if correction and self._heated is not None else ():
-            assert correction is not None
+        if (correction := self._correction) is None:
+            return self._result(tuned, residuals, converged=True)
+        for _ in range(_MOST_ROUNDS):
+            assert self._heated is not None
             change = correction.update(self._heated, self.progress)
-            if converged := change <= _SETTLED * tuned.band.resolution.noise:
-                break
+            if change <= _SETTLED * tuned.band.resolution.noise:
+                return self._result(tuned, residuals, converged=True)
             amplitudes = self._passes.transformed(correction.defect).amplitudes
             fields = self._passes.smoothed(amplitudes, tuned.estimator)
             residuals = self._put_together(fields, tuned, correction.defect)
-        return self._result(tuned, residuals, converged)
+        return self._result(tuned, residuals, converged=False)
 
     def _first_estimate(self, transformed: SplitFrames) -> tuple[_Tuned, list[Stored]]:
         """A sketch of many pixels hides an event that few of them have. Those get a second try."""
@@ -242,7 +245,7 @@ class _FrameFit:
     def _warnings(self, tuned: _Tuned, residuals: Activity, converged: bool) -> list[str]:
         video, resolution = self.video, tuned.band.resolution
         activity = residuals.over(resolution.noise, tuned.readings_as_one)
-        rms: Float[np.ndarray, "pixels"] = np.sqrt(residuals.variance)
+        rms = np.sqrt(residuals.variance)
         found = [
             *video.warnings(),
             *unit_warnings(self.walls.given, video.times),

@@ -16,9 +16,10 @@ _DEGREES = {"K": (1.0, 0.0), "C": (1.0, KELVIN["C"]), "F": (5 / 9, 459.67 * 5 / 
 _FAULTS = {
     "dead": "stop changing",
     "flickering": "are far noisier than their neighbours",
-    "clipped": "reach the end of the camera's range, so the peak and the total may be missed",
+    "clipped": "reach the end of the camera's range",
     "interrupted": f"lack more than {LONGEST_GAP} frames in a row",
 }
+_MISSED = " The peak and the total may be too low."
 
 
 class Video:
@@ -100,9 +101,9 @@ class Video:
         for fault, words in _FAULTS.items():
             if (pixels := self.survey.faults[fault]).any():
                 first = ", ".join(map(str, np.argwhere(pixels)[0]))
-                count = f"{np.sum(pixels):,} of the {pixels.size:,}"
                 found.append(
-                    f"{count} pixels are left out, the first at index [{first}]. They {words}."
+                    f"Pixels that {words} are left out: {np.sum(pixels):,} of {pixels.size:,}, the "
+                    f"first at index [{first}]." + _MISSED * (fault == "clipped")
                 )
         return found
 
@@ -112,8 +113,8 @@ class Video:
         for words, frames in kinds.items():
             if frames.any():
                 found.append(
-                    f"{np.sum(frames):,} of the frames {words}, the first at "
-                    f"{self.times[np.argmax(frames)]:.6g} s. They are taken as dropped."
+                    f"Frames that {words} are taken as dropped: {np.sum(frames):,} of "
+                    f"{len(frames):,}, the first at {self.times[np.argmax(frames)]:.6g} s."
                 )
         return found
 
