@@ -119,7 +119,7 @@ def read_grid(path: Path, is_line_scan: bool = False) -> NumberGrid:
         n for n, row in full.items() if n not in labelled and (n in inside or np.isfinite(row[0]))
     )
     numbers = [number for number in rows if first <= number <= last]
-    spacing = np.diff(numbers).min(initial=len(lines))
+    spacing = int(np.min(np.diff(np.array(numbers, int)), initial=len(lines)))
     for before, number in zip([first - spacing, *numbers], numbers, strict=False):
         is_parted = number - before > spacing or (number in labelled and number > first)
         if is_parted or (cells := rows[number]) is None or len(cells) != width:
