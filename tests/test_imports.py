@@ -10,6 +10,7 @@ PACKAGE = ROOT / "diffheat"
 # A part may import only from parts further up this list.
 LAYERS = [
     "errors",
+    "folders",
     "progress",
     "time_limit",
     "validation",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from diffheat.errors import InputError
-from diffheat.files.folders import new_folder
+from diffheat.folders import new_folder
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
-from diffheat.files.folders import check_writable
+from diffheat.folders import check_writable
 
 CACHE_BYTES = 500_000_000
 _CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"

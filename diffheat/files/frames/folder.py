@@ -2,8 +2,6 @@
 
 import collections
 import re
-import tempfile
-import weakref
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -16,8 +14,8 @@ from diffheat.errors import InputError
 _NUMBER = re.compile(r"(?:(?<=[_ ])-)?\d+(?:\.\d+)?")
 # A clock in a name has up to so many digits after its seconds.
 _SUBSECOND_DIGITS = 6
-# Frames that have been parsed are kept in memory up to so many bytes, and then in a scratch file.
-_KEPT_BYTES = 1 << 28
+# Frames that have been parsed are kept in memory up to so many bytes. The rest are parsed anew.
+_KEPT_BYTES = 1 << 29
 
 
 class FrameFiles(NamedTuple):
@@ -88,7 +86,7 @@ def _counter(table: Float[np.ndarray, "files fields"]) -> Float[np.ndarray, "fil
 
 
 class FolderStack:
-    """Each file is parsed once, when it is first needed."""
+    """Each file is parsed when it is needed."""
 
     def __init__(self, paths: list[Path], read: Callable[[Path], np.ndarray]) -> None:
         self._paths = paths
@@ -96,15 +94,11 @@ class FolderStack:
         first = read(paths[0])
         self.shape = (len(paths), *first.shape)
         self.dtype = first.dtype
-        self._size = first.nbytes
-        self._places: dict[int, int] = {}
-        self._kept = tempfile.SpooledTemporaryFile(_KEPT_BYTES)  # noqa: SIM115
-        weakref.finalize(self, self._kept.close)
+        self._kept = {0: first}
 
     def _frame(self, number: int) -> np.ndarray:
-        if number in self._places:
-            self._kept.seek(self._places[number])
-            return np.frombuffer(self._kept.read(self._size), self.dtype).reshape(self.shape[1:])
+        if number in self._kept:
+            return self._kept[number]
         frame = self._read(self._paths[number])
         if frame.shape != self.shape[1:] or frame.dtype != self.dtype:
             raise InputError(
@@ -112,8 +106,8 @@ class FolderStack:
                 f"{self._paths[0].name} holds {self.shape[1:]} of {self.dtype}. Export it again, "
                 "or remove it."
             )
-        self._places[number] = self._kept.seek(0, 2)
-        self._kept.write(frame.tobytes())
+        if len(self._kept) * frame.nbytes < _KEPT_BYTES:
+            self._kept[number] = frame
         return frame
 
     def __getitem__(self, frames: slice) -> np.ndarray:

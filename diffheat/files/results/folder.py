@@ -10,8 +10,8 @@ from pathlib import Path
 from types import FrameType
 
 from diffheat.errors import InputError
-from diffheat.files.folders import check_writable, scratch_folder
 from diffheat.files.results.encoding import OutputFile, json_bytes
+from diffheat.folders import check_writable, scratch_folder
 
 RESULT = "result.json"
 

@@ -6,21 +6,23 @@ along its second axis.
 
 import contextlib
 import math
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
 import h5py
 import numpy as np
+import platformdirs
 
 from diffheat.errors import InputError
+from diffheat.folders import scratch_folder
 from diffheat.logs.frames.stack import spans
 
 Stored: TypeAlias = np.ndarray | h5py.Dataset
 
 LARGEST_IN_MEMORY = 1 << 24
 """The numbers in a stack. The work takes up to ten arrays of that size."""
+_SCRATCH = "diffheat-scratch"
 
 
 def slabs(array: Stored) -> Iterator[slice]:
@@ -67,11 +69,21 @@ def workspace(size: int, out: Path | None, times: np.ndarray) -> Iterator[Worksp
             results["time"] = times
             results["time"].attrs["unit"] = "s"
         if size > LARGEST_IN_MEMORY:
-            beside = None if out is None else out.parent
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix=".diffheat-", dir=beside)
+            # The system's folder for temporary files is often held in memory.
+            beside = (
+                platformdirs.user_cache_path(_SCRATCH, appauthor=False)
+                if out is None
+                else out.parent
             )
-            scratch = stack.enter_context(h5py.File(Path(folder, "scratch.h5"), "w"))
+            try:
+                beside.mkdir(parents=True, exist_ok=True)
+                folder = stack.enter_context(scratch_folder(beside))
+            except OSError as error:
+                raise InputError(
+                    f"Cannot make scratch files in {beside}: {error.strerror}. Give `out` a file "
+                    "in a folder that can be written."
+                ) from None
+            scratch = stack.enter_context(h5py.File(folder / "scratch.h5", "w"))
         yield Workspace(scratch, results)
 
 
