@@ -1,5 +1,7 @@
 """The warnings of a camera's fit."""
 
+import itertools
+
 import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float
@@ -25,7 +27,17 @@ _PATCH = 5
 _UNEVEN = 0.05
 _LEAST_UNEVEN = 1.0
 _MEDIAN_TO_STD = 1.4826
+# An edge leaks if its slope is this share of the steepest. That shows only if heat has spread over
+# so many pixels.
+_LEAKING = 0.2
+_FEWEST_PIXELS = 3
 _HOTTEST = 4500.0  # K, above which nothing is solid
+
+FALSE_DETAIL = (
+    "The frames hold finer detail than can have come through the wall, as they do if heat crosses "
+    "the edge of the picture or of a mask, or if the paint is uneven. It is left out, so the map "
+    "is blurred, and near such a place it is wrong."
+)
 
 
 def start_warnings(problem: Problem, video: Video, noise: float) -> list[str]:
@@ -89,6 +101,30 @@ def _unevenness_warnings(video: Video) -> list[str]:
         "camera's offsets. If it is real, as when the heating has begun or the body is still warm "
         "from before, the flux is wrong: start with frames of a uniform body."
     ]
+
+
+def edge_warnings(
+    video: Video, spacings: tuple[float, ...], spread: float, noise: float
+) -> list[str]:
+    """At an insulated edge the temperature has no slope. `spread` is √(α t), in m."""
+    rise = np.where(video.good, video.mean(0, len(video.times)) - video.rest, np.nan)
+    rise = rise.reshape(video.bad.shape)
+    for (axis, spacing), length in itertools.product(enumerate(spacings), (_PATCH, _PATCH**2)):
+        if spread < _FEWEST_PIXELS * spacing or rise.shape[axis] < 2 * _FEWEST_PIXELS:
+            continue
+        steps = np.moveaxis(np.diff(rise, axis=axis), axis, 0).reshape(rise.shape[axis] - 1, -1)
+        patch = min(length, steps.shape[1])
+        steps = np.lib.stride_tricks.sliding_window_view(steps, patch, axis=1).mean(axis=2)
+        slopes = np.nan_to_num([2 * steps[0] - steps[1], 2 * steps[-1] - steps[-2]])
+        # The slope is 3 T₁ - 2 T₀ - T₂, whose variance is 14 times a pixel's.
+        chance = _UNLIKELY * noise * np.sqrt(14 / patch / video.rest_frames)
+        if np.abs(slopes).max() > max(chance, _LEAKING * np.abs(np.nan_to_num(steps)).max()):
+            return [
+                "Heat seems to cross the edge of the picture, which is taken as insulated. The "
+                f"flux is wrong within about {1000 * spread:.2g} mm of it, and from behind further "
+                "in too. Frame the whole heated part of the specimen."
+            ]
+    return []
 
 
 def hole_warnings(video: Video, blank: Bool[np.ndarray, "*pixels"]) -> list[str]:

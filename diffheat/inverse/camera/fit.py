@@ -85,6 +85,7 @@ class _Tuned(NamedTuple):
     estimator: FrameEstimator
     band: Band
     readings_as_one: float
+    has_false_detail: bool
 
 
 @dataclasses.dataclass
@@ -181,7 +182,7 @@ class _FrameFit:
             blocks.places(face.size),
             video.scale,
         )
-        return _Tuned(estimator, band, noise.readings_as_one)
+        return _Tuned(estimator, band, noise.readings_as_one, smoothing.has_false_detail)
 
     def _put_together(self, fields: list[Stored], tuned: _Tuned, defect: Stored | None) -> Activity:
         """Fills in the flux, its roughness and the heated face, and returns the residuals' sums."""
@@ -254,6 +255,12 @@ class _FrameFit:
             ),
             *checks.residual_warnings(video, activity, rms, resolution.noise),
         ]
+        if self.face.spacings is not None:
+            found += checks.edge_warnings(
+                video, self.face.spacings, self.walls.spread, resolution.noise
+            )
+        if tuned.has_false_detail:
+            found.append(checks.FALSE_DETAIL)
         if self.sought.is_bounded:
             found.append(
                 f"The bounds of {self.sought.path} are not applied to a camera's estimate."

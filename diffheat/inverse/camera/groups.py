@@ -27,8 +27,10 @@ _QUIET = 6.0
 _RIPPLE = 3.0
 _CLASS_RATIO = 8.0
 _DEGREES_APART = 3
-# A wall is faint if it passes under this share. The finest patterns are those above this quantile.
+# A wall is faint if it passes under the first share, and dark under the second.
 _FAINT = 0.3
+_DARK = 0.05
+# The finest patterns are those above this quantile.
 _FINEST = 0.75
 _ABOVE_FLOOR = 2.0
 
@@ -75,6 +77,7 @@ class Groups(NamedTuple):
     """The wall that is typical of each."""
     activity: Float[np.ndarray, "groups"]
     is_faint: Bool[np.ndarray, "groups"]
+    is_dark: Bool[np.ndarray, "groups"]
     is_credible: Bool[np.ndarray, "groups"]
 
     @classmethod
@@ -112,13 +115,14 @@ class Groups(NamedTuple):
         stands_out = (np.minimum(mean, of_ring[rings]) > _ABOVE_FLOOR * floor) | (classes > 1)
         is_faint = is_faint[typical]
         return cls(
-            of_pattern,
-            rings,
-            classes,
-            typical,
-            np.maximum(mean, 1),
-            is_faint,
-            stands_out | ~is_faint,
+            of_pattern=of_pattern,
+            rings=rings,
+            classes=classes,
+            nodes=typical,
+            activity=np.maximum(mean, 1),
+            is_faint=is_faint,
+            is_dark=is_faint & (passed[typical] < _DARK),
+            is_credible=stands_out | ~is_faint,
         )
 
     @property

@@ -16,6 +16,7 @@ from diffheat.errors import SolverError
 from diffheat.inverse.camera.columns import (
     ColumnEvidence,
 )
+from diffheat.inverse.camera.groups import Groups
 from diffheat.inverse.camera.sketches import ByGroup, Sketches, wall_effects
 from diffheat.inverse.methods.kalman.least_squares import Disturbances
 from diffheat.inverse.methods.kalman.local_smoothing import (
@@ -37,6 +38,8 @@ _LARGEST_STEP = 3.0
 _SIGNIFICANT = 10.0
 # Kim and Gu's charge for a degree of freedom, as in `kalman/reml.py`.
 _FREEDOM_CHARGE = 2.8
+# A spectrum has turned once its logarithm has risen by this. That of a point is flat.
+_UPTURN = 1.5
 _TINY = 1e-300
 
 
@@ -51,6 +54,7 @@ class FaceSmoothing(NamedTuple):
     doubt: Prior
     log_variances: ByGroup
     resolved: Bool[np.ndarray, "groups"]
+    has_false_detail: bool = False
 
 
 class _OrderSearch:
@@ -143,6 +147,26 @@ def _prediction_error(sketches: Sketches, smoothing: FaceSmoothing) -> float:
     return float(sketches.deviances(ColumnEvidence(misfits, freedom), chosen).sum())
 
 
+def _false_detail(
+    groups: Groups, resolved: Bool[np.ndarray, "groups"], sizes: ByGroup
+) -> Bool[np.ndarray, "groups"]:
+    """The groups that cannot have come through the wall. `sizes` are their fluxes' log λ.
+
+    A kink in the frames, as where heat crosses their edge, is magnified ever more in the faint
+    rings. So the flux's spectrum turns and rises, and all from the turn on is false.
+    """
+    rings = np.unique(groups.rings[resolved])
+    tops = np.array([sizes[resolved & (groups.rings == ring)].max() for ring in rings])
+    is_faint, is_dark = (
+        np.isin(rings, groups.rings[one]) for one in (groups.is_faint, groups.is_dark)
+    )
+    lowest = np.minimum.accumulate(np.where(is_faint, tops, np.inf))
+    if not np.any(rises := is_dark & (tops > lowest + _UPTURN)):
+        return np.zeros_like(resolved)
+    turn = rings[np.argmax(lowest == lowest[np.argmax(rises)])]
+    return groups.is_faint & (groups.rings >= turn)
+
+
 def choose_smoothing(sketches: Sketches) -> FaceSmoothing:
     groups = sketches.groups
     everyone = np.arange(len(groups.rings))
@@ -152,6 +176,8 @@ def choose_smoothing(sketches: Sketches) -> FaceSmoothing:
         without = sketches.deviances(nothing, everyone)
         is_seen = without - rough.scan(everyone) > _SIGNIFICANT
         resolved = (is_seen & groups.is_credible) | (groups.rings == 0)
+        is_false = _false_detail(groups, resolved, rough.stiffest + np.log(groups.activity))
+        resolved &= ~is_false
         smooth.scan(np.flatnonzero(resolved))
         found = []
         for search in (rough, smooth):
@@ -165,4 +191,7 @@ def choose_smoothing(sketches: Sketches) -> FaceSmoothing:
             "record, and that lengths are in metres and times in seconds."
         )
     most = np.minimum(search.stiffest - np.log(np.mean(best.prior.weights)), search.ceilings)
-    return best._replace(log_variances=np.where(resolved, best.log_variances, most))
+    return best._replace(
+        log_variances=np.where(resolved, best.log_variances, most),
+        has_false_detail=bool(is_false.any()),
+    )

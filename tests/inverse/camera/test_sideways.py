@@ -218,3 +218,14 @@ def test_a_fast_sweep_is_not_taken_for_noise(settings):
 def test_a_record_that_starts_in_the_heating_is_named():
     frames = np.concatenate([spot()[0][30:], spot()[0][:-31:-1]])
     assert any("vary smoothly" in one for one in fitted(frames).warnings)
+
+
+@pytest.mark.parametrize("face", ["front", "back"])
+def test_heat_that_crosses_the_edge_is_named_and_not_magnified(face):
+    plate = Plate(shape=(80, 96), frames=120, rate=20.0)
+    flux = lambda t, y, x: moving_spot(t, y + 0.01, x)  # noqa: E731
+    frames, truth = noisy(plate.temperatures(flux)[face])[:, 20:60], plate.truth(flux)[:, 20:60]
+    result = dh.fit_frames(plate.problem(), frames, plate.camera(face))
+    assert scores(result, truth, LAST)[0] < 0.2
+    assert result.peak[result.hottest] == pytest.approx(2e5, rel=0.1)
+    assert any("cross" in one and "edge" in one for one in result.warnings)
