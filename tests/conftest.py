@@ -20,6 +20,7 @@ import platformdirs
 import pytest
 
 import diffheat  # noqa: F401  (turns on 64-bit numbers)
+from diffheat.cli import progress_display
 
 # A second run of the tests compiles only what has changed.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -40,6 +41,12 @@ def room_to_compile():
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def no_lines_of_progress(monkeypatch):
+    """They come by the clock, so what a command prints would depend on the machine's speed."""
+    monkeypatch.setattr(progress_display, "QUIET_SECONDS", 86_400.0)
 
 
 @pytest.fixture
