@@ -88,6 +88,7 @@ def test_copper_disc(tmp_path):
 
 
 @needs_measurements
+@pytest.mark.slow
 def test_brass_bar(tmp_path):
     result = run("fit", SHARED / "cases" / "brass_bar.toml", tmp_path)
     assert result["parameters"]["k"]["value"] == pytest.approx(101.2, abs=1)

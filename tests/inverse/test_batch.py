@@ -105,6 +105,7 @@ def test_logs_that_can_go_together_do(unknown, varied, monkeypatch):
     assert all(one.converged for one in dh.fit_many(wall(unknown), logs, SENSORS, **options))
 
 
+@pytest.mark.slow
 def test_each_log_has_its_own_thickness():
     """A slab of thickness d is the unit slab at the time t / d², and d times as warm."""
     body = dh.Slab([dh.Layer(dh.Column("d"), dh.Material(1.0, 1.0, 1.0))])

@@ -58,6 +58,7 @@ def test_a_late_clock_is_warned_of_by_its_keys():
     assert not warned(dh.fit(ground(), LATE, GAUGE, start=10), "time.start")
 
 
+@pytest.mark.slow
 def test_a_clock_that_was_zeroed_late_is_betrayed_by_moving_readings():
     log = dh.Log(TIMES - 10, LATE.columns)
     result = dh.fit(ground(start=dh.Column("T")), log, GAUGE)
@@ -156,6 +157,7 @@ def test_marching_methods_refuse_a_gap_at_the_start(method):
 # What a sensor reads
 
 
+@pytest.mark.slow
 def test_a_flash_in_millivolts_with_drift_whose_log_starts_during_the_pulse():
     times = 0.002 + np.arange(600) * 0.001
     signal = 35 + 4 * times + 12 * flash(times, 5e-6, 0.002, 0.005, biot=0.1)
@@ -228,6 +230,7 @@ def two_quantities(noise, seed=0):
 
 
 @pytest.mark.parametrize("noise", [0.5, 2000.0])
+@pytest.mark.slow
 def test_a_flux_sensor_counts_by_its_own_noise(noise):
     log, sensors = two_quantities(noise)
     both = dh.fit(ground(), log, sensors, start=0)

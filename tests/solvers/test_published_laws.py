@@ -38,6 +38,7 @@ def test_the_riemann_sum_has_the_error_that_its_damping_predicts():
     np.testing.assert_allclose(found, EXPECTED[:34] + np.exp(-9.4) * EXPECTED[::3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_riemann_sum_is_differentiable():
     both = with_derivative(Riemann(terms=1024, damping=9, cells=4), TIMES[10::30])
     np.testing.assert_allclose(both(0.8)[0], EXPECTED[10::30], atol=2e-4)

@@ -53,6 +53,7 @@ def assert_good(result, truth, most):
     assert result.converged
 
 
+@pytest.mark.slow
 def test_a_cosine_on_a_half_space():
     x = (np.arange(24) + 0.5) * 1e-3
     wavenumber, diffusivity = 3 * np.pi / 0.024, 15 / 3.9e6

@@ -54,6 +54,7 @@ def test_a_laser_flash_that_has_run_off_exits_with_1(tmp_path, capsys):
     assert "The fit ended" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_model_that_explains_nothing_is_no_answer_but_a_rough_one_is():
     rise = noisy(unit_slab.step(1.0, TIMES), 0.01, 0)
     problem = unit_slab.problem(1.0, dh.Unknown(2.0))
@@ -125,6 +126,7 @@ def test_a_running_fit_warns_of_a_window_that_does_not_settle(monkeypatch):
     assert not running.converged
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_that_stall_far_above_the_noise_say_so():
     """Two sensors at one place disagree, so no flux can bring both within the noise."""
     rise = unit_slab.triangle(0.0, TIMES)[1]

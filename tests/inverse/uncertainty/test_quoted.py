@@ -83,6 +83,7 @@ def test_what_if_foretells_a_second_fit(conductivity):
         assert result.what_if[label]["front.flux.rms"] == pytest.approx(rms(change), rel=0.1)
 
 
+@pytest.mark.slow
 def test_what_if_serves_numbers_and_a_result_can_be_pickled():
     def fit(depth):
         problem = logger.slab(dh.Table(time=[0.3, 1.2, 2.1], value=[0, 1, 0]), dh.Unknown(1.2))

@@ -49,6 +49,7 @@ def test_a_nonlinear_layered_cylinder_agrees_with_spectral_elements():
     np.testing.assert_allclose(compact.net_flux["outer"], spectral.net_flux["outer"], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_gradients_follow_the_stable_step():
     def reading(k):
         body = dh.Cylinder([dh.Layer(1, dh.Material(k, 1, 1))])

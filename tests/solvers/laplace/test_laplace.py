@@ -45,6 +45,7 @@ def test_reference_cases(name, worst, rms):
     assert np.sqrt(np.mean(errors**2)) < rms
 
 
+@pytest.mark.slow
 def test_cells_are_of_fourth_order():
     coarse, fine = (case_errors("fractional_cylinder", Laplace(cells=n)).max() for n in (1, 2))
     assert coarse < 2e-3

@@ -85,6 +85,7 @@ def test_a_grading_along_both_axes():
     np.testing.assert_allclose(found, np.outer(np.exp(-TIMES), np.sum(PLACES**2, 1)), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_narrow_beam_is_found_and_keeps_its_energy():
     problem = dh.Problem(
         dh.Cylinder([UNIT], height=0.5), {"top": dh.Flux("exp(-(r / 0.01)**2) * (t < 1)")}, 0.0

@@ -28,6 +28,7 @@ def test_numbers_of_unlike_sizes_reach_the_least_squares(method):
         assert result[path].std == pytest.approx(default[path].std, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_exact_readings_give_exact_numbers():
     assert fitted("lbfgs", noise=0.0)["layer1.conductivity"].value == pytest.approx(4, rel=1e-5)
 

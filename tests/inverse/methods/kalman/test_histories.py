@@ -132,6 +132,7 @@ def test_the_warnings_name_a_deep_sensor_and_the_end_of_the_record():
     assert not result["front.flux"].undetermined[:160].any()
 
 
+@pytest.mark.slow
 def test_an_estimate_that_is_mostly_noise_says_so():
     drift = lfilter([0.002], [1, -0.8], np.random.default_rng(0).standard_normal(len(TIMES)))
     flux, exact = unit_slab.triangle(1.0)
@@ -201,6 +202,7 @@ def test_a_surface_temperature_and_a_flux_at_once():
     assert not any("too deep" in warning or "not noise" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_wrong_model_leaves_residuals_that_are_not_noise():
     places = {"a": 0.15, "b": 0.8}
     log = dh.Log(

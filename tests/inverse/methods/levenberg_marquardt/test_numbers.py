@@ -70,6 +70,7 @@ def test_new_logs_of_the_same_shape_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_density_and_specific_heat_are_named_and_get_no_error():
     problem = unit_slab.problem(1.0, dh.Unknown(0.5), dh.Unknown(3.0), dh.Unknown(0.7))
     result = dh.fit(problem, simulated(0), SENSORS, check=False)
@@ -95,6 +96,7 @@ def test_a_number_at_its_bound_is_named():
     assert "at its bound, 0.8" in found.note
 
 
+@pytest.mark.slow
 def test_a_picosecond_fits_beside_a_megawatt():
     """The unit slab shrunk to 10 nm and 1 ps, with an unknown depth, lag and offset of a sensor."""
     fine = np.linspace(0, 2, 4001)

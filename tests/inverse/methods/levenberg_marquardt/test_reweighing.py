@@ -42,6 +42,7 @@ def weighted_least_squares(columns, noises):
     return value, information**-0.5
 
 
+@pytest.mark.slow
 def test_each_sensor_counts_by_its_own_noise_as_found_or_as_given():
     columns, noises = unequal(0), {"good": NOISE, "poor": 30 * NOISE}
     value, std = weighted_least_squares(columns, noises)
