@@ -4,16 +4,6 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
-# Most of the suite's time is spent compiling, and most of that in passes that gain little here.
-# XLA aborts on a flag that it does not know, so only the releases that were tried get any.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-        "--xla_cpu_use_fusion_emitters=false",
-    )
-elif importlib.metadata.version("jaxlib").startswith("0.12."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import platformdirs
@@ -34,6 +24,22 @@ gc.set_threshold(200_000, 20, 100)
 # Each compiled kernel takes a few memory maps, and Linux gives a process 65,530 by default.
 MAPS = Path("/proc/self/maps")
 MOST_MAPS = 35_000
+
+
+def pytest_configure(config):
+    """Most of the quick tests' time is spent compiling, in passes that gain little there.
+
+    XLA aborts on a flag that it does not know, so only the releases that were tried get any.
+    """
+    light = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    release = importlib.metadata.version("jaxlib")
+    if release.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", f"{light} --xla_cpu_use_fusion_emitters=false")
+    elif release.startswith("0.12."):
+        # The slow tests run their programs for long, and level 0 makes those much slower.
+        is_quick = config.option.markexpr == "not slow"
+        flags = "--xla_backend_optimization_level=0" if is_quick else light
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)
