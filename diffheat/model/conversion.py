@@ -6,9 +6,9 @@ known by their attributes alone, since none of those libraries is imported: henc
 """
 
 import datetime
+import sys
 from typing import Any
 
-import jax
 import numpy as np
 
 from diffheat.errors import InputError
@@ -51,7 +51,7 @@ def bare(
             return item
         if isinstance(item, list | tuple):
             return item if _PLAIN.issuperset(map(type, item)) else [*map(convert, item)]
-        if isinstance(item, jax.Array):
+        if "jax" in sys.modules and isinstance(item, sys.modules["jax"].Array):
             _require_real(item.dtype, what, unit, switches)
             return item
         if (masked := _mask_and_data(item)) is not None:

@@ -15,7 +15,7 @@ from diffheat.errors import InputError, suggest
 from diffheat.files.case.placeholders import CONSTANT_POWER, DOUBTED, KINDS, TEMPERATURES, template
 from diffheat.files.logs.describe import short_name
 from diffheat.files.logs.reader import understand
-from diffheat.files.logs.time_column import is_counter
+from diffheat.files.logs.time.column import is_counter
 from diffheat.logs.column_names import TEMPERATURE_UNITS
 from diffheat.logs.log import Log
 

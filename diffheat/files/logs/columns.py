@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.cell_patterns import Kind
-from diffheat.files.logs.numbers import fault_codes
-from diffheat.files.logs.sheet import Sheet
+from diffheat.files.logs.table.cell_patterns import Kind
+from diffheat.files.logs.table.numbers import fault_codes
+from diffheat.files.logs.table.sheet import Sheet
 from diffheat.files.logs.units import chosen_unit, units_in_cells
 from diffheat.logs.column_names import SECONDS, TEMPERATURE_UNITS, lettered, stated_units
 from diffheat.logs.log import listed

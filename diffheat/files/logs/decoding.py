@@ -77,7 +77,7 @@ def tidy(data: bytes) -> bytes:
     for padding in (b"\0", b"\x1a"):
         data = data.replace(padding, b"") if padding in data else data
     if b"\r" in data and _has_lone_return(data):
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = re.sub(rb"\r\r?\n|\r", b"\n", data)
     if b"\x1b" in data:
         data = re.sub(rb"\x1b\[[\d;]{0,20}m", b"", data)
     if b"\xef" in data or b"\xe2" in data:
@@ -90,10 +90,7 @@ def tidy(data: bytes) -> bytes:
 def _has_lone_return(data: bytes) -> bool:
     codes = np.frombuffer(data, np.uint8)
     pieces = (codes[start : start + _SAMPLE + 1] for start in range(0, len(codes), _SAMPLE))
-    return any(
-        ((part[:-1] == _RETURN) & (part[1:] != _NEWLINE) & (part[1:] != _RETURN)).any()
-        for part in pieces
-    )
+    return any(((part[:-1] == _RETURN) & (part[1:] != _NEWLINE)).any() for part in pieces)
 
 
 def _wide_encoding(raw: bytes) -> str | None:

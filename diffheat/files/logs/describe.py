@@ -8,7 +8,7 @@ import numpy as np
 
 from diffheat.files.logs.options import SEPARATORS
 from diffheat.files.logs.reader import Understood, understand
-from diffheat.files.logs.time_column import is_counter
+from diffheat.files.logs.time.column import is_counter
 from diffheat.logs.column_names import matches, split_unit
 from diffheat.logs.log import Log
 from diffheat.logs.spikes import estimate_noise, find_spikes

@@ -10,10 +10,10 @@ import numpy as np
 from diffheat.errors import InputError, suggest
 from diffheat.files.logs.columns import Readings, read_columns, settle_units
 from diffheat.files.logs.options import Options, check_options
-from diffheat.files.logs.row_order import Samples, in_order
-from diffheat.files.logs.sheet import Sheet, open_sheet
 from diffheat.files.logs.steady import averaged, rows_with_readings
-from diffheat.files.logs.time_column import RowTimes, find_row_times
+from diffheat.files.logs.table.sheet import Sheet, open_sheet
+from diffheat.files.logs.time.column import RowTimes, find_row_times
+from diffheat.files.logs.time.row_order import Samples, in_order
 from diffheat.logs.log import Log, find_column
 from diffheat.logs.spikes import find_spikes
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.cell_patterns import Kind
 from diffheat.files.logs.columns import Readings
-from diffheat.files.logs.sheet import Sheet, rows_of
-from diffheat.files.logs.time_column import time_columns
+from diffheat.files.logs.table.cell_patterns import Kind
+from diffheat.files.logs.table.sheet import Sheet
+from diffheat.files.logs.time.column import time_columns
 from diffheat.files.logs.units import first_and_rival, unit_beside
 from diffheat.logs.column_names import plain, split_unit, stated_units
 from diffheat.logs.log import listed
@@ -21,10 +21,7 @@ _VALUE = re.compile(r"t|temp.*|value|reading|measured.*|mean")
 
 def rows_with_readings(sheet: Sheet) -> Int[np.ndarray, "samples"]:
     """The positions of the rows that hold a number."""
-    found = np.zeros(len(sheet.rows), bool)
-    for groups in sheet.groups:
-        found |= rows_of(groups, Kind.NUMBER, len(found))
-    return np.flatnonzero(found)
+    return np.flatnonzero(np.any([cells.holding(Kind.NUMBER) for cells in sheet.cells], axis=0))
 
 
 def averaged(readings: Readings, sheet: Sheet, positions: Int[np.ndarray, "samples"]) -> Readings:

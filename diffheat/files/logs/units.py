@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from diffheat.files.logs.cell_patterns import Kind, kind_of
-from diffheat.files.logs.sheet import Sheet
+from diffheat.files.logs.table.cell_patterns import Kind, kind_of
+from diffheat.files.logs.table.sheet import Sheet
 from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
@@ -80,7 +80,9 @@ def _is_headed_unit(sheet: Sheet, column: int) -> bool:
 def _column_of_units(sheet: Sheet, column: int, expected: bool) -> set[str]:
     """The units in a column that holds nothing else."""
     heading = sheet.header.names[column]
-    groups = [group for group in sheet.groups[column] if kind_of(group.shape) is Kind.TEXT]
+    if sheet.cells[column].plain is not None:
+        return set()
+    groups = [group for group in sheet.cells[column].groups if kind_of(group.shape) is Kind.TEXT]
     if len(groups) > _MOST_SPELLINGS:
         return set()
     texts = {sheet.cell(column, int(group.rows[0])) for group in groups} - {heading}

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from diffheat.errors import InputError
-from diffheat.files.logs import tokenise
+from diffheat.files.logs.table import text as table_text
 
 seeded = settings(
     derandomize=True,
@@ -58,12 +58,14 @@ def test_any_way_of_saving_gives_the_same_log(
 @given(
     values=st.lists(st.floats(-1e20, 1e20), min_size=1, max_size=8),
     form=st.sampled_from(["{!r}", "{:.18e}", "{:+.6E}", "{:g}", "{:.3f}", "{:14.5f}", "{:.25f}"]),
+    decimal=st.sampled_from(".,"),
 )
-def test_numbers_are_those_that_python_reads(read, values, form):
+def test_numbers_are_those_that_python_reads(read, values, form, decimal):
     cells = [form.format(value) for value in [*values, 0.5]]
-    log = read("t,T\n" + "".join(f"{k},{cell}\n" for k, cell in enumerate(cells)))
+    cells = [cell.replace(".", decimal) for cell in cells]
+    log = read("t;T\n" + "".join(f"{k};{cell}\n" for k, cell in enumerate(cells)), decimal=decimal)
     if not log.warnings:  # A draw can be an instrument's code for a fault.
-        assert_allclose(log["T"], list(map(float, cells)), rtol=5e-16, atol=1e-300)
+        assert_array_equal(log["T"], [float(cell.replace(",", ".")) for cell in cells])
 
 
 @seeded
@@ -120,8 +122,7 @@ def test_any_bytes_give_a_log_or_an_input_error(read, content, header, steady):
 
 @pytest.mark.parametrize("separator", ", ")
 def test_a_long_file_is_the_same_in_pieces(read, monkeypatch, separator):
-    monkeypatch.setattr(tokenise, "_PIECE_BYTES", 500)
-    monkeypatch.setattr(tokenise, "_PIECE_ROWS", 64)
+    monkeypatch.setattr(table_text, "PIECE_BYTES", 500)
     values = np.random.default_rng(0).normal(0, 100, 1000).round(4)
     rows = (f'{k},"a\nb",{value}\r\n' for k, value in enumerate(values))
     log = read(("t,note,T\n" + "".join(rows)).replace(",", separator))

@@ -126,7 +126,7 @@ def test_limits(read, monkeypatch, limit, value, what):
 def test_a_text_file_needs_no_heavy_import():
     script = (
         "import sys; from diffheat.files.logs import read_log; read_log(sys.argv[1]);"
-        "print(*{'pandas', 'charset_normalizer', 'python_calamine'} & set(sys.modules))"
+        "print(*{'jax', 'pandas', 'charset_normalizer', 'python_calamine'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, CASES / "iron_sphere.expected.csv"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffheat.files.logs.cell_patterns import Kind, Number, as_number, kind_of
-from diffheat.files.logs.tokenise import Group, shape_of, whole
+from diffheat.files.logs.table.cell_patterns import Kind, Number, as_number, kind_of, shape_of
+from diffheat.files.logs.table.cells import Cells, Group, parse_floats
 
 # What instruments write for an open circuit or an overload, besides 9.9E37 and its like.
 _CODES = np.array(
@@ -39,7 +39,7 @@ def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
         if number is None or len(set(number.places.values())) == len(number.places) - 1:
             continue
         # Thousands have no leading zero and no exponent.
-        if len(number.places) == 1 or number.exponent or not group.digits[0].all():
+        if len(number.places) == 1 or number.exponent or (group.digits[0] == ord("0")).any():
             proven.add(_likelier_mark(number))
         else:
             doubtful.append(group)
@@ -47,17 +47,30 @@ def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
 
 
 def read_numbers(
-    groups: list[Group],
-    count: int,
+    cells: Cells,
     decimal: str | None,
     missing: tuple[str | float, ...],
     cell: Callable[[int], str],
 ) -> Numbers:
-    """The `count` values of a column. With no `decimal`, a lone point or comma is one."""
-    result = Numbers(np.full(count, np.nan))
+    """The values of a column. With no `decimal`, a lone point or comma is one."""
     words = {mark.strip().casefold() for mark in missing if isinstance(mark, str)}
     shapes = {shape_of(word) for word in words}
-    for group in groups:
+    if cells.plain is not None and decimal != "," and not any(map(as_number, shapes)):
+        result = Numbers(cells.plain)
+    else:
+        result = _by_shape(cells, decimal, words, cell)
+    if codes := [mark for mark in missing if not isinstance(mark, str)]:
+        result.values = np.where(np.isin(result.values, codes), np.nan, result.values)
+    return result
+
+
+def _by_shape(
+    cells: Cells, decimal: str | None, words: set[str], cell: Callable[[int], str]
+) -> Numbers:
+    """`words` stand for a missing reading."""
+    result = Numbers(np.full(len(cells), np.nan))
+    shapes = {shape_of(word) for word in words}
+    for group in cells.groups:
         if group.shape.casefold() in shapes:
             kept = np.array([cell(row).casefold() not in words for row in group.rows])
             if not kept.any():
@@ -71,8 +84,6 @@ def read_numbers(
             result.faults.append(group.rows)
         elif kind_of(group.shape) is not Kind.EMPTY:
             result.unreadable.append(group.rows)
-    if codes := [mark for mark in missing if not isinstance(mark, str)]:
-        result.values[np.isin(result.values, codes)] = np.nan
     return result
 
 
@@ -101,20 +112,16 @@ def _likelier_mark(number: Number) -> str:
 
 
 def _values(group: Group, number: Number, places: int) -> Float[np.ndarray, "cells"]:
+    """Each cell is spelt again as a program would write it, for Arrow to parse."""
+
+    def repeated(text: str) -> np.ndarray:
+        return np.full((1, len(group.rows)), ord(text), np.uint8)
+
     digits = group.digits_in(*number.body)
-    power = np.array([max(0, len(digits) - 19) - places])
+    point = len(digits) - places
+    parts = [digits[:point], repeated("."), digits[point:]]
     if number.exponent:
-        sign = -1 if group.shape[number.exponent[0]] == "-" else 1
-        power = np.clip(power + sign * group.integer(*number.exponent), -400, 400)
-    # Up to 15 digits and 1e22, both factors are exact, so the result is rounded as float() does.
-    largest = int(np.abs(power).max())
-    precision = np.float64 if len(digits) <= 15 and largest <= 22 else np.longdouble
-    values: np.ndarray = whole(digits[:19]).astype(precision)
-    if len(further := digits[19:38]):
-        values += whole(further) / precision(10) ** len(further)
-    with np.errstate(over="ignore", invalid="ignore"):
-        tens = precision(10) ** np.arange(largest + 1)
-        values /= tens[np.maximum(-power, 0)]
-        if power.max() > 0:
-            values *= tens[np.maximum(power, 0)]
-        return (-values if number.negative else values).astype(np.float64, copy=False)
+        sign = "-" if group.shape[number.exponent[0]] == "-" else "+"
+        parts += [repeated("e"), repeated(sign), group.digits_in(*number.exponent)]
+    values = parse_floats(np.concatenate(parts))
+    return -values if number.negative else values

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
-from diffheat.files.logs.cell_patterns import Kind, kind_of
 from diffheat.files.logs.options import SEPARATORS
-from diffheat.files.logs.tokenise import TextTable, shape_of, unquoted
+from diffheat.files.logs.table.cell_patterns import Kind, kind_of, shape_of
+from diffheat.files.logs.table.text import TextTable, unquoted
 from diffheat.logs.log import is_time_name
 
 COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b|##+[,;\t])(?:[#!%]+|//+)\s*")
@@ -105,7 +105,7 @@ def find_layout(table: TextTable, fewest_values: int, after: int = 0) -> Layout 
     profile = max(reversed(counts), key=lambda profile: counts[profile] * len(profile))
     blocks = [_HeadedRows([])]
     for row, cells in rows.items():
-        if row in profiles and _holds_readings(cells, kinds[row], profile, table.widths[row]):
+        if row in profiles and _holds_readings(cells, kinds[row], profile, table.width(row)):
             limits.check_limit(len(cells), limits.COLUMNS, "or more columns", table.source)
             blocks[-1].rows.append(row)
             if profiles[row] == profile:

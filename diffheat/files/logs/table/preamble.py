@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from diffheat.files.logs.header import Header
-from diffheat.files.logs.tokenise import TextTable
+from diffheat.files.logs.table.header import Header
+from diffheat.files.logs.table.text import TextTable
 from diffheat.logs.column_names import SECONDS, known_unit, plain
 
 _UNIT_LINE = re.compile(r"(?i)\W*(?:temp\w*\.? )?units?\s*[:=,;\t]\s*([^,;\t]{1,30})[,;\s]*")

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from diffheat.files.logs import limits
-from diffheat.files.logs.cell_patterns import Kind, kind_of
-from diffheat.files.logs.layout import COMMENT, Layout
-from diffheat.files.logs.tokenise import TextTable, shape_of, unquoted
+from diffheat.files.logs.table.cell_patterns import Kind, kind_of, shape_of
+from diffheat.files.logs.table.layout import COMMENT, Layout
+from diffheat.files.logs.table.text import TextTable, unquoted
 from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
@@ -107,8 +107,8 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
     cells = _split(bare, table.separator)
     if comment and (marked := _split(text, table.separator))[:1] in (["#"], ["%"]):
         # The sign may itself be the name of a column, such as one of row numbers.
-        as_wide = (
-            TextTable(text.encode(), table.separator, "").widths[0] == table.widths[layout.start]
+        as_wide = TextTable(text.encode(), table.separator, "").width(0) == table.width(
+            layout.start
         )
         cells = marked if as_wide or len(marked) <= width else cells
     if table.separator == " ":

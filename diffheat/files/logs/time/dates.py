@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from diffheat.errors import InputError
-from diffheat.files.logs.cell_patterns import as_stamp, month_number
-from diffheat.files.logs.tokenise import Group
+from diffheat.files.logs.table.cell_patterns import as_stamp, month_number
+from diffheat.files.logs.table.cells import Group
 
 _HOUR = 3600
 DAY = 24 * _HOUR
@@ -79,7 +79,7 @@ def _read_date(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     first, middle, last = (_field(group, match, name) for name in names)
     if "name" in fields:
         middle = month_number(fields["name"]) or 0
-    stamps.date[group.span] = (first * 10_000 + middle) * 10_000 + last
+    stamps.date[group.span] = (first * np.int64(10_000) + middle) * 10_000 + last
     stamps.loose[group.span] = loose
     stamps.dotted |= fields.get("mark") == "."
 
@@ -90,7 +90,7 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     days, hour, minute, second, zone_hour, zone_minute = (_field(group, match, n) for n in names)
     if half := fields.get("half"):
         hour = hour % 12 + (12 if half[0] in "pP" else 0)
-    clock = days * DAY + hour * _HOUR + minute * 60 + second
+    clock = days * np.int64(DAY) + hour * np.int64(_HOUR) + minute * 60 + second
     if fields["fraction"]:
         digits = len(fields["fraction"])
         stamps.fraction[group.span] = _field(group, match, "fraction") / 10**digits

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.cell_patterns import Kind
-from diffheat.files.logs.dates import DAY, Stamps, elapsed, read_stamps
-from diffheat.files.logs.layout import no_table
-from diffheat.files.logs.preamble import is_labview
-from diffheat.files.logs.sheet import Sheet, rows_of
+from diffheat.files.logs.table.cell_patterns import Kind
+from diffheat.files.logs.table.layout import no_table
+from diffheat.files.logs.table.preamble import is_labview
+from diffheat.files.logs.table.sheet import Sheet
+from diffheat.files.logs.time.dates import DAY, Stamps, elapsed, read_stamps
 from diffheat.logs.column_names import SECONDS, plain, split_time_unit
 from diffheat.logs.log import is_time_name, listed
 
@@ -79,14 +79,14 @@ def _is_date_name(name: str) -> bool:
 
 
 def _holds_text(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:
-    return rows_of(sheet.groups[column], Kind.TEXT, len(sheet.rows))
+    return sheet.cells[column].holding(Kind.TEXT)
 
 
 def _has_readings(sheet: Sheet, but: list[int]) -> Bool[np.ndarray, "rows"]:
     found = np.zeros(len(sheet.rows), bool)
-    for column, groups in enumerate(sheet.groups):
+    for column, cells in enumerate(sheet.cells):
         if column not in but:
-            found |= rows_of(groups, Kind.NUMBER, len(found))
+            found |= cells.holding(Kind.NUMBER)
     return found
 
 
@@ -257,7 +257,7 @@ def _are_serial_days(values: Float[np.ndarray, "samples"], name: str) -> bool:
 
 def _from_stamps(sheet: Sheet, columns: list[int]) -> RowTimes:
     count = len(sheet.rows)
-    stamps = read_stamps(sheet.groups[columns[0]], count)
+    stamps = read_stamps(sheet.cells[columns[0]].groups, count)
     others = columns[1:] or [k for k in time_columns(sheet) if sheet.kind(k) is Kind.STAMP]
     used = columns[:1]
     for column in sorted(others, key=lambda column: abs(column - columns[0])):
@@ -307,7 +307,7 @@ def _refined(sheet: Sheet, row_times: RowTimes) -> RowTimes:
 
 def _has_colon(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:
     found = np.zeros(len(sheet.rows), bool)
-    for group in sheet.groups[column]:
+    for group in sheet.cells[column].groups:
         found[group.span] = ":" in group.shape
     return found
 
@@ -318,7 +318,7 @@ def _complete(stamps: Stamps, sheet: Sheet, column: int) -> bool:
     has_clock = (stamps.clock > 0).any()
     if has_date and has_clock:
         return False
-    other = read_stamps(sheet.groups[column], len(sheet.rows))
+    other = read_stamps(sheet.cells[column].groups, len(sheet.rows))
     if has_date and (other.clock >= 0).any():
         stamps.clock = other.clock
         stamps.fraction = other.fraction

@@ -16,6 +16,8 @@ class Kind(Enum):
     TEXT = "text"
 
 
+WIDEST = 80  # A longer cell is a remark, and only its start is looked at.
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _EMPTY = re.compile(r"[-+]?nan|n\.?/?a\.?|<na>|#n/a|#nv|nat|null|none|nil|missing|[-–—.?_ ]*")
 _FAULT = re.compile(
     r"[-+<\[( ]*(inf(inity)?|∞|open( ?(t/?c|circuit|sensor))?|o[./]?[lc]\.?|otc|tc open"
@@ -69,6 +71,11 @@ class Number(NamedTuple):
     negative: bool
     exponent: tuple[int, int] | None
     unit: str | None
+
+
+def shape_of(cell: str) -> str:
+    """`cell` with every digit made a zero."""
+    return cell[:WIDEST].translate(_ZEROS)
 
 
 @lru_cache(maxsize=4096)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.cell_patterns import Kind
-from diffheat.files.logs.sheet import Sheet
+from diffheat.files.logs.table.cell_patterns import Kind
+from diffheat.files.logs.table.sheet import Sheet
 
 Index = np.ndarray | slice
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from operator import call
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
-from diffheat.files.logs.cell_patterns import Kind, as_number, kind_of
 from diffheat.files.logs.decoding import Text, decode, read_bytes
-from diffheat.files.logs.header import distinct, find_header
-from diffheat.files.logs.layout import (
+from diffheat.files.logs.formats.workbook import is_workbook, sheets_as_text
+from diffheat.files.logs.options import Options
+from diffheat.files.logs.table.cell_patterns import Kind, as_number, kind_of, shape_of
+from diffheat.files.logs.table.header import distinct, find_header
+from diffheat.files.logs.table.layout import (
     COMMENT,
     SUMMARY,
     Layout,
@@ -22,15 +23,15 @@ from diffheat.files.logs.layout import (
     find_separator,
     no_table,
 )
-from diffheat.files.logs.numbers import Numbers, decimal_marks, read_numbers
-from diffheat.files.logs.options import Options
-from diffheat.files.logs.preamble import labview_header, read_preamble
-from diffheat.files.logs.tokenise import Group, TextTable, each, shape_of
-from diffheat.files.logs.workbook import is_workbook, sheets_as_text
+from diffheat.files.logs.table.numbers import Numbers, decimal_marks, read_numbers
+from diffheat.files.logs.table.preamble import labview_header, read_preamble
+from diffheat.files.logs.table.split import SplitTable
+from diffheat.files.logs.table.text import TextTable, each
 from diffheat.logs.column_names import plain
 from diffheat.logs.log import find_column, listed
 
 _MOST_LOOKED_AT = 5000  # Odd rows that are examined one by one.
+_SPARE_COLUMNS = 2  # Past the named ones, in which numbers show that a row is damaged.
 _FOOTER_ROWS = 10  # The last rows, among which totals and means are looked for.
 _ROWS_ALIKE = 50  # After so many with the same decimals, a last row with fewer was cut short.
 
@@ -58,9 +59,9 @@ class Sheet:
                 f"{listed(n for n in self.names if not n.isascii())} look wrong, set encoding."
             )
         self._check_header_width()
-        self._drop_misshapen_rows()
-        self.groups = table.groups(range(len(self.names)), self.rows)
-        self._marks = [decimal_marks(groups) for groups in self.groups]
+        split = SplitTable(table, len(self.names) + _SPARE_COLUMNS)
+        self._drop_misshapen_rows(split)
+        self.cells = split.columns(range(len(self.names)), self.rows)
         self._numbers: dict[int, Numbers] = {}
 
     def index(self, wanted: str | int) -> int:
@@ -73,11 +74,7 @@ class Sheet:
 
     def kind(self, column: int) -> Kind:
         """What most of the cells that are not missing hold."""
-        counts = {Kind.EMPTY: 0, Kind.NUMBER: 0, Kind.STAMP: 0, Kind.TEXT: 0}
-        for group in self.groups[column]:
-            if (kind := kind_of(group.shape)) not in (Kind.EMPTY, Kind.FAULT):
-                counts[kind] += len(group.rows)
-        return max(counts, key=lambda kind: counts[kind])
+        return self.cells[column].kind
 
     def cell(self, column: int, position: int) -> str:
         """The text of one cell."""
@@ -101,26 +98,33 @@ class Sheet:
     def numbers(self, column: int) -> Numbers:
         """The values of `column`. An error if they are ambiguous."""
         if column not in self._numbers:
-            self._numbers[column] = self._reader(column)()
+            cell = partial(self.cell, column)
+            self._numbers[column] = read_numbers(
+                self.cells[column], self._decimal(column), self.options.missing, cell
+            )
         return self._numbers[column]
 
     def read_ahead(self, columns: list[int]) -> None:
         """Work out the `numbers` of `columns` side by side."""
-        readers = {}
-        for column in sorted(set(columns) - self._numbers.keys()):
-            with suppress(InputError):
-                readers[column] = self._reader(column)
-        self._numbers.update(zip(readers, each(call, list(readers.values())), strict=True))
 
-    def _reader(self, column: int) -> Callable[[], Numbers]:
-        decimal = self._decimal(column)
-        missing = self.options.missing
-        cell = partial(self.cell, column)
-        return partial(read_numbers, self.groups[column], len(self.rows), decimal, missing, cell)
+        def read(column: int) -> None:
+            with suppress(InputError):
+                self.numbers(column)
+
+        each(read, columns)
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that the file's numbers prove."""
-        return {mark for proven, _ in self._marks for mark in proven}
+        return {mark for cells in self.cells for mark in decimal_marks(cells.groups)[0]}
+
+    @cached_property
+    def may_have_decimal_commas(self) -> bool:
+        """Whether any number has a comma, or points between its thousands."""
+        marks = [decimal_marks(cells.groups) for cells in self.cells if cells.plain is None]
+        return any(
+            "," in proven or any("," in group.shape for group in doubtful)
+            for proven, doubtful in marks
+        )
 
     def is_summary(self, row: int) -> bool:
         """Whether a row of the table is labelled as a total, a mean or the like."""
@@ -128,10 +132,12 @@ class Sheet:
 
     def _decimal(self, column: int) -> str | None:
         """The decimal mark of `column`, or None where a lone point or comma is one."""
-        proven, doubtful = self._marks[column]
         stated = self.options.decimal or self.preamble.decimal
-        if stated or not doubtful:
+        if stated or not self.may_have_decimal_commas:
             return stated
+        proven, doubtful = decimal_marks(self.cells[column].groups)
+        if not doubtful:
+            return None
         used = {mark for group in doubtful for mark in ".," if mark in group.shape}
         evidence = proven or self.decimal_marks()
         if used == evidence == {","} or (used == {"."} and "," not in evidence):
@@ -139,7 +145,7 @@ class Sheet:
         if len(proven) == 1:
             return next(iter(proven))
         example = self.quote(column, int(doubtful[0].rows[0]))
-        counts = [len(g.rows) for g in self.groups[column] if as_number(g.shape)]
+        counts = [len(g.rows) for g in self.cells[column].groups if as_number(g.shape)]
         uniform = len(used) == 1 and sum(counts) == sum(len(group.rows) for group in doubtful)
         if len(evidence) == 1 and not uniform:
             return next(iter(evidence))
@@ -187,7 +193,7 @@ class Sheet:
         """Names cannot be trusted where the rows have more numbers than the header has cells."""
         row = self.header.row
         named = len(self.header.written)
-        if row is None or self.layout.width <= max(named, self.table.widths[row]):
+        if row is None or self.layout.width <= max(named, self.table.width(row)):
             return
         example = self.table.text(self.layout.start)
         cause = (
@@ -204,16 +210,15 @@ class Sheet:
             "choose the time and the sensors by their columns' numbers."
         )
 
-    def _drop_misshapen_rows(self) -> None:
+    def _drop_misshapen_rows(self, split: SplitTable) -> None:
         table = self.table
-        widths = self.table.widths[self.rows]
+        widths = split.widths[self.rows]
         known = len(self.names)
         least = self.layout.width
         overlong = self.rows[widths > known]
         extra = np.zeros(len(overlong), bool)
-        for groups in table.groups((known, known + 1), overlong):
-            for group in groups:
-                extra[group.rows] |= kind_of(group.shape) is Kind.NUMBER
+        for cells in split.columns(range(known, known + _SPARE_COLUMNS), overlong):
+            extra |= cells.holding(Kind.NUMBER)
         # Numbers in a remark at the end of a row shift nothing.
         remarks = range(least, known + 1)
         self._drop(
@@ -222,12 +227,12 @@ class Sheet:
             "more numbers than there are columns",
         )
         if table.separator == " ":
-            short = self.rows[table.widths[self.rows] < least]
+            short = self.rows[split.widths[self.rows] < least]
             self._drop(short, self._has_readings, "too few cells to tell which column is missing")
         if not table.finished and self.rows.size and self._is_cut_short(least):
             self._drop(self.rows[-1:], self._has_readings, "been cut short")
         # A count or a date on a line of its own after the table would pass for one more time.
-        if least > 1 and (full := table.widths[self.rows] > 1).any():
+        if least > 1 and (full := split.widths[self.rows] > 1).any():
             self.rows = self.rows[: len(full) - np.argmax(full[::-1])]
         totals = [row for row in self.rows[-_FOOTER_ROWS:] if self.is_summary(row)]
         if 0 < len(totals) < min(_FOOTER_ROWS, len(self.rows)):
@@ -239,8 +244,8 @@ class Sheet:
         """Whether the last row lacks cells, or decimals that many rows before it all have."""
         table = self.table
         last = self.rows[-1]
-        if last < len(table) - 1 or table.widths[last] != least:
-            return last == len(table) - 1 and table.widths[last] < least
+        if last < len(table) - 1 or table.width(last) != least:
+            return last == len(table) - 1 and table.width(last) < least
         cells = [
             table.cell(row, least - 1).replace(",", ".") for row in self.rows[-_ROWS_ALIKE - 1 :]
         ]
@@ -342,11 +347,3 @@ def _layout(table: TextTable, options: Options) -> Layout | None:
         if own and own.start > own.top and find_header(table, own, own.width).row is not None:
             return own
     return find_layout(table, fewest)
-
-
-def rows_of(groups: list[Group], kind: Kind, count: int) -> Bool[np.ndarray, "rows"]:
-    """True for each of `count` rows whose cell is of this `kind`."""
-    found = np.zeros(count, bool)
-    for group in groups:
-        found[group.span] = kind_of(group.shape) is kind
-    return found

@@ -1,0 +1,1 @@
+"""From text to named columns of cells, with everything but the rows of readings set aside."""
