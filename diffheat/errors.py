@@ -20,3 +20,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if near:
         return f"Did you mean {lowered[near[0]]!r}?"
     return f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
+
+
+def missing_extra(cause: str, package: str) -> InputError:
+    """The error for a `cause` that needs an optional `package`."""
+    return InputError(
+        f'{cause}, which needs {package}. Install it with: pip install "diffheat[all]"'
+    )

@@ -9,15 +9,18 @@ from diffheat.errors import InputError
 from diffheat.files.case.camera_starter import camera_case
 from diffheat.files.case.placeholders import CAMERA
 from diffheat.files.case.starter import starter_case
-from diffheat.files.frames.reader import is_line_scan, is_stack, read_frames
+from diffheat.files.frames.reader import holds_channels, is_line_scan, is_stack, read_frames
 from diffheat.files.logs.describe import describe_log
+
+_FRAME_OPTIONS = {"dataset", "time_axis"}
 
 
 def inspect(log: Path, case: Path | None, settings: Sequence[str], kind: str | None = None) -> bool:
     if kind not in (None, CAMERA) and case is None:
         raise InputError("--kind is that of a starter case. Add --case FILE, to write one.")
     options = dict(map(_setting, settings))
-    if kind == CAMERA or is_stack(log) or (kind is None and not options and is_line_scan(log)):
+    of_frames = is_stack(log) and (bool(options.keys() & _FRAME_OPTIONS) or not holds_channels(log))
+    if kind == CAMERA or of_frames or (kind is None and not options and is_line_scan(log)):
         if kind not in (None, CAMERA):
             raise InputError(f"{log} holds frames, and --kind {kind} is for a log. Leave it out.")
         description, starter = _of_frames(log, case, options)
@@ -38,7 +41,7 @@ def _of_frames(path: Path, case: Path | None, options: Mapping[str, Any]) -> tup
     """The description, and the starter case if one is wanted."""
     from diffheat.files.frames.describe import describe_frames
 
-    if options.keys() - {"dataset", "time_axis"}:
+    if options.keys() - _FRAME_OPTIONS:
         raise InputError("For frames, --set takes dataset and time_axis.")
     frames = read_frames(path, **options)
     starter = "" if case is None else camera_case(path, frames, case.parent, **options)

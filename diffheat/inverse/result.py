@@ -111,6 +111,7 @@ class Run:
         surface_temperature, net_flux: by face, shape (times,); the flux in W/m², into the body.
         sensitivities: by unknown number p, the readings' scaled p dT/dp, shape (times, sensors).
         prefix: what the paths of its own unknowns start with when several logs are fitted.
+        read_as: which time column, step and units of the log were used, in words.
         fit_window: as it was given. Readings outside it have no residuals.
     """
 
@@ -124,6 +125,7 @@ class Run:
     sensitivities: Mapping[str, Float[np.ndarray, "times sensors"]]
     source: str
     prefix: str = ""
+    read_as: str = ""
     fit_window: tuple[float, float] | None = None
     _scales: Mapping[str, float] = dataclasses.field(default_factory=dict, repr=False)
     _face_errors: Callable[[], FaceErrors] | None = dataclasses.field(default=None, repr=False)

@@ -1,4 +1,4 @@
-"""Put a log's columns where a problem and its sensors ask for them."""
+"""Put a log's columns where a problem and its sensors ask for them, and say how."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.logs.column_names import TEMPERATURE_UNITS
-from diffheat.logs.log import Log
+from diffheat.logs.log import Log, listed
 from diffheat.model import units
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import UNNAMED_UNIT, LoggedSensor, Sensor
@@ -22,6 +22,8 @@ from diffheat.model.values.tables import SampledTable, Table
 
 Tree = TypeVar("Tree")
 
+_DEGREES = {"C": "°C", "F": "°F"}
+_MOST_NAMES = 4
 _NOT_SI = re.compile(r"[kKMm]W|W[/ ._·]?[cm]m|(?i:btu)")
 _SIGNAL = re.compile(r"(?i)[mµμu]?v|(milli|micro)?volts?|ma|%")
 
@@ -165,3 +167,30 @@ def _readings(log: Log, name: str | int, wanted: str | None, temperature_unit: s
             f'units = {{ {key} = "{wanted}" }}.'
         )
     return log.column(name)
+
+
+def usage(log: Log, problem: Problem, sensors: Sequence[Sensor]) -> str:
+    """In one line, which time, step and units of a log a fit takes."""
+    by_unit: dict[str, list[str]] = {}
+    inputs = [slot.value.name for slot in slots((problem, sensors)) if type(slot.value) is Column]
+    thermometers = {
+        key for one in sensors if one.reads_temperature for key in keys_of(log, one.columns)
+    }
+    used = [
+        log.find(name) for one in [*(s.columns for s in sensors), *inputs] for name in _listed(one)
+    ]
+    for name in dict.fromkeys(used):
+        unit = log.evident_unit(name)
+        if unit:
+            words = f"in {_DEGREES.get(unit, unit)}"
+        elif name in thermometers:
+            words = f"taken as {_DEGREES.get(problem.temperature_unit, 'K')}"
+        else:
+            words = "with no unit stated"
+        by_unit.setdefault(words, []).append(name)
+    parts = [f"{listed(names, _MOST_NAMES)} {words}" for words, names in by_unit.items()]
+    if log.times is not None:
+        steps = np.diff(log.times[np.isfinite(log.columns[used[0]])])
+        step = f"step {np.median(steps):.6g} s" if steps.size else ""
+        parts.insert(0, ", ".join(filter(None, [log.clock and f"time from {log.clock}", step])))
+    return "; ".join(filter(None, parts))

@@ -5,6 +5,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 TEMPERATURE_UNITS = ("C", "K", "F")
 
@@ -34,10 +36,21 @@ _SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]{}<>]*)[)\]}>]\s*(.*)")
-_SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in )\s*([^/,]+)")
+_SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in |:(?=\s*(?!m[ms]?$)[^:]{2,}$))\s*([^/,]+)")
 _LETTER = re.compile(r"(.+)[ _-]([A-Za-z])")
 _CLASSIFIER = re.compile(r"(?i)(?<![a-z])(type?|tipo|grade|class)$")  # As in "TC1 type K".
 _STATISTIC = re.compile(r"(?i)\b(avg|average|mean|min|max|raw|corrected|filtered|smoothed)\b\.?")
+_TIME_WORD = "time|zeit|temps|tiempo|tempo|tijd|tid|czas|čas|время|时间|時間|時刻|uhrzeit"
+_TIME_NAME = re.compile(
+    r"((elapsed|rel|relative|test|run|scan|total|log|sample|unix|epoch|date( and)?)[ _./&]*)?"
+    rf"({_TIME_WORD})([ _]*(stamp|elapsed))?"
+    r"|elapsed|x_value|seconds|secs?|minutes|hours|millis|ms|epoch|unix"
+)
+_MENTIONED_TIME = re.compile(rf"(?<![^\W\d_])({_TIME_WORD}|(date)?time(stamp)?s?)(?![^\W\d_])")
+_COUNTER = re.compile(
+    r"#|n[or]?\.?|i|id|idx|index|row|line|count|counter|number|unnamed: 0"
+    r"|(record|scan|sample|reading|sweep|point)s? ?(#|n[or]\.?|number)?"
+)
 _LONGEST = 200  # The patterns above take quadratic time, and no name with a unit is this long.
 
 
@@ -80,6 +93,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
     """The stem and the unit of a name such as "T1 (°C)", "t/ms" or "Flux [W/m2]"."""
     if len(name) > _LONGEST:
         return name, None
+    if name.startswith("# ") and name.endswith(" #"):
+        return split_unit(_undecorated(name)) if name.strip("# ") else (name, None)
     bracketed = _BRACKETED.fullmatch(name)
     if bracketed and bracketed[1]:
         stem, inside, rest = bracketed.groups()
@@ -111,6 +126,41 @@ def split_time_unit(name: str) -> tuple[str, str | None]:
     if known_unit(words[-1]) in SECONDS:
         return name.removesuffix(words[-1]).rstrip(" _.-") or name, known_unit(words[-1])
     return name, None
+
+
+def _undecorated(name: str) -> str:
+    """Without the signs around names such as "# Time #" and "_time"."""
+    return name.strip("#_ ") or name.strip()
+
+
+def is_time_name(name: str) -> bool:
+    """Whether `name` is a usual name for time. A capital T alone is a temperature."""
+    stem, unit = split_time_unit(_undecorated(name))
+    if unit in TEMPERATURE_UNITS:
+        return False
+    return stem == "t" or bool(_TIME_NAME.fullmatch(plain(stem.split(",")[0])))
+
+
+def mentions_time(name: str) -> bool:
+    """Whether `name` is one for time, or has such a word, as "Run 2 time" has."""
+    words = plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    is_temperature = split_unit(name)[1] in TEMPERATURE_UNITS
+    return is_time_name(name) or (bool(_MENTIONED_TIME.search(words)) and not is_temperature)
+
+
+def is_counter(name: str) -> bool:
+    """Whether `name` is a usual one for a column of row numbers."""
+    return bool(_COUNTER.fullmatch(plain(_undecorated(name))))
+
+
+def is_count(name: str, values: np.ndarray) -> bool:
+    """Whether a column is a counter by its numbers too: a "Reading" may be a temperature."""
+    if not is_counter(name):
+        return False
+    present = values[np.isfinite(values)]
+    return (
+        not (present % 1).any() and 2 * np.isin(np.diff(present), (0, 1)).sum() >= len(present) - 1
+    )
 
 
 def lettered(names: Iterable[str]) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """Readings over time, as a fit takes them."""
 
-import datetime
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,12 +11,9 @@ from numpy.typing import ArrayLike
 
 from diffheat.errors import InputError, suggest
 from diffheat.logs.column_names import (
-    SECONDS,
     TEMPERATURE_UNITS,
     known_unit,
     matches,
-    plain,
-    split_time_unit,
     stated_units,
 )
 from diffheat.logs.unit_symbols import evident_unit
@@ -26,11 +22,6 @@ from diffheat.validation import refuse
 
 _ZERO_CELSIUS = 273.15  # K
 _LONGEST_NAME = 60  # in a message
-_TIME_NAME = re.compile(
-    r"((elapsed|rel|relative|test|run|scan|total|log|sample)[ _.]*)?"
-    r"(time|zeit|temps|tiempo|tempo|tijd|tid|czas|čas|время|时间|時間|時刻|date[ _/&]*time|uhrzeit)"
-    r"([ _]*(stamp|elapsed))?|elapsed|x_value|seconds|secs?|minutes|hours|millis|ms"
-)
 
 
 class Log:
@@ -46,6 +37,7 @@ class Log:
         source: what messages call the log.
         warnings: what was dropped, merged or guessed on the way here.
         header: every column of the source in order, so that one can be chosen by its number.
+        clock: where the times come from, in words, for the summary of a fit.
         unreadable: name -> why that column could not be read. Only its use is an error.
     """
 
@@ -59,12 +51,16 @@ class Log:
         warnings: Iterable[str] = (),
         header: Sequence[str] = (),
         unreadable: Mapping[str, str] | None = None,
+        clock: str = "",
     ) -> None:
+        if hasattr(columns, "get_columns"):  # Polars
+            columns = {one.name: one for one in columns.get_columns()}
         if not hasattr(columns, "items"):
             raise InputError("A log's columns are a mapping from names to arrays of readings.")
         self.source = source
         self.warnings = tuple(warnings)
         self.header = tuple(header)
+        self.clock = clock
         self.unreadable = dict(unreadable or {})
         self.times = None if times is None else _checked_times(times, source)
         self.columns = {
@@ -139,7 +135,7 @@ class Log:
         return evident_unit(found, self.units.get(found, ""), self.columns)
 
     def _checked_column(self, name: str, given: ArrayLike) -> np.ndarray:
-        values = _numbers(given, f"Column {name!r} of {self.source}", switches=True)
+        values = as_numbers(given, f"Column {name!r} of {self.source}", switches=True)
         if len(values) != len(self):
             remedy = (
                 "Steady readings are one number a column; otherwise give the times."
@@ -184,110 +180,13 @@ def find_column(
     )
 
 
-def is_time_name(name: str) -> bool:
-    """Whether `name` is a usual name for time. A capital T alone is a temperature."""
-    stem, unit = split_time_unit(name.strip())
-    if unit in TEMPERATURE_UNITS:
-        return False
-    return stem == "t" or bool(_TIME_NAME.fullmatch(plain(stem.split(",")[0])))
-
-
-def as_log(data: object, time: str | None = None) -> Log:
-    """`data` as a log: a `Log`, a pandas DataFrame or a mapping from names to arrays.
-
-    `time` names the time column. Without it, the time is the column with a usual name, or a data
-    frame's index. A mapping of single numbers is a set of steady readings.
-    """
-    if isinstance(data, Log):
-        return data
-    if not hasattr(data, "items"):
-        raise InputError(
-            "The readings must be a Log, a data frame or a mapping from names to arrays, "
-            f"not {type(data).__name__}. Read a file with read_log(path)."
-        )
-    pairs = [(str(name), values) for name, values in data.items()]
-    columns = dict(pairs)
-    if len(columns) < len(pairs):
-        raise InputError("Two columns of the data have the same name. Rename or drop one.")
-    if time is None and all(_is_single(values) for values in columns.values()):
-        return Log(None, columns)
-    name, times = _take_time(data, columns, time)
-    unreadable = {}
-    for key in list(columns):
-        try:
-            columns[key] = _numbers(columns[key], f"Column {key!r} of the data", switches=True)
-        except InputError as error:
-            unreadable[key] = str(error)
-            del columns[key]
-    seconds = None if times is None else _seconds(times, name)
-    units = stated_units(columns, name)
-    warnings = []
-    if (
-        (unit := split_time_unit(name)[1])
-        and unit not in SECONDS
-        and np.asarray(times).dtype.kind in "fiu"
-    ):
-        warnings.append(
-            f"The time {name!r} is taken to be in seconds, since {unit!r} is no known unit. "
-            f"If it is in another, convert it, or name one of {', '.join(SECONDS)}."
-        )
-    return Log(
-        seconds, columns, units=units, source="the data", warnings=warnings, unreadable=unreadable
-    )
-
-
-def _take_time(data: object, columns: dict[str, Any], time: str | None) -> tuple[str, Any]:
-    """The name and values of the time, which leaves `columns`; no values for one steady row."""
-    index = getattr(data, "index", None)
-    index_name = str(getattr(index, "name", None) or "")
-    if time is not None:
-        name = find_column(time, [*columns, index_name] if index_name else [*columns], "the data")
-        return name, columns.pop(name, index)
-    dated = [name for name, values in columns.items() if _kind(values) in "Mm"]
-    if named := [name for name in columns if is_time_name(name)] or dated:
-        return named[0], columns.pop(named[0])
-    # Whole numbers in an index with no name for time only count the rows.
-    if index is not None and (_kind(index) in "Mmf" or is_time_name(index_name)):
-        return index_name, index
-    if all(np.size(values) == 1 for values in columns.values()):
-        return "", None
-    raise InputError(
-        f"No column of the data is plainly the time. The columns found are {listed(columns)}. "
-        'Call one "time", or build a Log(times, columns).'
-    )
-
-
-def _is_single(values: Any) -> bool:
-    # NumPy cannot tell the shape of a list of quantities.
-    return not isinstance(values, list | tuple) and np.ndim(values) == 0
-
-
-def _kind(values: object) -> str:
-    """NumPy's letter for the kind of a column: "M" dates, "m" durations, "f" floats."""
-    return getattr(getattr(values, "dtype", None), "kind", "O")
-
-
-def _seconds(times: Any, name: str) -> np.ndarray:
-    """A column of times in s. Bare numbers are in the unit that its name states."""
-    what = f"The times in {name!r}"
-    first = next(iter(times), None) if not _is_single(times) else None
-    if isinstance(first, str) and re.match(r"\d{4}-\d\d-\d\d", first):
-        try:
-            times = [datetime.datetime.fromisoformat(text.strip()) for text in times]
-        except (AttributeError, ValueError) as error:
-            raise InputError(f"{what} are not all dates: {error}.") from None
-    try:
-        return _numbers(times, what) * SECONDS.get(split_time_unit(name)[1] or "", 1)
-    except InputError:  # dates, durations and quantities have a unit of their own
-        return _times(times, what)
-
-
-def _times(given: object, what: str) -> np.ndarray:
+def as_seconds(given: object, what: str) -> np.ndarray:
+    """Numbers, durations or quantities in s, and dates in s from the first."""
     elapsed = elapsed_seconds(given, what)
-    return _numbers(given if elapsed is None else elapsed, what, "s")
+    return as_numbers(given if elapsed is None else elapsed, what, "s")
 
 
-def _numbers(
+def as_numbers(
     given: object, what: str, unit: str | None = None, switches: bool = False
 ) -> np.ndarray:
     numbers = bare(given, what, unit, gaps=True, switches=switches)
@@ -301,7 +200,7 @@ def _numbers(
 
 
 def _checked_times(given: ArrayLike, source: str) -> np.ndarray:
-    times = _times(given, f"The times of {source}")
+    times = as_seconds(given, f"The times of {source}")
     if not times.size:
         raise InputError(f"There are no samples in {source}.")
     if not np.isfinite(times).all():

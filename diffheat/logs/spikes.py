@@ -60,7 +60,8 @@ def find_spikes(times: ArrayLike, values: ArrayLike) -> Bool[np.ndarray, "sample
     Three lines predict a reading: from the two before it, from the two after it, and across it.
     At a kink, a front or a fast transient the lines disagree, or one of them is right. A spike lies
     far from all three, compared both with the noise nearby and with their disagreement. The first
-    and last readings are never spikes, since nothing tells them from a step.
+    and last readings are never spikes, since nothing tells them from a step. Next to them one line
+    is missing, so a spike there must also turn back: a steep start does not.
     """
     t, y, index = _present(times, values)
     spikes = np.zeros(np.shape(values), bool)
@@ -179,8 +180,12 @@ def _stands_out(t: np.ndarray, y: np.ndarray, runs: _Runs, k: int) -> Bool[np.nd
     # Anything can happen to the signal during long pauses on both sides of a reading.
     spacing = np.minimum(np.abs(t[earlier] - t[before]), np.abs(t[later] - t[after]))
     pause = np.minimum(t[starts] - t[before], t[after] - t[after - 1])
+    neighbours = np.array([y[before], y[after]])
+    turn = np.maximum(y[at] - neighbours.max(axis=0), neighbours.min(axis=0) - y[at])
+    has_three_lines = (before > 0) & (after < len(y) - 1)
     return (
-        (np.abs(y[at] - lines[0]) > _FROM_LINE_ACROSS * noise)
+        (has_three_lines | (turn > _BEYOND_ALL_LINES * noise))
+        & (np.abs(y[at] - lines[0]) > _FROM_LINE_ACROSS * noise)
         & (excess > _BEYOND_ALL_LINES * noise)
         & (excess > _OVER_DISAGREEMENT * (disagreement - _DISAGREEMENT_BY_NOISE * noise))
         & (pause < _LONG_PAUSE * spacing)

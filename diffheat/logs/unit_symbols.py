@@ -71,13 +71,18 @@ def evident_unit(name: str, stated: str, names: Iterable[str]) -> str:
     return units[0] if units else _in_name(name) or (_in_name(stem) if stated else "")
 
 
+def is_thermometer(name: str) -> bool:
+    """Whether `name` is a usual one for a temperature or its probe."""
+    return bool(_THERMOMETER.search(name)) and not _CLOCK.search(name)
+
+
 def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("−", "-")
 
 
 def _is_one_of_several_probes(stem: str, names: Iterable[str]) -> bool:
     """Whether `stem` names a thermometer, or recurs with a remark, as in "Wall (max)"."""
-    if _THERMOMETER.search(stem) and not _CLOCK.search(stem):
+    if is_thermometer(stem):
         return True
     remarks = [remark for other, remark in map(split_unit, names) if other == stem and remark]
     return any(remark not in SECONDS and not is_unit(remark) for remark in remarks)

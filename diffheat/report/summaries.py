@@ -59,7 +59,7 @@ def fit_summary(result: FitResult) -> Summary:
     ]
     if result.run.times is None:
         listings.append(tables.faces(result.runs))
-    listings.append(tables.statistics(result))
+    listings += [tables.logs_read(result.runs), tables.statistics(result)]
     return Summary(headline, listings, result.warnings)
 
 
@@ -76,6 +76,7 @@ def comparison_summary(comparison: Comparison) -> Summary:
         tables.ranking(comparison),
         tables.compared_estimates(comparison),
         tables.failures(comparison.failures),
+        tables.logs_read(next(iter(comparison.results.values())).runs),
     ]
     warnings = [*comparison.warnings, *gathered_warnings(comparison.results)]
     return Summary(headline, listings, warnings)

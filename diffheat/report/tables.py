@@ -218,6 +218,10 @@ def solve_checks(solution: Solution) -> Listing:
     return Listing("Checks", [], rows)
 
 
+def logs_read(runs: Sequence[Run]) -> Listing:
+    return Listing("Read as", [], [[run.source, run.read_as] for run in runs if run.read_as])
+
+
 def fit_checks(result: FitResult) -> Listing:
     return Listing("Checks", [], _balance_rows(result.heat_balance))
 

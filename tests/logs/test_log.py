@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from diffheat.errors import InputError
-from diffheat.logs.log import Log, as_log
+from diffheat.logs.data_frames import as_log
+from diffheat.logs.log import Log
 
 
 @pytest.mark.parametrize("name", ["TC 1 (°F)", " tc 1 ", "TC1", "TC_1", "TC 1 [degF]"])

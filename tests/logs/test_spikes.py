@@ -87,3 +87,12 @@ def test_exact_solutions_with_wave_fronts_have_no_spikes():
 @pytest.mark.parametrize("name", ["quench/*.txt", "steel-wall/*.csv", "brass-bar/*.csv"])
 def test_measured_transients_have_no_spikes(name):
     assert [count_spikes(path) for path in (SHARED / "data").glob(name)] == [0]
+
+
+@pytest.mark.parametrize("onset", [0.2, 0.5, 1, 1.7, 2.4, 96.5, 97.5])
+@pytest.mark.parametrize("deviation", [0, 0.1])
+def test_a_steep_start_beside_an_end_of_the_log_is_no_spike(onset, deviation):
+    times = np.arange(100.0)
+    late = np.maximum(times - onset, 0)
+    for rise in (np.sqrt(late), 8 * (1 - np.exp(-late / 2)), np.log1p(late)):
+        assert not find_spikes(times, 100 * rise + noise(deviation, 100)).any()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import diffheat as dh
-from diffheat.logs.log import as_log
+from diffheat.logs.data_frames import as_log
 from diffheat.model.slots import Node
 from diffheat.solvers.request import request
 

@@ -15,8 +15,7 @@ from diffheat.errors import InputError, suggest
 from diffheat.files.case.placeholders import CONSTANT_POWER, DOUBTED, KINDS, TEMPERATURES, template
 from diffheat.files.logs.describe import short_name
 from diffheat.files.logs.reader import understand
-from diffheat.files.logs.time.column import is_counter
-from diffheat.logs.column_names import TEMPERATURE_UNITS
+from diffheat.logs.column_names import TEMPERATURE_UNITS, is_counter
 from diffheat.logs.log import Log
 
 _MOST_SENSORS = 12
@@ -72,8 +71,8 @@ def starter_case(
     With no `kind` it is that of a wall, with plain numbers in place of tolerances.
     """
     text = template("wall" if kind is None else _known_kind(kind))
-    log, sheet, row_times = understand(path, **options)
-    if log.times is None or row_times is None:
+    log, sheet, tracks = understand(path, **options)
+    if log.times is None:
         raise InputError(
             f"A starter case is for a test over time, and {log.source} was read as steady "
             "readings. Start from one of the cases that `diffheat example` lists."
@@ -82,10 +81,11 @@ def starter_case(
     if "$fired" in text:
         first = _detector(log, first)
     unit, remark = _temperature_unit(log, first)
-    # The first column of a date and a clock time brings the others with it.
-    time = sheet.names[row_times.columns[0]]
-    keys: dict[str, object] = {"file": relative_path(Path(path), Path(case_folder)), "time": time}
-    keys |= {key: value for key, value in options.items() if value}
+    keys: dict[str, object] = {"file": relative_path(Path(path), Path(case_folder))}
+    if len({track.times.columns[0] for track in tracks}) == 1:
+        # The first column of a date and a clock time brings the others with it.
+        keys["time"] = sheet.names[tracks[0].times.columns[0]]
+    keys |= {k: value for k, value in options.items() if value or (k, value) == ("channel", False)}
     borehole, relabelled = _borehole_columns(log, first, others)
     if "$power" in text and relabelled and "units" not in keys:
         keys["units"] = relabelled

@@ -13,8 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from diffheat.errors import InputError, suggest
+from diffheat.files.arrays import (
+    FileArray,
+    NamedArray,
+    hdf5_arrays,
+    matlab_arrays,
+    numpy_arrays,
+    packing,
+    stated_unit,
+)
 from diffheat.files.frames import arrays
-from diffheat.files.frames.arrays import FileArray, NamedArray
 from diffheat.files.frames.folder import FolderStack, frame_files
 from diffheat.files.frames.grid import read_grid
 from diffheat.files.frames.tiff import tiff_pages
@@ -27,9 +35,9 @@ _LONGEST_LINE = 1 << 16  # bytes
 _TEXT = (".csv", ".txt", ".tsv", ".asc", ".dat")
 _TIFF = (".tif", ".tiff")
 _BINARY: dict[str, Callable[[Path], dict[str, NamedArray]]] = {
-    **dict.fromkeys((".npy", ".npz"), arrays.numpy_arrays),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nc"), arrays.hdf5_arrays),
-    ".mat": arrays.matlab_arrays,
+    **dict.fromkeys((".npy", ".npz"), numpy_arrays),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nc"), hdf5_arrays),
+    ".mat": matlab_arrays,
     **dict.fromkeys(_TIFF, lambda path: {path.stem: NamedArray(tiff_pages(path), {})}),
 }
 _STATED_UNIT = re.compile(
@@ -39,8 +47,18 @@ _STATED_UNIT = re.compile(
 
 
 def is_stack(path: Path) -> bool:
-    """Whether it can only be frames. A table may be a log too."""
+    """Whether it is a folder or a file of arrays, and no text."""
     return path.is_dir() or path.suffix.lower() in _BINARY
+
+
+def holds_channels(path: Path) -> bool:
+    """Whether it is an HDF5 or MATLAB file whose arrays are all too narrow to be frames."""
+    if not path.is_file() or _BINARY.get(path.suffix.lower()) not in (hdf5_arrays, matlab_arrays):
+        return False
+    shapes = [[n for n in one.array.shape if n != 1] for one in named_arrays(path).values()]
+    return all(
+        len(shape) < 2 or (len(shape) == 2 and min(shape) < _FEWEST_PIXELS) for shape in shapes
+    )
 
 
 def is_line_scan(path: Path) -> bool:
@@ -160,20 +178,9 @@ def _of_folder(folder: Path) -> Frames:
     return _calibrated(frames, {"preamble": "\n".join(preamble)})
 
 
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def stated_unit(attributes: Mapping[str, object]) -> str:
-    return _text(attributes.get("units", attributes.get("unit", "")))
-
-
 def _calibrated(frames: Frames, attributes: Mapping[str, object]) -> Frames:
     """By the unit that the file states, and the packing of the CF conventions."""
-    scale, offset, fill = (
-        float(np.ravel(np.asarray(attributes[name]))[0]) if name in attributes else None
-        for name in ("scale_factor", "add_offset", "_FillValue")
-    )
+    scale, offset, fill = packing(attributes)
     stated = _STATED_UNIT.search(
         f"unit: {stated_unit(attributes)}\n{attributes.get('preamble', '')}"
     )

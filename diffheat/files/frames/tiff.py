@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from diffheat.errors import InputError
-from diffheat.files.frames.arrays import FileArray
+from diffheat.errors import InputError, missing_extra
+from diffheat.files.arrays import FileArray
 
 
 def tiff_pages(path: Path) -> FileArray:
@@ -13,9 +13,7 @@ def tiff_pages(path: Path) -> FileArray:
     try:
         import tifffile
     except ImportError:
-        raise InputError(
-            f'{path} is a TIFF, which needs tifffile. Install it with: pip install "diffheat[all]"'
-        ) from None
+        raise missing_extra(f"{path} is a TIFF", "tifffile") from None
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from diffheat.errors import InputError
+from diffheat.files.arrays import stated_unit
 from diffheat.files.frames import arrays
 from diffheat.files.frames.grid import read_grid, read_lines
-from diffheat.files.frames.reader import is_stack, named_arrays, require_file, stated_unit
+from diffheat.files.frames.reader import is_stack, named_arrays, require_file
 from diffheat.files.logs import read_log
 
 _NAME = re.compile(r"(?i)(^|[\W_])(t|times?|timestamps?)($|[\W_])")

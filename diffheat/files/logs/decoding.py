@@ -27,6 +27,8 @@ _PLAIN = {
 _UNPLAIN = re.compile(rb"\xef[\xbb-\xbd].|\xe2\x88\x92")
 _SAMPLE = 65_536
 _HEAD = 4096  # The bytes that tell wide text and binary files from others.
+_PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd")
+_TAR_MARK = slice(257, None)
 _NEWLINE, _RETURN = b"\n\r"
 
 
@@ -108,8 +110,8 @@ def _wide_encoding(raw: bytes) -> str | None:
 
 def _refuse_binary(raw: bytes, source: str) -> None:
     head = raw[:_HEAD]
-    if head.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf")):
-        raise InputError(f"{source} is compressed. Unpack it first.")
+    if head.startswith(_PACKED) or head[_TAR_MARK].startswith(b"ustar"):
+        raise InputError(f"{source} is an archive, or compressed. Unpack it first.")
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
     if controls > 2 + 0.02 * len(head) or head.startswith((b"%PDF", b"TDSm", b"\x89", b"\x93NUM")):
         raise InputError(f"{source} is not text or a workbook. Export the log as CSV or xlsx.")

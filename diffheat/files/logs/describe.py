@@ -8,9 +8,8 @@ import numpy as np
 
 from diffheat.files.logs.options import SEPARATORS
 from diffheat.files.logs.reader import Understood, understand
-from diffheat.files.logs.time.column import is_counter
-from diffheat.logs.column_names import matches, split_unit
-from diffheat.logs.log import Log
+from diffheat.logs.column_names import is_counter, matches, split_unit
+from diffheat.logs.log import Log, listed
 from diffheat.logs.spikes import estimate_noise, find_spikes
 from diffheat.report.formatting import printable
 
@@ -26,7 +25,7 @@ def describe_log(path: str | PathLike[str], **options: object) -> str:
     facts = [*_layout(understood), *_sampling(understood)]
     parts = [
         [log.source, *(f"  {label:<10}{text}" for label, text in facts)],
-        _column_table(log),
+        _column_table(log, with_steps=len(understood.tracks) > 1),
         _listing("Spikes (drop_spikes leaves them out)", _spikes(log)),
         _listing("Columns that cannot be used", list(log.unreadable.values())),
         _listing("Warnings", list(log.warnings)),
@@ -35,34 +34,43 @@ def describe_log(path: str | PathLike[str], **options: object) -> str:
 
 
 def _layout(understood: Understood) -> list[tuple[str, str]]:
-    sheet = understood.sheet
-    row_times = understood.row_times
-    form = [sheet.format]
-    if not sheet.format.startswith("workbook"):
+    _, sheet, tracks = understood
+    export = sheet.export
+    form = [export.format]
+    if export.format.endswith("text"):
         words = {mark: word + "s" for word, mark in SEPARATORS.items()}
         separator = sheet.table.separator
-        form = [f"{sheet.format} text", f"separated by {words.get(separator, repr(separator))}"]
-    if (sheet.options.decimal or "".join(sheet.decimal_marks())) == ",":
+        form.append(f"separated by {words.get(separator, repr(separator))}")
+    proven = "".join(sheet.decimal_marks()) if sheet.may_have_decimal_commas else ""
+    if (sheet.options.decimal or proven) == ",":
         form.append("decimal commas")
-    header = "none, so columns go by number"
+    facts = [("Format", ", ".join(form))]
     if sheet.header.row is not None:
-        header = f"line {sheet.table.line(sheet.header.row)}"
-    rows = row_times.positions if row_times else np.arange(len(sheet.rows))
-    lines = f"lines {sheet.line(rows[0]):,} to {sheet.line(rows[-1]):,}"
-    return [("Format", ", ".join(form)), ("Header", header), ("Readings", lines)]
+        facts.append(("Header", f"line {sheet.table.line(sheet.header.row)}"))
+    elif not sheet.header.written:
+        facts.append(("Header", "none, so columns go by number"))
+    ends = [track.times.positions[end] for track in tracks for end in (0, -1)]
+    ends = ends or [0, len(sheet.rows) - 1]
+    facts.append(("Readings", f"lines {sheet.line(min(ends)):,} to {sheet.line(max(ends)):,}"))
+    if tracks and tracks[0].label_columns:
+        labels = listed(tracks[0].label_columns)
+        facts.append(
+            ("Channels", f"{len(tracks):,}, named by {labels}, with a row for each reading")
+        )
+    return facts
 
 
 def _sampling(understood: Understood) -> list[tuple[str, str]]:
-    log, sheet, row_times = understood
+    log, _, tracks = understood
     times = log.times
-    if times is None or row_times is None:
+    if times is None:
         return [("Time", "none: steady readings")]
-    names = " and ".join(repr(sheet.names[column]) for column in row_times.columns)
-    noun = "columns" if len(row_times.columns) > 1 else "column"
     facts = [
-        ("Time", f"{noun} {names}, {row_times.form}"),
+        ("Time", log.clock),
         ("Samples", f"{len(log):,}, from {times[0]:.10g} to {times[-1]:.10g} s"),
     ]
+    if len(tracks) > 1:
+        return facts  # Each column's step is beside it.
     if len(times) < 2:
         return facts
     steps = np.diff(times)
@@ -80,8 +88,10 @@ def _sampling(understood: Understood) -> list[tuple[str, str]]:
     return [*facts, ("Gaps", gaps if count else "none")]
 
 
-def _column_table(log: Log) -> list[str]:
+def _column_table(log: Log, with_steps: bool) -> list[str]:
     rows = [["No.", "Column", "Unit", "First", "Lowest", "Highest", "Missing", "Noise"]]
+    if with_steps:
+        rows[0][6:7] = ["Readings", "Step (s)"]
     for name, values in log.columns.items():
         present = values[~np.isnan(values)]
         figures = ["-"] * 3
@@ -93,8 +103,11 @@ def _column_table(log: Log) -> list[str]:
         number = str(log.header.index(name) + 1) if name in log.header else "-"
         label = re.sub(r"(?<=^.{37}).{4,}", "...", short_name(log, name))
         unit = log.units.get(name, "-")[:12]
-        missing = f"{len(values) - len(present):,}"
-        rows.append([number, label, unit, *figures, missing, noise])
+        counts = [f"{len(values) - len(present):,}"]
+        if with_steps and log.times is not None:
+            steps = np.diff(log.times[~np.isnan(values)])
+            counts = [f"{len(present):,}", f"{np.median(steps):.4g}" if steps.size else "-"]
+        rows.append([number, label, unit, *figures, *counts, noise])
     rows = [row[:4] for row in rows] if log.times is None else rows
     rows[0][3] = "Value" if log.times is None else "First"
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -3,6 +3,7 @@
 from diffheat.errors import InputError
 
 FILE_BYTES = 250_000_000
+TEXT_BYTES = 1_000_000_000  # Of a binary file, whose numbers take more room as text.
 LINE_BYTES = 2_000_000
 ROWS = 10_000_000
 COLUMNS = 2_000

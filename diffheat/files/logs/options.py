@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeGuard
+from typing import Literal, TypeGuard
 
 from diffheat.logs.column_names import SECONDS, known_unit
 from diffheat.model.conversion import bare
@@ -22,6 +22,7 @@ class Options:
 
     time: tuple[str | int, ...]
     time_unit: float | None
+    channel: tuple[str | int, ...] | Literal[False]
     units: dict[str, str]
     decimal: str | None
     separator: str | None
@@ -39,6 +40,7 @@ def check_options(given: Mapping[str, object]) -> Options:
     """Every option in its working form, or an error that shows a valid value."""
     return Options(
         time=_time(given["time"]),
+        channel=_channel(given["channel"]),
         sheet=_sheet(given["sheet"]),
         drop_spikes=_drop_spikes(given["drop_spikes"]),
         steady=_steady(given["steady"]),
@@ -92,6 +94,15 @@ def _time(value: object) -> tuple[str | int, ...]:
     if len(columns) <= 2 and _are_names(columns):
         return columns
     refuse(_option("time"), "a column's name or number, or a [date, time] pair", value)
+
+
+def _channel(value: object) -> tuple[str | int, ...] | Literal[False]:
+    if value is False:
+        return False
+    columns = _several(value)
+    if _are_names(columns):
+        return columns
+    refuse(_option("channel"), "the column that names each row's channel, or false", value)
 
 
 def _sheet(value: object) -> str | int | None:

@@ -1,5 +1,6 @@
 """Steady readings: a row under a header, rows to average, or rows of a name and a value."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from diffheat.errors import InputError
 from diffheat.files.logs.columns import Readings
 from diffheat.files.logs.table.cell_patterns import Kind
 from diffheat.files.logs.table.sheet import Sheet
-from diffheat.files.logs.time.column import time_columns
+from diffheat.files.logs.time.choice import time_columns
 from diffheat.files.logs.units import first_and_rival, unit_beside
 from diffheat.logs.column_names import plain, split_unit, stated_units
 from diffheat.logs.log import listed
@@ -40,7 +41,7 @@ def averaged(readings: Readings, sheet: Sheet, positions: Int[np.ndarray, "sampl
         sheet.warnings.append(
             f"The steady readings are means over {most:,} rows of {sheet.source}."
         )
-    return Readings(columns, readings.units, readings.unreadable, readings.overruled)
+    return dataclasses.replace(readings, columns=columns)
 
 
 def _value_column(readings: Readings, sheet: Sheet) -> str | None:
@@ -72,7 +73,8 @@ def _by_row(
         grouped.setdefault(name, []).append(number)
         if unit := unit_beside(sheet, sheet.names.index(value) + 1, position):
             beside[name] = unit
-    found = Readings({name: np.array(numbers) for name, numbers in grouped.items()})
+    columns = {name: np.array(numbers) for name, numbers in grouped.items()}
+    found = Readings(columns, notes=readings.notes)
     in_names = stated_units(found.columns)
     in_header = evident_unit(value, readings.units.get(value, ""), readings.columns)
     for name in found.columns:

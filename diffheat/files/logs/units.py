@@ -1,34 +1,43 @@
 """A column's unit, from its header and its cells. Where they differ, the header wins."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Int
 
 from diffheat.files.logs.table.cell_patterns import Kind, kind_of
 from diffheat.files.logs.table.sheet import Sheet
 from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
+    is_time_name,
     known_unit,
+    mentions_time,
     split_unit,
     unit_in_cell,
 )
-from diffheat.logs.log import is_time_name
-from diffheat.logs.unit_symbols import evident_unit, is_unit
+from diffheat.logs.log import listed
+from diffheat.logs.unit_symbols import evident_unit, is_thermometer, is_unit
 
 _UNIT_HEADING = re.compile(r"(?i)^(temp\w*\.?[ _]?)?(unit|einheit)")
 _STATE_HEADING = re.compile(r"(?i)stat(us|e)|typ|grade|class|flag|qual|mode|alarm")
 # More kinds of text than this are notes, and not worth looking through for units.
 _MOST_SPELLINGS = 20
+_MOST_UNITS = 200
+_OTHER_QUANTITY = re.compile(
+    r"(?i)flux|power|volt|current|humid|press|flow|batt|status|emiss|speed|level|leistung|feuchte"
+    r"|(?<![a-z])(q|p|u|i|h|rh)(?![a-z])"
+)
 
 
-def chosen_unit(sheet: Sheet, column: int, in_name: str) -> tuple[str, str]:
+def chosen_unit(sheet: Sheet, column: int, in_name: str, in_cells: str) -> tuple[str, str]:
     """A column's unit or "", and another that the file plainly gives it, if any.
 
     `in_name` is what its name has in the place of a unit, which may be only a remark.
     """
     name = sheet.header.names[column]
     in_row = sheet.stated_unit(column) or ""
-    in_cells = next(iter(units_in_cells(sheet, column)), "")
     named = evident_unit(name, in_name, sheet.header.names)
     # A row of units may hold remarks too.
     stated = in_row if in_row in (*TEMPERATURE_UNITS, *SECONDS) or is_unit(in_row) else ""
@@ -57,8 +66,43 @@ def units_in_cells(sheet: Sheet, column: int) -> set[str]:
         if 0 <= other < len(sheet.names) and not sheet.options.steady:
             units = _column_of_units(sheet, other, _is_headed_unit(sheet, other))
             if units:
-                return units | sheet.numbers(column).units
-    return sheet.numbers(column).units
+                return units | set(sheet.numbers(column).units)
+    return set(sheet.numbers(column).units)
+
+
+def units_of_rows(sheet: Sheet, column: int, positions: Int[np.ndarray, "some"]) -> set[str]:
+    """Like `units_in_cells`, for one channel of a long table."""
+    found = {
+        unit
+        for unit, rows in sheet.numbers(column).units.items()
+        if np.isin(np.concatenate(rows), positions).any()
+    }
+    headed = [k for k in range(len(sheet.names)) if _is_headed_unit(sheet, k)]
+    beside = column + 1 if column + 1 in headed or not headed else headed[0]
+    if beside < len(sheet.names) and (labels := sheet.cells[beside].labels(_MOST_UNITS)):
+        _, firsts = np.unique(labels[0][positions], return_index=True)
+        found |= {unit_beside(sheet, beside, position) for position in positions[firsts]}
+    return found - {""}
+
+
+def common_unit(sheet: Sheet, names: Sequence[str]) -> dict[str, str]:
+    """A preamble's unit for the readings, for those of the columns `names` that it can mean."""
+    stated = sheet.preamble.common_units
+    if len(set(stated.values())) != 1:
+        return {}
+    line, unit = next(iter(stated.items()))
+    names = [name for name in names if not mentions_time(name)]
+    possible = [name for name in names if not _OTHER_QUANTITY.search(name)]
+    meant = [name for name in possible if is_thermometer(name)] or possible
+    if unit not in TEMPERATURE_UNITS:
+        meant = [name for name in meant if not is_thermometer(name)]
+    if unit in ("F", "K") and (left := [name for name in possible if name not in meant]):
+        sheet.warnings.append(
+            f"The unit {unit} on line {line} of {sheet.source} was given to {listed(meant)}, but "
+            f'not to {listed(left)}. Set units = {{ COLUMN = "{unit}" }} where it holds too, and '
+            '"" where it does not.'
+        )
+    return dict.fromkeys(meant, unit)
 
 
 def unit_beside(sheet: Sheet, column: int, position: int) -> str:

@@ -106,6 +106,7 @@ def fit_record(result: FitResult) -> dict[str, object]:
         "what_if": result.what_if,
         "derived": _estimates(result.derived),
         "noise_unit": result.noise_unit,
+        "read_as": [run.read_as for run in result.runs],
         "sensor_units": {
             run.prefix + n: unit for run in result.runs for n, unit in run.units.items()
         },

@@ -12,7 +12,8 @@ from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.objective.records import in_one_unit, read_record
 from diffheat.logs.binding import keys_of, quantities
-from diffheat.logs.log import Log, as_log
+from diffheat.logs.data_frames import as_log
+from diffheat.logs.log import Log
 from diffheat.logs.period import Period, periods_of
 from diffheat.logs.spikes import estimate_noise
 from diffheat.model import checks

@@ -37,7 +37,7 @@ from diffheat.inverse.uncertainty.plausibility import flat_signal_warnings, obje
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.inverse.uncertainty.statistics import ResidualStatistics
 from diffheat.inverse.uncertainty.steady_start import steady_start_warnings
-from diffheat.logs.binding import read_sensors
+from diffheat.logs.binding import read_sensors, usage
 from diffheat.model.sensor import LoggedSensor
 from diffheat.model.unknowns import Column
 from diffheat.solvers.check import (
@@ -231,6 +231,7 @@ def _runs(inputs: Inputs, model: FittedModel, inflation: float) -> tuple[Run, ..
             net_flux={face: np.atleast_1d(flux) for face, flux in solution.net_flux.items()},
             sensitivities=sensitivities[index],
             source=log.source,
+            read_as=usage(log, inputs.problems[index], inputs.sensors[index]),
             fit_window=inputs.periods[index].fit_window,
             _scales=scales,
             prefix=inputs.prefix(index),

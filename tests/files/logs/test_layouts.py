@@ -156,7 +156,7 @@ def test_a_thermocouples_type_is_not_its_unit(read):
     assert read(HEADER + "Type,K,K\n" + BODY).units == {}
 
 
-@pytest.mark.parametrize("header", ["Time,T_F\n", "Units: °F\nTime,TF\n"])
+@pytest.mark.parametrize("header", ["Time,T_F\n", "Logged in Fahrenheit\nTime,TF\n"])
 def test_a_doubtful_unit_is_named_and_can_be_settled(read, header):
     text = header + "0,32\n1,212\n"
     assert "Set units" in read(text).warnings[0]
@@ -208,10 +208,6 @@ def test_row_names_without_a_heading_do_not_become_the_time(read):
         (HEADER, "no rows of readings"),
         (HEADER + "0,0,20,5,3,1\n0,5,21,7,3,2\n", "decimal marks"),
         (inserted("Time,TC 2,TC 1\n"), "Line 4 .* second table"),
-        (
-            "t,name,T\n" + "".join(f"{t},{n},{t}.{k}\n" for t in "123" for k, n in enumerate("ab")),
-            "each value of 'name'",
-        ),
         (bytes(range(256)) * 9, "not text"),
         (b"\x1f\x8b\x08", "compressed"),
         (CLEAN.encode("utf-16")[:-1], "Set encoding"),
@@ -238,3 +234,66 @@ def test_a_column_of_units_applies_to_its_neighbour(read):
     assert read("t,Unit,T\n0,F,32\n1,F,212\n").column("T", "C")[1] == 100
     with pytest.raises(InputError, match="mixes the units"):
         read("t,T,,Q\n0,20,°C,1\n1,70,°F,1\n")["T"]
+
+
+COUNTED = "".join(f"{k + 1},{k / 2},{20 + k},{30 + k}\n" for k in range(8))
+UNCOUNTED = "".join(line.partition(",")[2] for line in COUNTED.splitlines(keepends=True))
+MONITORED = [(f"09:30:0{k // 2}.{5 * (k % 2)}00", 20 + k, 30 + k) for k in range(8)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time,A,B\n" + COUNTED,
+        "Time,A,B\ns,°C,°C\n" + COUNTED,
+        ("Time,A,B\n" + COUNTED).replace(",", "   "),
+        "Column 1: Time (s)\nColumn 2: A\nColumn 3: B\nTime: 09:00\n" + UNCOUNTED,
+        "# Sig1,Time\n# Sig2,A\n# Sig3,B\nOperator,me,too\n" + UNCOUNTED.replace(",", ";"),
+        ",Rig 2,Rig 2\nTime,A,B\ns,°C,°C\n" + UNCOUNTED,
+        "Time,A,B\n,inner,outer\n[s],[°C],[°C]\n" + UNCOUNTED,
+        ",Probe,Probe\nElapsed Time,SN 1,SN 1\nSeconds,A (C),B (C)\n" + UNCOUNTED,
+        "09:29:59.000 -> Starting up\n09:29:59.100 -> A,B\n"
+        + "".join("{} -> {},{}\n".format(*row) for row in MONITORED),
+        "".join("{} -> A:{}\tB:{}\n09:31:00.000 -> \n".format(*row) for row in MONITORED),
+        "".join("[2024-05-14 {}] A = {} °C, B = {} °C\n".format(*row) for row in MONITORED),
+        "".join(f"t={k / 2} A={20 + k} B={30 + k}\n" for k in range(8)),
+    ],
+)
+def test_names_are_found_wherever_they_stand(read, text):
+    log = read(text)
+    assert_array_equal([2 * log.times, log["A"] - 20, log["B"] - 30], [np.arange(8)] * 3)
+    assert log.warnings == ()
+
+
+def test_a_list_of_channels_may_leave_out_the_time(read):
+    keys = "Channel 1 name = A\nChannel 1 unit = °C\nChannel 2 name = B\nChannel 2 unit = °F\n"
+    log = read(keys + UNCOUNTED)
+    assert (log.units, log["B"][0]) == ({"A": "C", "B": "F"}, 30)
+    assert "'1' of log.csv was taken as the time" in log.warnings[0]
+
+
+def test_a_header_that_lacks_its_last_name_is_not_moved(read):
+    log = read("Time,A\n" + "".join(f"{k},{20 + k**2},5.5\n" for k in range(8)))
+    assert_array_equal([log.times, log["A"]], [np.arange(8), 20 + np.arange(8) ** 2])
+
+
+@pytest.mark.parametrize(
+    ("preamble", "header", "units"),
+    [
+        ("Unit:,°F", "Area 1,Area 2", {"Area 1": "F", "Area 2": "F"}),
+        ("# Temperature scale = Fahrenheit", "TC1,Flux", {"TC1": "F"}),
+        ("Units: K", "Ch1,RH (%)", {"Ch1": "K", "RH (%)": "%"}),
+        ("Units: °C", "T1,Heater", {"T1": "C"}),
+        ("Units: °F", "T1 (°C),T2", {"T1 (°C)": "C", "T2": "F"}),
+        ("B unit: °F\nA: K", "A,B", {"B": "F"}),
+        ("Unit: A", "A,B", {}),
+    ],
+)
+def test_a_unit_in_the_preamble_goes_to_the_columns_it_can_mean(read, preamble, header, units):
+    log = read(f"{preamble}\nTime,{header}\n{UNCOUNTED}")
+    assert (log.units, log.warnings) == (units, ())
+
+
+@pytest.mark.parametrize("preamble", ["Unit: °F", "Probe 1\nUnit: °F\nProbe 2\nUnit: °C"])
+def test_a_unit_in_the_preamble_that_may_mean_more_is_named(read, preamble):
+    assert "Set units" in read(f"{preamble}\nTime,T1,Wall\n{UNCOUNTED}").warnings[0]

@@ -179,3 +179,100 @@ def test_a_window_keeps_the_logs_own_times(read):
 def test_times_that_cannot_be_used_are_refused(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("Time", "%H:%M:%S %d/%b/%Y"),
+        ("Time", "%I:%M:%S %p %m/%d/%Y"),
+        ("Time", "%H:%M %Y-%m-%d"),
+        ("Year,Month,Day,Hour,Minute,Second", "%Y,%m,%d,%H,%M,%S"),
+        ("#YY,MM,DD,hh,mm", "%y,%m,%d,%H,%M"),
+        ("Tag,Monat,Jahr,Uhrzeit", "%d,%m,%Y,%H:%M:%S"),
+        ("Y,M,D,h,m,s", "%Y,%m,%d,%H,%M,%S"),
+        ("Date,Hour,Min", "%Y-%m-%d,%H,%M"),
+        ("Month,Day,Hour,Minute", "%m,%d,%H,%M"),
+        ("Year,DOY,HHMM", "%Y,%j,%H%M"),
+        ("Year,Month,Day,Time", "%Y,%m,%d,%H%M"),
+        ("Date,Time", "%Y%m%d,%H%M%S"),
+        ("Date,Time", "%Y%m%d,%H:%M"),
+        ("Timestamp", "%Y%m%d%H%M%S"),
+    ],
+)
+@pytest.mark.parametrize("start", [datetime(2023, 12, 31, 22, 10), datetime(2024, 2, 28, 22, 10)])
+def test_dates_in_any_order_or_spread_over_columns(read, header, form, start):
+    minutes = np.array([0, 20, 40, 60, 80, 100, 120, 140, 3000, 3020])
+    if header.startswith("Month") and start.month == 2:
+        minutes = minutes[:-2]
+    stamps = [(start + timedelta(minutes=int(k))).strftime(form) for k in minutes]
+    log = read(table(*stamps, header=header))
+    assert_array_equal(log.times, 60 * minutes)
+    assert (list(log), log.warnings) == (["T"], ())
+
+
+def test_fields_of_a_date_without_a_header_are_a_guess(read):
+    text = "".join(f"2024,5,14,{9 + k // 3},{20 * (k % 3)},{21 + k},7.5\n" for k in range(8))
+    log = read(text)
+    assert_array_equal([log.times, log[6]], [1200 * np.arange(8), 21 + np.arange(8)])
+    assert "Set time = 1" in log.warnings[0]
+    assert read(text, time=1).warnings == ()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Year,Month,Day,Time (s),T\n" + "".join(f"2024,5,14,{k},20\n" for k in range(9)),
+        "Time,h,m,T\n" + "".join(f"{k},12,3,20\n" for k in range(9)),
+        "Seconds,Minutes,Hours,T\n" + "".join(f"{k},{k / 60},{k / 3600},20\n" for k in range(9)),
+        "Sample time,Time,T\n" + "".join(f"1,{k},20\n" for k in range(9)),
+        "Start,Stamp,T\n"
+        + "".join(f"2024-05-14 08:00:00,2024-05-14 09:00:0{k},20\n" for k in range(9)),
+    ],
+)
+def test_the_column_that_keeps_the_time_wins(read, text):
+    assert_array_equal(read(text).times, np.arange(9))
+
+
+@pytest.mark.parametrize("header", ["", "k,x,T\n"])
+@pytest.mark.parametrize(("start", "step"), [(0, 0.25), (1_700_000_000, 2), (45_000.25, 0.5)])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_counter_loses_to_a_clock_with_a_warning(read, header, start, step, first):
+    log = read(header + "".join(f"{k + first},{start + k * step},20\n" for k in range(9)))
+    assert_array_equal(log.times, start + step * np.arange(9))
+    assert "Set time to confirm" in log.warnings[0]
+
+
+def test_whole_seconds_do_not_lose_to_a_steady_rise(read):
+    assert_array_equal(read("".join(f"{k},{20 + k / 2},5\n" for k in range(9))).times, range(9))
+
+
+@pytest.mark.parametrize(("start", "step"), [(0.4, 10 / 86_400), (45_000.25, 0.5)])
+def test_numbers_that_may_be_days_are_named(read, start, step):
+    text = table(*(start + step * np.arange(9)))
+    assert 'time_unit = "s"' in read(text).warnings[0]
+    assert read(text, time_unit="d").warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("stamps", "days", "order"),
+    [
+        (("03.06.23 10:00", "03.06.23 11:00", "03.08.23 10:00"), 2, "mdy"),
+        (("01.01.2024", "01.02.2024", "01.03.2024"), 60, "dmy"),
+    ],
+)
+def test_dots_do_not_settle_a_gap_of_a_month_in_silence(read, stamps, days, order):
+    log = read(table(*stamps))
+    assert log.times[-1] == days * 86_400
+    assert f'date_order = "{order}"' in log.warnings[0]
+
+
+@pytest.mark.parametrize("hours", [1 / 6, 1, 2, 3, 6])
+@pytest.mark.parametrize(
+    "day", [datetime(2024, 3, 31), datetime(2024, 3, 27), datetime(2024, 7, 7)]
+)
+@pytest.mark.parametrize("jump", [0, 1])
+def test_summer_time_is_an_extra_hour_in_a_night_of_spring(read, hours, day, jump):
+    moments = [day + timedelta(hours=hours * k) for k in range(-20, 20)]
+    stamps = [one + timedelta(hours=jump * (one >= day.replace(hour=2))) for one in moments]
+    assert len(read(table(*stamps)).warnings) == (jump and day.day == 31)

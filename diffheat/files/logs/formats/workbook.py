@@ -1,134 +1,153 @@
-"""A workbook's sheets as tab-separated text, so that one reader serves both."""
+"""The sheets of an xlsx, xls or ods workbook, read by calamine."""
 
 import datetime
 import io
 import re
 import zipfile
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from diffheat.errors import InputError, suggest
+from diffheat.errors import InputError
 from diffheat.files.logs import limits
-from diffheat.files.logs.decoding import Text, tidy
-from diffheat.logs.column_names import plain
-from diffheat.logs.log import listed
+from diffheat.files.logs.decoding import tidy
+from diffheat.files.logs.formats import archives
+from diffheat.files.logs.formats.export import Export, chosen_sheets
+from diffheat.files.logs.formats.workbook_size import check_ods, check_xlsx
 
-_ZIP = b"PK\x03\x04"
-_LEGACY = b"\xd0\xcf\x11\xe0"
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
+
+XLS = b"\xd0\xcf\x11\xe0"
+_ODS_CONTENT = "content.xml"
 # Real sheets pack by 5 to 30 times. Past this, a file of kilobytes would hold the reader for long.
 _MOST_PACKED = 200
 _ALWAYS_UNPACKED = 10_000_000  # Bytes that a workbook may unpack to, however small it is.
-_FILLED_CELL = re.compile(
-    rb"""[<:]c\s[^<>]{0,300}?\br\s*=\s*.([A-Za-z]+)(\d+)["'][^<>]{0,300}(?<!/)>"""
-)
-_ANY_CELL = re.compile(rb"<(?:\w+:)?c[\s/>]")
-_ROW_NUMBER = re.compile(rb"[^<>]{0,300}?\br\s*=\s*.(\d{1,18})")
-_SHARED_TEXT = re.compile(rb"""t=["']s["'][^<>]{0,200}>\s*<[\w:]*v>(\d{1,9})<""")
+_DAY = 86_400
+# Calamine rounds times to a millisecond, which is over half a percent of a step under this.
+_FINE_STEP = datetime.timedelta(seconds=0.1)
+_DATE_DIGITS = 5  # Of a second: what is left of a spreadsheet's 15 digits after the days.
+_CLOCK_DIGITS = 6
+# A clock past 24 hours shows as a date just after one of the two origins that spreadsheets have.
+_ORIGINS = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
+_ISO_DURATION = re.compile(r"P(?:(\d+)D)?T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?")
+_DURATION_FIELDS = ("days", "hours", "minutes", "seconds")
+
+Column = Sequence[object]
 
 
-def is_workbook(raw: bytes) -> bool:
-    """Whether a file is a workbook, going by its content: instruments call text files .xls too."""
-    return raw.startswith((_ZIP, _LEGACY))
+def is_among(names: Iterable[str]) -> bool:
+    """Whether an archive with files of these `names` is a workbook."""
+    return any(name.lower().endswith("workbook.xml") or name == _ODS_CONTENT for name in names)
 
 
-def sheets_as_text(raw: bytes, wanted: str | int | None, source: str) -> dict[str, Text]:
+def read_workbook(raw: bytes, wanted: str | int | None, source: str) -> dict[str, Export]:
     """The sheet that is `wanted`, or else every sheet, by name."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
+    from python_calamine import CalamineError, PasswordError, SheetTypeEnum
 
-    if raw.startswith(_LEGACY):
-        raise InputError(
-            f"{source} is an old-style (xls) or password-protected workbook. "
-            "Save it as xlsx, without a password, or as CSV."
-        )
+    parts = {} if raw.startswith(XLS) else _parts(raw, source)
+    unstyled = {name: part for name, part in parts.items() if not name.endswith("/styles.xml")}
     try:
-        _check_size(raw, source)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        book = _opened(parts or raw)
         names = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
         if not names:
             raise InputError(f"{source} has no sheet of cells. Export the log again.")
-        return {
-            name: Text(
-                _as_text(book.get_sheet_by_name(name).to_python(skip_empty_area=False)),
-                f"workbook, sheet {name!r}",
-            )
-            for name in (names if wanted is None else [_find_sheet(wanted, names, source)])
-        }
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise InputError(f"{source} is a damaged workbook ({error}). Save it again.") from None
-
-
-def _find_sheet(wanted: str | int, names: list[str], source: str) -> str:
-    for name in names:
-        if isinstance(wanted, str) and plain(name) == plain(wanted):
-            return name
-    numbered = {str(number): name for number, name in enumerate(names, 1)}
-    if str(wanted) in numbered:
-        return numbered[str(wanted)]
-    hint = suggest(str(wanted), names)
-    raise InputError(
-        f"There is no sheet {wanted!r} in {source}. Its sheets are {listed(names)}. "
-        f"{hint if hint.startswith('Did') else ''}".strip()
-    )
-
-
-def _check_size(raw: bytes, source: str) -> None:
-    """Refuse what would unpack to too much: packed bytes, far-flung cells or repeated text."""
-    archive = zipfile.ZipFile(io.BytesIO(raw))
-    if not any(name.lower().endswith("workbook.xml") for name in archive.namelist()):
-        raise InputError(
-            f"{source} is an archive, but not an xlsx workbook. Unpack it, or save the log as "
-            "xlsx or CSV."
-        )
-    limit = min(limits.WORKBOOK_BYTES, _ALWAYS_UNPACKED + _MOST_PACKED * len(raw))
-    parts = archive.infolist()
-    limits.check_limit(sum(part.file_size for part in parts), limit, "bytes unpacked", source)
-    cells = 0
-    text_lengths: list[int] = []
-    text_uses: list[bytes] = []
-    for part in parts:
-        # One byte past the stated size shows up a part that understates it, as a bad checksum.
-        part.file_size += 1
-        with archive.open(part) as file:
-            content = file.read(part.file_size)
-        if len(content) == part.file_size:
-            raise zipfile.BadZipFile("a part is larger than it states")
-        if part.filename.lower().endswith("sharedstrings.xml"):
-            text_lengths = [len(text) for text in re.split(rb"<(?:\w+:)?si\b", content)[1:]]
-            stated = re.search(rb"uniqueCount=.(\d{1,18})", content[:2000])
-            count = int(stated[1]) if stated else 0
-            limits.check_limit(count, limits.WORKBOOK_CELLS, "texts", source)
-        elif b"sheetData" in content:
-            cells += _extent(content, source)
+        exports = {}
+        cells = 0
+        for name in chosen_sheets(wanted, names, source):
+            last_row, last_column = book.get_sheet_by_name(name).end or (0, 0)
+            cells += (last_row + 1) * (last_column + 1)
             limits.check_limit(cells, limits.WORKBOOK_CELLS, "cells", source)
-            text_uses += _SHARED_TEXT.findall(content)
-    text = sum(text_lengths[k] for k in map(int, text_uses) if k < len(text_lengths))
-    limits.check_limit(text, limits.WORKBOOK_BYTES, "bytes of text", source)
+            columns = [list(map(_moment, column)) for column in _columns(book, name)]
+            fine = [k for k, column in enumerate(columns) if _has_fine_steps(column)]
+            if fine and len(unstyled) < len(parts):
+                # Without its styles, an xlsx workbook gives each time as the number that it is.
+                days = _columns(_opened(unstyled), name)
+                for k in fine:
+                    columns[k] = list(map(_unrounded, columns[k], days[k]))
+            exports[name] = Export(_as_text(columns), f"workbook, sheet {name!r}", "\t")
+        return exports
+    except PasswordError:
+        raise InputError(f"{source} has a password. Save it without one.") from None
+    except (CalamineError, OverflowError) as error:
+        raise InputError(
+            f"{source} is a damaged workbook, or has a password ({error}). Save it again."
+        ) from None
 
 
-def _extent(sheet: bytes, source: str) -> int:
-    """The cells from A1 to the last filled row and column, all of which are held in memory."""
-    letters = set()
-    rows = 0
-    addressed = 0
-    for match in _FILLED_CELL.finditer(sheet):
-        addressed += 1
-        letters.add(match[1])
-        rows = max(rows, int(match[2][:18]))
-    columns = 0
-    for letter in max(letters, key=lambda name: (len(name), name), default=b"")[:9].upper():
-        columns = 26 * columns + letter - ord("A") + 1
-    limits.check_limit(columns, limits.COLUMNS, "columns", source)
-    if addressed < sheet.count(b"c>") - sheet.count(b"<c>"):
-        # A cell without an address follows the one before it.
-        by_row = re.split(rb"<(?:\w+:)?row\b", sheet)[1:]
-        numbers = [int(found[1]) for row in by_row if (found := _ROW_NUMBER.match(row))]
-        rows = max(rows, len(by_row), *numbers[-1:])
-        columns = max([columns, *(len(_ANY_CELL.findall(row)) for row in by_row)])
-    return rows * columns
+def _parts(raw: bytes, source: str) -> dict[str, bytes]:
+    """The files of an xlsx or ods workbook, with error cells made text: calamine blanks them."""
+    with archives.opened_zip(raw, source) as archive:
+        if not is_among(archive.namelist()):
+            raise InputError(f"{source} is an archive within another. Unpack it first.")
+        limit = min(limits.WORKBOOK_BYTES, _ALWAYS_UNPACKED + _MOST_PACKED * len(raw))
+        archives.check_unpacked(archive, limit, source)
+        parts = {name: archives.member(archive, name) for name in archive.namelist()}
+    if _ODS_CONTENT in parts:
+        check_ods(parts[_ODS_CONTENT], source)
+        return parts | {_ODS_CONTENT: parts[_ODS_CONTENT].replace(b' office:string-value=""', b"")}
+    check_xlsx(parts, source)
+    return {name: part.replace(b' t="e"', b' t="str"') for name, part in parts.items()}
 
 
-def _as_text(rows: Sequence[Sequence[object]]) -> bytes:
-    return tidy("".join("\t".join(map(_cell_text, row)) + "\n" for row in rows).encode())
+def _opened(content: bytes | Mapping[str, bytes]) -> "CalamineWorkbook":
+    """From a file's bytes, or from its parts."""
+    from python_calamine import CalamineWorkbook
+
+    if isinstance(content, bytes):
+        return CalamineWorkbook.from_filelike(io.BytesIO(content))
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, part in content.items():
+            archive.writestr(name, part)
+    file.seek(0)
+    return CalamineWorkbook.from_filelike(file)
+
+
+def _columns(book: "CalamineWorkbook", name: str) -> list[Column]:
+    return list(zip(*book.get_sheet_by_name(name).to_python(skip_empty_area=False), strict=True))
+
+
+def _moment(value: object) -> object:
+    """A date as a datetime, a clock or a duration as a timedelta, and anything else as it is."""
+    if isinstance(value, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.date):
+        if value.year not in _ORIGINS:
+            return value
+        moment = datetime.datetime.fromisoformat(value.isoformat())
+        # Spreadsheets count a 29 February 1900.
+        leap = datetime.timedelta(days=value.year == 1900 and value.month > 2)
+        return moment - _ORIGINS[value.year] + leap
+    if isinstance(value, str) and (found := _ISO_DURATION.fullmatch(value)) and found.lastindex:
+        fields = zip(_DURATION_FIELDS, found.groups("0"), strict=True)
+        return datetime.timedelta(**{name: float(count) for name, count in fields})
+    return value
+
+
+def _has_fine_steps(column: Column) -> bool:
+    dates = [value for value in column if isinstance(value, datetime.datetime)]
+    clocks = [value for value in column if isinstance(value, datetime.timedelta)]
+    steps = [b - a for a, b in pairwise(dates)] + [b - a for a, b in pairwise(clocks)]
+    return any(abs(step) < _FINE_STEP for step in steps)
+
+
+def _unrounded(value: object, days: object) -> object:
+    if not isinstance(days, float):
+        return value
+    if isinstance(value, datetime.timedelta):
+        return datetime.timedelta(seconds=round(days * _DAY, _CLOCK_DIGITS))
+    if isinstance(value, datetime.date):
+        clock = datetime.timedelta(seconds=round(days % 1 * _DAY, _DATE_DIGITS))
+        # Rounding may have carried it past midnight.
+        noon = datetime.datetime.fromisoformat(value.isoformat()) - clock + datetime.timedelta(0.5)
+        return datetime.datetime.combine(noon.date(), datetime.time()) + clock
+    return value
+
+
+def _as_text(columns: Sequence[Column]) -> bytes:
+    rows = zip(*(map(_cell_text, column) for column in columns), strict=True)
+    return tidy("".join("\t".join(row) + "\n" for row in rows).encode())
 
 
 def _cell_text(value: object) -> str:
@@ -140,6 +159,6 @@ def _cell_text(value: object) -> str:
         text = " ".join(value.split())
         return '"' + text.replace('"', '""') + '"' if '"' in text else text
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(".000000")
     return str(int(value) if isinstance(value, bool) else value)

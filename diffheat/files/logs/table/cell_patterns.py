@@ -23,7 +23,7 @@ _FAULT = re.compile(
     r"[-+<\[( ]*(inf(inity)?|∞|open( ?(t/?c|circuit|sensor))?|o[./]?[lc]\.?|otc|tc open"
     r"|ov(er|ld|f|r)?|(over|under)[ _-]?(range|load|flow)|under|burn ?out|break|err(or)?[ :]?0*"
     r"|fault|fail(ed)?|bad|invalid|disconnected|no ?(data|probe|sensor)|n/?c|off ?scale"
-    r"|out of range|0\.#[a-z]+0*)[>\])]*|#[\w/]+[!?]|[#*+x]{2,}|\*"
+    r"|unavailable|unknown|out of range|0\.#[a-z]+0*)[>\])]*|#[\w/]+[!?]|[#*+x]{2,}|\*"
 )
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+–])? {0,9}(?P<body>[.,]?0[0.,'’ \xa0\u202f\u2009]*?)"
@@ -53,6 +53,7 @@ _DATES = (
 _STAMPS = (
     _CLOCK,
     *(rf"(?:{_WORD},? )?{date}(?:(?:t|[\s,_-]+){_CLOCK})?" for date in _DATES),
+    *(rf"{_CLOCK}[\s,_]+(?:{_WORD},? )?{date}" for date in _DATES),
     r"(?P<year>0000)(?P<month>00)(?P<day>00)[t_ -](?P<hour>00):?(?P<minute>00):?(?P<second>00)"
     r"(?:\.(?P<fraction>0{1,9}))?z?",
     rf"{_WORD} (?P<name>{_WORD}) +(?P<day>00?) {_CLOCK} (?P<year>0000)",

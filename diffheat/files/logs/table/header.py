@@ -5,19 +5,23 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from diffheat.files.logs import limits
+from diffheat.files.logs.table import counters
 from diffheat.files.logs.table.cell_patterns import Kind, kind_of, shape_of
 from diffheat.files.logs.table.layout import COMMENT, Layout
 from diffheat.files.logs.table.text import TextTable, unquoted
 from diffheat.logs.column_names import (
     SECONDS,
     TEMPERATURE_UNITS,
+    is_counter,
+    is_time_name,
     known_unit,
     plain,
     split_unit,
     unit_in_cell,
 )
-from diffheat.logs.log import is_time_name
 
 _DEPTH = 8  # Rows of names, units and remarks that a header may have.
 _FARTHEST = 200  # Rows above the readings that are searched for a header.
@@ -27,16 +31,22 @@ _UNIT = re.compile(
     r"|[mk]?(v|volts?|w|pa|bar|g|j)|[mk]?w/.+|[cm]m|psi|ohms?|ma|hz"
 )
 _LONGEST_NAME = 300
+_FIRST_ROWS = 50  # By which a column is judged to be a counter or a clock.
 
 
 @dataclass
 class Header:
-    """A name for each column, and the units that a row of their own gives, by column."""
+    """A name for each column, and the units that `unit_rows` of their own give, by column.
+
+    `written` are the names as they stand in `row`, and none if the columns go by number.
+    """
 
     names: list[str]
     units: dict[int, str] = field(default_factory=dict)
     row: int | None = None
     written: list[str] = field(default_factory=list)
+    unit_rows: list[int] = field(default_factory=list)
+    doubt: str = ""
 
 
 def find_header(table: TextTable, layout: Layout, width: int) -> Header:
@@ -61,21 +71,68 @@ def find_header(table: TextTable, layout: Layout, width: int) -> Header:
     titled = row is not None and 2 * sum(map(bool, stack[row])) < len(columns)
     if row is None or (titled and not any(map(is_time_name, stack[row]))):
         return Header([str(column + 1) for column in range(width)])
+    stack, doubt = _past_a_counter(stack, row, table, layout, width)
     written = stack[row]
-    if len(written) == width - 1 and re.match(r'"\d+"[^"]*$', table.text(layout.start)):
-        written = ["", *written]  # R gives its quoted row numbers no heading.
     limits.check_limit(len(written), limits.COLUMNS, "or more columns", table.source)
     names = written + [""] * (width - len(written))
-    for other in (row - 1, row + 1):
-        if other in name_rows:
+    for other in (row - 1, row + 1, row - 2, row + 2):
+        if other in name_rows and (other + row) // 2 in stack:
             names = _completed(names, stack[other])
     units: dict[int, str] = {}
+    used = []
     for other, cells in stack.items():
         labelled = bool(re.match("unit|einheit|y_unit", plain(cells[0])))
-        if labelled or (other >= row and other in unit_rows):
+        # "Unit: °F" is said of the whole table, and not of its second column.
+        is_setting = len(cells) == 2 < width and (":" in cells[0] or table.width(other) < width)
+        if (labelled and not is_setting) or (other >= row and other in unit_rows):
             units = {**_units(cells[: len(names)], labelled), **units}
+            used.append(other)
     units |= {k: known_unit(name) or "" for k, name in enumerate(names) if _has_degrees([name])}
-    return Header([name or str(k + 1) for k, name in enumerate(names)], units, row, written)
+    names = [name or str(k + 1) for k, name in enumerate(names)]
+    return Header(names, units, row, written, used, doubt)
+
+
+def _first_values(table: TextTable, layout: Layout, column: int) -> np.ndarray:
+    """The numbers of a column, as far down from its top as there are plain ones."""
+    values = []
+    for row in range(layout.start, min(layout.start + _FIRST_ROWS, len(table))):
+        try:
+            values.append(float(table.cell(row, column).replace(",", ".")))
+        except ValueError:
+            break
+    return np.array(values)
+
+
+def _past_a_counter(
+    stack: dict[int, list[str]], row: int, table: TextTable, layout: Layout, width: int
+) -> tuple[dict[int, list[str]], str]:
+    """`stack` moved right if the first column counts the rows and has no name; and any doubt."""
+    names = stack[row]
+    if len(names) != width - 1:
+        return stack, ""
+    # R gives its quoted row numbers no heading.
+    is_sure = bool(re.match(r'"\d+"[^"]*$', table.text(layout.start)))
+    if not is_sure:
+        counter = _first_values(table, layout, 0)
+        time = next((k + 1 for k, name in enumerate(names) if is_time_name(name)), None)
+        if time is None or is_counter(names[0]) or not counters.counts_rows(counter):
+            return stack, ""
+        values = _first_values(table, layout, time)
+        is_sure = (time, Kind.STAMP) in layout.profile or counters.keeps_time(counter, values)
+        if not (is_sure or counters.is_even(values)):
+            return stack, ""
+    moved = {
+        other: ["", *cells]
+        if len(cells) < width and (table.separator == " " or table.width(other) <= table.width(row))
+        else cells
+        for other, cells in stack.items()
+    }
+    doubt = (
+        f"The header on line {table.line(row)} of {table.source} lacks a name, and the first "
+        "column was taken as an unnamed count of the rows. If it is the time, set time = 1, and "
+        "choose the sensors by their columns' numbers."
+    )
+    return moved, "" if is_sure else doubt
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -112,7 +169,11 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
         )
         cells = marked if as_wide or len(marked) <= width else cells
     if table.separator == " ":
-        return _spaced_names(bare, cells, layout, width)
+        names = _spaced_names(bare, cells, layout, width)
+        if len(names) != width and counters.counts_rows(_first_values(table, layout, 0)):
+            fewer = _spaced_names(bare, cells, layout._replace(profile=()), width - 1)
+            names = fewer if len(fewer) == width - 1 else names
+        return names or _units_in_place(text, table.written(layout.start), width)
     if len(cells) == 1 < width:
         for separator in "\t;, ":
             other = _split(bare, separator)
@@ -120,6 +181,22 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
             if len(other) == width and any(map(is_time_name, other)):
                 return other
     return _aligned(cells, layout, width) if table.separator == "\t" else cells
+
+
+def _units_in_place(text: str, readings: str, width: int) -> list[str]:
+    """Units for only some columns, each by the one of a row of `readings` that it stands over."""
+    words = list(re.finditer(r"\S+", text))
+    cells = list(re.finditer(r"\S+", readings))
+    units = [""] * width
+    for word in words if len(cells) == width and "  " in text else ():
+        under = [
+            k for k, c in enumerate(cells) if c.start() < word.end() and word.start() < c.end()
+        ]
+        is_unit = known_unit(word[0]) or _UNIT.fullmatch(plain(word[0]))
+        if len(under) != 1 or units[under[0]] or not is_unit:
+            return []
+        units[under[0]] = word[0]
+    return units if any(units) else []
 
 
 def _aligned(cells: list[str], layout: Layout, width: int) -> list[str]:
@@ -149,13 +226,14 @@ def _spaced_names(text: str, words: list[str], layout: Layout, width: int) -> li
     with_tags = re.split(r" (?![(\[°/]|[^(\[]{0,40}[)\]]|(?:\d+|[A-Z])(?: |$))(?<!/ )", joined)
     bracketed = re.split(r" (?![^(\[]{0,40}[)\]])", joined)
     aligned = [" ".join(name.split()) for name in re.split(r"\t\s*|\s\s+", text.strip())]
-    if len(aligned) == width:
+    if len(aligned) == width and not {"/", "|"} & set(aligned):
         return [unquoted(name)[:_LONGEST_NAME] for name in aligned]
     ways = [words, bracketed, with_units, with_tags, _split(text, ","), _split(text, ";")]
+    dashed = [" ".join(name.split()) for name in re.split(r"\s[-/|]\s", text.strip())]
     if len(words) == width and len(with_units) > 1 and any(map(is_time_name, with_units)):
         ways.reverse()
     for wanted in (width, width - 1) if paired else (width,):
-        for names in ways:
+        for names in [*ways, dashed]:
             if len(names) == wanted:
                 names = [name.replace("\xa0", " ").rstrip(",") for name in names]
                 return names if wanted == width else [*names[: stamps[1]], "", *names[stamps[1] :]]
@@ -167,6 +245,11 @@ def _spaced_names(text: str, words: list[str], layout: Layout, width: int) -> li
 def _is_units(cells: list[str], above: list[str]) -> bool:
     if any(is_time_name(cell) and not known_unit(cell) for cell in cells):
         return _has_degrees(cells) and any(map(is_time_name, above))
+    if any(
+        stem and unit in TEMPERATURE_UNITS and not _is_bare(stem)
+        for stem, unit in map(split_unit, cells)
+    ):
+        return False  # "Temperature (C)" is a name, whatever stands beside it.
     filled = [cell for cell in cells if cell]
     units = [cell for cell in filled if known_unit(cell) or _UNIT.fullmatch(plain(cell))]
     timed = any(
@@ -177,6 +260,11 @@ def _is_units(cells: list[str], above: list[str]) -> bool:
     led = not cells[0] or cells[0] in units
     known = not cells[0] and all(map(is_time_name, above[:1])) and any(map(known_unit, cells))
     return timed or known or _has_degrees(cells) or (led and 2 * len(units) > len(filled))
+
+
+def _is_bare(stem: str) -> bool:
+    """Whether what stands before a unit is only a part of it, as in "deg (C)"."""
+    return bool(re.fullmatch(r"\W*(deg\w*|grad|in|units?)?\W*", plain(stem)))
 
 
 def _has_degrees(cells: list[str]) -> bool:

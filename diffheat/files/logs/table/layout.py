@@ -10,7 +10,7 @@ from diffheat.files.logs import limits
 from diffheat.files.logs.options import SEPARATORS
 from diffheat.files.logs.table.cell_patterns import Kind, kind_of, shape_of
 from diffheat.files.logs.table.text import TextTable, unquoted
-from diffheat.logs.log import is_time_name
+from diffheat.logs.column_names import is_time_name
 
 COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b|##+[,;\t])(?:[#!%]+|//+)\s*")
 SUMMARY = re.compile(

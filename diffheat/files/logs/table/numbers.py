@@ -22,10 +22,10 @@ _OVERLOAD = 1e30
 
 @dataclass
 class Numbers:
-    """A column's values, NaN where there is none, and the rows that hold something else."""
+    """A column's values, NaN where there is none, and the rows that hold a unit or no number."""
 
     values: Float[np.ndarray, "rows"]
-    units: set[str] = field(default_factory=set)
+    units: dict[str, list[Int[np.ndarray, "_"]]] = field(default_factory=dict)
     faults: list[Int[np.ndarray, "_"]] = field(default_factory=list)
     unreadable: list[Int[np.ndarray, "_"]] = field(default_factory=list)
 
@@ -79,7 +79,8 @@ def _by_shape(
         number = as_number(group.shape)
         if number and (mark := decimal or _likelier_mark(number)) in number.places:
             result.values[group.span] = _values(group, number, number.places[mark])
-            result.units |= {number.unit} if number.unit else set()
+            if number.unit:
+                result.units.setdefault(number.unit, []).append(group.rows)
         elif kind_of(group.shape) is Kind.FAULT:
             result.faults.append(group.rows)
         elif kind_of(group.shape) is not Kind.EMPTY:

@@ -3,28 +3,24 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
-from diffheat.files.logs.decoding import Text, decode, read_bytes
-from diffheat.files.logs.formats.workbook import is_workbook, sheets_as_text
+from diffheat.files.logs.formats.export import Export
 from diffheat.files.logs.options import Options
 from diffheat.files.logs.table.cell_patterns import Kind, as_number, kind_of, shape_of
-from diffheat.files.logs.table.header import distinct, find_header
+from diffheat.files.logs.table.header import Header, distinct, find_header
 from diffheat.files.logs.table.layout import (
     COMMENT,
     SUMMARY,
     Layout,
-    find_layout,
-    find_separator,
     no_table,
 )
 from diffheat.files.logs.table.numbers import Numbers, decimal_marks, read_numbers
-from diffheat.files.logs.table.preamble import labview_header, read_preamble
+from diffheat.files.logs.table.preamble import listed_header, read_preamble
 from diffheat.files.logs.table.split import SplitTable
 from diffheat.files.logs.table.text import TextTable, each
 from diffheat.logs.column_names import plain
@@ -39,23 +35,23 @@ _ROWS_ALIKE = 50  # After so many with the same decimals, a last row with fewer 
 class Sheet:
     """The columns of a log's table. A position counts along `rows`, the table's rows in use."""
 
-    def __init__(self, text: Text, table: TextTable, layout: Layout, options: Options) -> None:
-        self.format = text.format
+    def __init__(self, export: Export, table: TextTable, layout: Layout, options: Options) -> None:
+        self.export = export
         self.table = table
         self.layout = layout
         self.options = options
         self.source = table.source
-        self.warnings: list[str] = []
+        self.warnings = list(export.warnings)
         self.rows = self._candidate_rows()
         self.width = self._typical_width()
-        self.header = find_header(table, layout, self.width)
+        self.header = self._header()
         self.preamble = read_preamble(table, self.header, layout.start)
         self.names = distinct(self.header.names)
         limits.check_limit(len(self.rows) * len(self.names), limits.CELLS, "cells", self.source)
-        self.warnings += self.preamble.warnings
-        if text.guessed and not all(name.isascii() for name in self.names):
+        self.warnings += filter(None, [self.header.doubt])
+        if export.guessed and not all(name.isascii() for name in self.names):
             self.warnings.append(
-                f"{self.source} is not UTF-8, and was read as {text.format}. If the names "
+                f"{self.source} is not UTF-8, and was read as {export.format}. If the names "
                 f"{listed(n for n in self.names if not n.isascii())} look wrong, set encoding."
             )
         self._check_header_width()
@@ -132,7 +128,7 @@ class Sheet:
 
     def _decimal(self, column: int) -> str | None:
         """The decimal mark of `column`, or None where a lone point or comma is one."""
-        stated = self.options.decimal or self.preamble.decimal
+        stated = self.options.decimal or self.export.decimal
         if stated or not self.may_have_decimal_commas:
             return stated
         proven, doubtful = decimal_marks(self.cells[column].groups)
@@ -159,6 +155,14 @@ class Sheet:
             f"{example} is ambiguous: its mark could be a decimal one or group thousands. "
             'Set decimal = "," or decimal = ".".'
         )
+
+    def _header(self) -> Header:
+        if self.export.names is not None:
+            names = list(self.export.names)
+            limits.check_limit(len(names), limits.COLUMNS, "or more columns", self.source)
+            return Header(names, dict(self.export.units), written=names)
+        found = find_header(self.table, self.layout, self.width)
+        return listed_header(self.table, self.layout.start, self.width, found)
 
     def _candidate_rows(self) -> Int[np.ndarray, "rows"]:
         table = self.table
@@ -309,41 +313,3 @@ class Sheet:
                     f"second table, {remedy}"
                 )
                 return
-
-
-def open_sheet(path: Path, options: Options) -> Sheet:
-    """The table in a text file, or the first in a workbook."""
-    raw = read_bytes(path)
-    if is_workbook(raw):
-        texts = sheets_as_text(raw, options.sheet, path.name)
-        separator = "\t"
-    elif options.sheet is not None:
-        raise InputError(f"{path.name} is a text file, so it has no sheet. Remove that option.")
-    else:
-        texts = {"": decode(raw, options.encoding, path.name)}
-        separator = options.separator or find_separator(texts[""].data)
-    del raw
-    tables = {name: TextTable(text.data, separator, path.name) for name, text in texts.items()}
-    layouts = {name: found for name, table in tables.items() if (found := _layout(table, options))}
-    if not layouts:
-        raise no_table(max(tables.values(), key=len))
-    name = next(iter(layouts))
-    sheet = Sheet(texts[name], tables[name], layouts[name], options)
-    if len(layouts) > 1:
-        sheet.warnings.append(
-            f"{path.name} has tables on the sheets {listed(layouts)}, and the first was read. "
-            "Set sheet to choose one."
-        )
-    return sheet
-
-
-def _layout(table: TextTable, options: Options) -> Layout | None:
-    if (row := labview_header(table)) is not None:
-        return find_layout(table, 1, row)
-    fewest = 1 if options.steady else 2
-    if options.lines:
-        # Lines that have a header of their own are a table of their own.
-        own = find_layout(table, fewest, int(np.searchsorted(table.lines(), options.lines[0])))
-        if own and own.start > own.top and find_header(table, own, own.width).row is not None:
-            return own
-    return find_layout(table, fewest)

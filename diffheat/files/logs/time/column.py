@@ -1,7 +1,8 @@
-"""Finds a table's time, and turns it into seconds."""
+"""A table's time columns as seconds."""
 
 import re
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,195 +10,95 @@ from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
 from diffheat.files.logs.table.cell_patterns import Kind
-from diffheat.files.logs.table.layout import no_table
-from diffheat.files.logs.table.preamble import is_labview
+from diffheat.files.logs.table.counters import SERIAL_DAYS, SINCE_1970, UNIX_SECONDS
 from diffheat.files.logs.table.sheet import Sheet
+from diffheat.files.logs.time import choice
+from diffheat.files.logs.time.calendar import Calendar, read_calendar
 from diffheat.files.logs.time.dates import DAY, Stamps, elapsed, read_stamps
-from diffheat.logs.column_names import SECONDS, plain, split_time_unit
-from diffheat.logs.log import is_time_name, listed
+from diffheat.logs.column_names import SECONDS, is_counter, is_time_name
+from diffheat.logs.log import listed
 
-_COUNTER = re.compile(
-    r"#|n[or]?\.?|i|id|idx|index|row|line|count|number|unnamed: 0"
-    r"|(record|scan|sample|reading|sweep|point)s? ?(#|n[or]\.?|number)?"
-)
 _CLOCK_FORMAT = re.compile(r"(?i)(?P<hours>hh?:mm?(in)?)|(?P<minutes>m(m|in)?:s)")
-_MOST_FALLING = 0.1  # A column taken as the time falls in less than this fraction of its steps.
-# Numbers in these ranges may be dates.
-_UNIX_SECONDS = (1e9, 4e9)  # From 2001 to 2096.
-_SERIAL_DAYS = (30_000, 60_000)  # From 1982 to 2064.
+_USUAL_STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)  # s
 _MOST_LOOKED_AT = 1000  # Rows without a time that are examined one by one.
 
 
 class RowTimes(NamedTuple):
     """The `seconds` at the sheet's `positions`, the `columns` they come from, and their form.
 
-    `relative` times count from the earliest row, as dates do.
+    Dates count from the first row, and `origins` has that row's own time in s, for each order
+    that its date may have. Other times have none.
     """
 
     seconds: Float[np.ndarray, "samples"]
     positions: Int[np.ndarray, "samples"]
     columns: list[int]
     form: str
-    relative: bool = False
+    origins: Mapping[str, float] = MappingProxyType({})
+
+    def is_like(self, other: "RowTimes") -> bool:
+        """Whether both give the same rows the same times."""
+        same_rows = np.array_equal(self.positions, other.positions)
+        return same_rows and np.array_equal(self.seconds, other.seconds)
 
 
 def find_row_times(sheet: Sheet) -> RowTimes:
-    """The time of each row that has one."""
+    """The time of each row that has one, by the columns that are given or else the best."""
     columns = [sheet.index(name) for name in sheet.options.time]
-    if sheet.preamble.clock and columns in ([], [0]):
-        return _from_step(sheet, *sheet.preamble.clock)
-    columns = columns or [_choose_column(sheet)]
+    named = choice.time_columns(sheet)
+    calendar = None if sheet.options.time_unit else read_calendar(sheet)
+    if calendar and not (columns or _has_better_time(sheet, calendar, named)):
+        return _from_calendar(sheet, calendar, named, warn=calendar.guessed)
+    if calendar and columns == calendar.columns[:1]:
+        return _from_calendar(sheet, calendar, named, warn=False)
+    return read_times(sheet, columns or [choice.choose_column(sheet, named)], named)
+
+
+def read_times(sheet: Sheet, columns: list[int], beside: Sequence[int] = ()) -> RowTimes:
+    """The times in `columns`. The time columns `beside` them may add a date or a clock."""
     if sheet.kind(columns[0]) is Kind.STAMP:
-        row_times = _refined(sheet, _from_stamps(sheet, columns))
-    elif len(columns) == 2:
+        return _refined(sheet, _from_stamps(sheet, columns, beside), beside)
+    if len(columns) == 2:
         raise InputError(
             f"{sheet.quote(columns[0], 0)} is not a date. As a pair, time is [date, clock time]."
         )
-    else:
-        row_times = _from_numbers(sheet, columns[0])
-    _report_untimed(sheet, row_times)
-    return row_times
+    return from_numbers(sheet, columns[0])
 
 
-def time_columns(sheet: Sheet) -> list[int]:
-    """The columns that hold dates or clock times, or numbers under a name for time."""
-    return [
-        column
-        for column, name in enumerate(sheet.header.names)
-        if sheet.kind(column) is Kind.STAMP
-        or (sheet.kind(column) is Kind.NUMBER and (is_time_name(name) or _is_date_name(name)))
-    ]
-
-
-def is_counter(name: str) -> bool:
-    """Whether `name` is a usual one for a column of row numbers."""
-    return bool(_COUNTER.fullmatch(plain(name)))
-
-
-def _is_date_name(name: str) -> bool:
-    return bool(re.match(r"(date|datum|fecha)(\b|_|time)", plain(name)))
-
-
-def _holds_text(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:
-    return sheet.cells[column].holding(Kind.TEXT)
-
-
-def _has_readings(sheet: Sheet, but: list[int]) -> Bool[np.ndarray, "rows"]:
+def has_readings(sheet: Sheet, columns: Sequence[int]) -> Bool[np.ndarray, "rows"]:
+    """True for each row with a number in any of `columns`."""
     found = np.zeros(len(sheet.rows), bool)
-    for column, cells in enumerate(sheet.cells):
-        if column not in but:
-            found |= cells.holding(Kind.NUMBER)
+    for column in columns:
+        found |= sheet.cells[column].holding(Kind.NUMBER)
     return found
 
 
-def _unit(sheet: Sheet, column: int) -> str | None:
-    in_name = split_time_unit(sheet.header.names[column])[1]
-    return in_name if in_name in SECONDS else sheet.stated_unit(column) or in_name
+def _has_better_time(sheet: Sheet, calendar: Calendar, named: Sequence[int]) -> bool:
+    """Whether the table also has a stopwatch, or its date and clock in one column."""
+    for column in set(named) - set(calendar.columns):
+        stamps = read_stamps(sheet.cells[column].groups, len(sheet.rows))
+        is_whole = (stamps.date >= 0).any() and (stamps.clock > 0).any()
+        if is_whole or (choice.is_stopwatch(sheet, column) and len(sheet.rows) > 1):
+            return True
+    return False
 
 
-def _choose_column(sheet: Sheet) -> int:
-    named = time_columns(sheet)
-    stamped = [column for column in named if sheet.kind(column) is Kind.STAMP]
-    counted = [column for column in named if column not in stamped]
-    # A stopwatch with a unit is finer than a wall clock, and has no time zone.
-    for column in counted:
-        if _unit(sheet, column) in SECONDS and not _is_subsecond(sheet, column) and stamped:
-            values = sheet.numbers(column).values
-            if (np.diff(values[~np.isnan(values)]) > 0).all():
-                return column
-    if stamped:
-        return stamped[0]
-    if counted:
-        _note_other_times(sheet, counted)
-        return counted[0]
-    for column, name in enumerate(sheet.names):
-        if is_time_name(name) and sheet.kind(column) is Kind.TEXT:
-            return column
-    return _guess_column(sheet)
-
-
-def _guess_column(sheet: Sheet) -> int:
-    """A column in a unit of time, or else the first that does not just number the rows."""
-    headed = sheet.header.row is not None
-    numeric = [column for column in range(len(sheet.names)) if sheet.kind(column) is Kind.NUMBER]
-    by_unit = [column for column in numeric if _unit(sheet, column) in SECONDS]
-    numbered = numeric[:1] == [0] and (np.diff(sheet.numbers(0).values) == 1).all()
-    unnamed = [0] if headed and sheet.names[0] == "1" and numbered else []
-    first = [k for k in numeric if not is_counter(sheet.names[k]) and k not in unnamed]
-    for column in by_unit[:1] or (first[:1] if len(first) > 1 else unnamed):
-        values = sheet.numbers(column).values
-        steps = np.diff(values[~np.isnan(values)])
-        plausible = _unit(sheet, column) in (None, *SECONDS) and (steps > 0).sum() > 0
-        if plausible and (not headed or by_unit or (steps < 0).mean() < _MOST_FALLING):
-            counts_rows = len(numeric) > 2 and values[0] == 1 and (steps == 1).all()
-            if not by_unit and (headed or counts_rows):
-                sheet.warnings.append(
-                    f"Column {sheet.names[column]!r} of {sheet.source} was taken as the time. "
-                    "Set time to confirm it, or to choose another."
-                )
-            return column
-    raise InputError(
-        f"No column of {sheet.source} is plainly the time. The columns found are "
-        f"{listed(sheet.names)}. Set time to one of them; if it counts samples, also set time_unit "
-        "to the seconds between two. For readings without times, set steady = true."
-    )
-
-
-def _note_other_times(sheet: Sheet, columns: list[int]) -> None:
-    """Channels that each have their own time column need not share the first one's."""
-    first = columns[0]
-    for other in columns[1:]:
-        if sheet.header.names[other] == sheet.header.names[first] and not np.array_equal(
-            sheet.numbers(first).values, sheet.numbers(other).values, equal_nan=True
-        ):
-            sheet.warnings.append(
-                f"{sheet.source} has time columns that differ, and {sheet.names[first]!r} was used "
-                f"for every channel. Set time = {other + 1} for the channels after that column."
-            )
-            return
-
-
-def _is_subsecond(sheet: Sheet, column: int) -> bool:
-    """Whether this is the "ms" column that some loggers put after a clock time."""
-    return (
-        0 < column < len(sheet.names)
-        and plain(sheet.names[column]) in ("ms", "msec", "millisecond", "milliseconds")
-        and sheet.kind(column - 1) is Kind.STAMP
-        and bool(np.fmax.reduce(sheet.numbers(column).values) < 1000)
-    )
-
-
-def _from_step(sheet: Sheet, start: float, step: float) -> RowTimes:
-    """The times of a LabVIEW table that has none, where each segment states its start and step."""
-    labelled = _holds_text(sheet, 0)
-    positions = np.flatnonzero(_has_readings(sheet, [0]) & ~labelled)
-    if not positions.size:
-        raise no_table(sheet.table)
-    segments = {0: {"X0": start, "Delta_X": step}}
-    for position in np.flatnonzero(labelled).tolist():
-        key = sheet.cell(0, position)
-        value = sheet.numbers(1).values[position]
-        if key in ("X0", "Delta_X") and np.isfinite(value):
-            first = int(np.searchsorted(positions, position))
-            segments.setdefault(first, {"X0": start, "Delta_X": step})[key] = value
-    seconds = np.empty(len(positions))
-    joined = False
-    for first, end in pairwise([*segments, len(positions)]):
-        start = segments[first]["X0"]
-        step = segments[first]["Delta_X"]
-        if 0 < first < end and start <= seconds[first - 1]:
-            start = seconds[first - 1] + step
-            joined = True
-        seconds[first:end] = start + step * np.arange(end - first)
-    if joined:
+def _from_calendar(sheet: Sheet, calendar: Calendar, named: Sequence[int], warn: bool) -> RowTimes:
+    stamps, used, _ = calendar
+    for column in named:
+        if sheet.kind(column) is Kind.STAMP and _complete(stamps, sheet, column):
+            used = sorted([*used, column])
+    if warn:
         sheet.warnings.append(
-            f"The segments of {sheet.source} restart their clock, and were joined without a pause. "
-            "If there were pauses, set lines to read one segment."
+            f"Columns {listed(sheet.names[k] for k in used)} of {sheet.source} were taken as the "
+            f"fields of a date. Set time = {used[0] + 1} to confirm it, or choose another column."
         )
-    return RowTimes(seconds, positions, [0], "from X0 and Delta_X")
+    timed = stamps.clock >= 0 if (stamps.clock >= 0).any() else stamps.date >= 0
+    return _counted(sheet, stamps, timed, used, used[0])
 
 
-def _from_numbers(sheet: Sheet, column: int) -> RowTimes:
+def from_numbers(sheet: Sheet, column: int) -> RowTimes:
+    """Numbers in a unit of time, or the days or fractions of a second since some date."""
     numbers = sheet.numbers(column)
     positions = np.flatnonzero(np.isfinite(numbers.values))
     if sheet.kind(column) is not Kind.NUMBER or not positions.size:
@@ -208,7 +109,11 @@ def _from_numbers(sheet: Sheet, column: int) -> RowTimes:
     if len(numbers.units) > 1:
         raise InputError(f"The times of {sheet.source} mix the units {listed(numbers.units)}.")
     values = numbers.values[positions]
-    unit = next(iter(numbers.units), None) or _unit(sheet, column) or sheet.preamble.time_unit
+    unit = (
+        next(iter(numbers.units), None)
+        or choice.time_unit(sheet, column)
+        or sheet.preamble.time_unit
+    )
     example = sheet.quote(column, int(positions[0]))
     if sheet.options.time_unit or unit in SECONDS:
         scale = sheet.options.time_unit or SECONDS[unit or "s"]
@@ -216,49 +121,67 @@ def _from_numbers(sheet: Sheet, column: int) -> RowTimes:
         # Dividing keeps 100 ms exactly 0.1 s.
         with np.errstate(over="ignore"):
             seconds = values / round(1 / scale) if form in ("ms", "us", "ns") else values * scale
-        return RowTimes(seconds, positions, [column], f"in units of {form}")
+        return RowTimes(seconds, positions, [column], f"in {form}")
     if _are_serial_days(values, sheet.header.names[column]):
         sheet.warnings.append(
             f"{example} was read as a spreadsheet's date, which counts days. "
             "Set time_unit if it is something else."
         )
         seconds = np.round((values - values[0]) * DAY, 3)
-        return RowTimes(seconds, positions, [column], "a spreadsheet's dates", relative=True)
-    earliest, latest = _UNIX_SECONDS
-    for key, size in (("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        origins = {"dmy": values[0] * DAY}
+        return RowTimes(seconds, positions, [column], "as a spreadsheet's dates", origins)
+    earliest, latest = UNIX_SECONDS
+    for key, size in SINCE_1970.items():
         if earliest * size < values.min() and values.max() < latest * size:
             sheet.warnings.append(
                 f"{example} was read as {key} since 1970. Set time_unit if it is something else."
             )
-            return RowTimes(
-                (values - values[0]) / size, positions, [column], f"{key} since 1970", relative=True
-            )
+            seconds = (values - values[0]) / size
+            origins = {"dmy": values[0] / size}
+            return RowTimes(seconds, positions, [column], f"in {key} since 1970", origins)
     unit = None if is_time_name(unit or "") else unit
-    if unit or is_counter(sheet.names[column]) or _is_date_name(sheet.names[column]):
+    if unit or is_counter(sheet.names[column]) or choice.is_date_name(sheet.names[column]):
         stated = f"is in {unit!r}, which is no known unit of time" if unit else "states no unit"
         sheet.warnings.append(
             f"Column {sheet.names[column]!r} of {sheet.source} {stated}, and was read as seconds. "
             "Set time_unit to its unit, or to the seconds in one."
         )
+    elif _may_be_days(values):
+        sheet.warnings.append(
+            f"{example} was read as seconds, but may be a spreadsheet's time, which counts days. "
+            'Set time_unit = "s" to confirm it, or "d".'
+        )
     return RowTimes(values, positions, [column], "taken as seconds")
+
+
+def _may_be_days(values: Float[np.ndarray, "samples"]) -> bool:
+    """Whether the step is a usual one only in days, or the numbers look like recent dates."""
+    if len(values) < 3:
+        return False
+    head = values[:_MOST_LOOKED_AT]
+    step = abs(float(np.median(np.diff(head))))
+    if SERIAL_DAYS[0] < values.min() and values.max() < SERIAL_DAYS[1] and 1 / 25 < step < 1:
+        return bool(np.isclose(step * 24, round(step * 24), rtol=1e-3))
+    is_round = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
+    return not is_round and step < 0.01 and any(np.isclose(step * DAY, _USUAL_STEPS, rtol=1e-4))
 
 
 def _are_serial_days(values: Float[np.ndarray, "samples"], name: str) -> bool:
     """Whether numbers like 45352.41667 are days since 1900, not seconds since midnight."""
-    earliest, latest = _SERIAL_DAYS
+    earliest, latest = SERIAL_DAYS
     if not (values.min() > earliest and values.max() < latest):
         return False
-    if _is_date_name(name) or len(values) < 2:
-        return _is_date_name(name)
+    if choice.is_date_name(name) or len(values) < 2:
+        return choice.is_date_name(name)
     step = abs(float(np.median(np.diff(values))))
     round_in_seconds = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
     return 0 < step < 0.05 and not round_in_seconds and np.ptp(values) < 400
 
 
-def _from_stamps(sheet: Sheet, columns: list[int]) -> RowTimes:
+def _from_stamps(sheet: Sheet, columns: list[int], beside: Sequence[int]) -> RowTimes:
     count = len(sheet.rows)
     stamps = read_stamps(sheet.cells[columns[0]].groups, count)
-    others = columns[1:] or [k for k in time_columns(sheet) if sheet.kind(k) is Kind.STAMP]
+    others = columns[1:] or [k for k in beside if sheet.kind(k) is Kind.STAMP]
     used = columns[:1]
     for column in sorted(others, key=lambda column: abs(column - columns[0])):
         if column not in used and _complete(stamps, sheet, column):
@@ -269,35 +192,42 @@ def _from_stamps(sheet: Sheet, columns: list[int]) -> RowTimes:
             "and a clock time. Set time to one column, or to such a pair."
         )
     shown = columns[0] if len(used) == 1 else used[0]
-    if _is_subsecond(sheet, used[-1] + 1):
+    if choice.is_subsecond(sheet, used[-1] + 1):
         used.append(used[-1] + 1)
         stamps.fraction += np.nan_to_num(sheet.numbers(used[-1]).values) / 1000
     # In one column, a date alone among clock times is how a spreadsheet writes midnight.
     timed = stamps.clock >= 0
     if not timed.all() and (len(used) == 1 or not timed.any()):
         timed |= (stamps.date >= 0) & ~_has_colon(sheet, used[0])
+    return _counted(sheet, stamps, timed, used, shown)
+
+
+def _counted(
+    sheet: Sheet, stamps: Stamps, timed: Bool[np.ndarray, "rows"], used: list[int], shown: int
+) -> RowTimes:
+    """The `timed` ones of `stamps` from the columns `used`. Messages quote the one `shown`."""
     positions = np.flatnonzero(timed)
     if not positions.size:
         raise InputError(f"{sheet.quote(shown, 0)} is not a valid time. Correct it, or set time.")
     hint = _CLOCK_FORMAT.search(f"{sheet.names[shown]} {sheet.stated_unit(shown)}")
     stated = (60 if hint["hours"] else 1) if hint else None
-    seconds = elapsed(
+    seconds, origins = elapsed(
         stamps if timed.all() else stamps.taken(positions),
         sheet.options.date_order,
         sheet.options.time_unit or stated,
         lambda row: sheet.quote(shown, int(positions[row])),
         sheet.warnings,
     )
-    first = " ".join(sheet.cell(column, int(positions[0])) for column in used[:2])
-    return RowTimes(seconds, positions, used, f"seconds from {first}", relative=True)
+    first = " ".join(sheet.cell(column, int(positions[0])) for column in used)
+    return RowTimes(seconds, positions, used, f"in seconds from {first}", origins)
 
 
-def _refined(sheet: Sheet, row_times: RowTimes) -> RowTimes:
+def _refined(sheet: Sheet, row_times: RowTimes, beside: Sequence[int]) -> RowTimes:
     """A clock too coarse to tell rows apart gives way to a stopwatch that agrees with it."""
     steps = np.diff(row_times.seconds)
     if sheet.options.time or steps.all():
         return row_times
-    for column in time_columns(sheet):
+    for column in beside:
         if sheet.kind(column) is Kind.NUMBER and column not in row_times.columns:
             values = sheet.numbers(column).values[row_times.positions]
             if (np.diff(values) > 0).all() and np.ptp(values - row_times.seconds) <= steps.max():
@@ -332,21 +262,21 @@ def _complete(stamps: Stamps, sheet: Sheet, column: int) -> bool:
     return False
 
 
-def _report_untimed(sheet: Sheet, row_times: RowTimes) -> None:
-    """Warn of readings lost for want of a time. Remarks, totals and footers go unmentioned."""
+def report_untimed(sheet: Sheet, row_times: RowTimes, columns: Sequence[int]) -> None:
+    """Warn of readings in `columns` that have no time. Remarks and totals go unmentioned."""
     if len(row_times.positions) == len(sheet.rows):
         return
     untimed = np.ones(len(sheet.rows), bool)
     untimed[row_times.positions] = False
-    numeric = _has_readings(sheet, row_times.columns)
-    worded = _holds_text(sheet, row_times.columns[0])
+    numeric = has_readings(sheet, columns)
+    worded = sheet.cells[row_times.columns[0]].holding(Kind.TEXT)
     inner = np.flatnonzero((untimed & worded & ~numeric)[: row_times.positions[-1]])
-    if inner.size and not is_labview(sheet.table):
+    if inner.size:
         sheet.check_words(inner)
     lost = np.flatnonzero(untimed & numeric)
 
     def is_label(position: int) -> bool:
-        footer = position > row_times.positions[-1] or is_labview(sheet.table)
+        footer = position > row_times.positions[-1]
         label = not re.search(r"(?<![A-Z])\d", sheet.cell(row_times.columns[0], position))
         return sheet.is_summary(sheet.rows[position]) or bool(footer and label and worded[position])
 

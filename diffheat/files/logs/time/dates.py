@@ -1,7 +1,8 @@
 """Dates and clock times as seconds from the first row."""
 
+import calendar
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,15 @@ from diffheat.errors import InputError
 from diffheat.files.logs.table.cell_patterns import as_stamp, month_number
 from diffheat.files.logs.table.cells import Group
 
-_HOUR = 3600
-DAY = 24 * _HOUR
+HOUR = 3600
+DAY = 24 * HOUR
+UNDATED = "clock"  # In place of an order of dates.
+_SPRING_MONTHS = (3, 4, 9, 10)  # Of either hemisphere.
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DATE_FIELDS = ("year", "month", "day")
+
+Readings = dict[str, Real[np.ndarray, "rows"]]
+"""Seconds since 1970, for each order that the dates may have. They differ by a constant at most."""
 
 
 @dataclass
@@ -90,7 +96,7 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     days, hour, minute, second, zone_hour, zone_minute = (_field(group, match, n) for n in names)
     if half := fields.get("half"):
         hour = hour % 12 + (12 if half[0] in "pP" else 0)
-    clock = days * np.int64(DAY) + hour * np.int64(_HOUR) + minute * 60 + second
+    clock = days * np.int64(DAY) + hour * np.int64(HOUR) + minute * 60 + second
     if fields["fraction"]:
         digits = len(fields["fraction"])
         stamps.fraction[group.span] = _field(group, match, "fraction") / 10**digits
@@ -98,7 +104,7 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     stamps.clock[group.span] = np.where((minute < 60) & (second <= 60), clock, -1)
     stamps.short[group.span] = not (fields["second"] or fields["fraction"] or half)
     if zone := fields.get("zone"):
-        stamps.offset[group.span] = (zone_hour * _HOUR + zone_minute * 60) * int(zone + "1")
+        stamps.offset[group.span] = (zone_hour * HOUR + zone_minute * 60) * int(zone + "1")
 
 
 def elapsed(
@@ -107,19 +113,28 @@ def elapsed(
     last_field: float | None,
     quote: Callable[[int], str],
     warnings: list[str],
-) -> Float[np.ndarray, "rows"]:
-    """Seconds from the first stamp.
+) -> tuple[Float[np.ndarray, "rows"], dict[str, float]]:
+    """Seconds from the first stamp, and that one's since 1970 in each order that may be its date's.
 
     `last_field` is the seconds that the second of two clock fields counts, if that is known, and
     `quote` describes a row for a message.
     """
     if (stamps.date >= 0).any():
         clock = np.maximum(stamps.clock, 0) - stamps.offset
-        seconds = _dated(stamps, clock, date_order, quote, warnings)
-        _note_summer_time(seconds, stamps.clock, quote, warnings)
+        readings = _dated(stamps, clock, date_order, quote, warnings)
+        if not stamps.offset.any():
+            _note_summer_time(readings, stamps.clock, quote, warnings)
     else:
-        seconds = _undated(stamps, last_field, quote, warnings) - stamps.offset
-    return (seconds - seconds[0]) + (stamps.fraction - stamps.fraction[0])
+        readings = {UNDATED: _undated(stamps, last_field, quote, warnings) - stamps.offset}
+    seconds = next(iter(readings.values()))
+    origins = {key: float(found[0] + stamps.fraction[0]) for key, found in readings.items()}
+    return (seconds - seconds[0]) + (stamps.fraction - stamps.fraction[0]), origins
+
+
+def ambiguous(example: str, orders: Iterable[str]) -> InputError:
+    """The error for a date that may be in several `orders`."""
+    choices = " or ".join(f'"{key}" ({_ORDER_WORDS[key]})' for key in orders if key != UNDATED)
+    return InputError(f"{example} is an ambiguous date. Set date_order to {choices}.")
 
 
 def _days(
@@ -143,7 +158,7 @@ def _dated(
     order: str | None,
     quote: Callable[[int], str],
     warnings: list[str],
-) -> Float[np.ndarray, "rows"]:
+) -> Readings:
     # The calendar is worked out once for each run of rows. A row without a date continues one.
     changes = np.flatnonzero(np.append(True, stamps.date[1:] != stamps.date[:-1]))
     changes = changes[stamps.date[changes] >= 0]
@@ -152,7 +167,7 @@ def _dated(
     orders = [order] if order else possible
     days = {key: _days(stamps.date[changes], stamps.loose[changes], key) for key in orders}
     readings = {
-        key: np.repeat((found - found[0]) * DAY, lengths) + clock
+        key: np.repeat(found * DAY, lengths) + clock
         for key, found in days.items()
         if not np.isnan(found).any()
     }
@@ -163,33 +178,46 @@ def _dated(
         raise InputError(
             f"{quote(row)} is not a date" + (remedy if stamps.loose[row] else ". Correct it.")
         )
+    if not stamps.loose.any():
+        return dict.fromkeys(_ORDER_WORDS, readings[orders[0]])
     if len(readings) == 1 or len(changes) == 1:
-        return next(iter(readings.values()))
+        return readings
     return _settle_order(readings, stamps.dotted, quote(int(changes[1])), warnings)
 
 
-def _settle_order(
-    readings: dict[str, Float[np.ndarray, "rows"]], dotted: bool, example: str, warnings: list[str]
-) -> Float[np.ndarray, "rows"]:
-    """The one reading of dates like 01/02/03 that the file bears out."""
-    gaps = {key: np.abs(np.diff(seconds)).max() for key, seconds in readings.items()}
-    # Year first is rare with two digits, and nobody writes month first with dots.
+def _settle_order(readings: Readings, dotted: bool, example: str, warnings: list[str]) -> Readings:
+    """The reading of dates like 01/02/03 that the whole file bears out."""
+    # Sorted, since a table may go through its times once for each channel.
+    gaps = {
+        key: np.diff(np.sort(seconds, kind="stable")).max() for key, seconds in readings.items()
+    }
+    # Year first is rare with two digits.
     if gaps.get("ymd", 0) >= min(gap for key, gap in gaps.items() if key != "ymd"):
-        del readings["ymd"]
-    if dotted and "dmy" in readings:
-        readings.pop("mdy", None)
-    first, *others = readings.values()
+        readings = {key: seconds for key, seconds in readings.items() if key != "ymd"}
+    first, *others = (seconds - seconds[0] for seconds in readings.values())
     if all(np.array_equal(first, other) for other in others):
-        return first
-    steady = [key for key in readings if gaps[key] < DAY]
-    if len(steady) == 1 and all(gaps[key] > 20 * DAY for key in readings if key not in steady):
+        return readings
+    best = min(readings, key=lambda key: gaps[key])
+    # With dots the day nearly always comes first.
+    is_usual = dotted and "dmy" in readings
+    if is_usual and gaps["dmy"] == gaps[best]:
+        return {"dmy": readings["dmy"]}
+    if gaps[best] < DAY and all(gaps[key] > 20 * DAY for key in readings if key != best):
         warnings.append(
-            f"{example} was read {_ORDER_WORDS[steady[0]]}, since the log would otherwise stop for "
-            f'weeks at midnight. Set date_order = "{steady[0]}" to confirm it.'
+            f"{example} was read {_ORDER_WORDS[best]}, since the log would otherwise stop for "
+            f'weeks at midnight. Set date_order = "{best}" to confirm it.'
         )
-        return readings[steady[0]]
-    choices = " or ".join(f'"{key}" ({_ORDER_WORDS[key]})' for key in readings)
-    raise InputError(f"{example} is an ambiguous date. Set date_order to {choices}.")
+        return {best: readings[best]}
+    if not is_usual or best == "ymd":
+        raise ambiguous(example, readings)
+    # Readings once a month all fall at one time of day.
+    is_monthly = len(np.unique(readings["dmy"] % DAY)) == 1
+    chosen, other = ("dmy", best) if is_monthly or gaps["dmy"] < 20 * DAY else (best, "dmy")
+    warnings.append(
+        f"{example} was read {_ORDER_WORDS[chosen]}, which leaves a gap of "
+        f'{gaps[chosen] / DAY:.0f} days. Set date_order = "{chosen}" to confirm it, or "{other}".'
+    )
+    return {chosen: readings[chosen]}
 
 
 def _undated(
@@ -210,12 +238,12 @@ def _undated(
     if np.count_nonzero(small < 0) > 3 * np.count_nonzero(small > 0):
         return clock - DAY * np.concatenate([[0], np.cumsum(steps > DAY / 2)])  # Newest first.
     # A clock comes round after an hour (mm:ss), at one o'clock (no AM or PM) or at midnight.
-    period = next((p for p in (_HOUR, DAY // 2) if _comes_round(clock, p, typical)), DAY)
-    rounds = (steps < -period / 2) & (clock.max() <= period + _HOUR)
+    period = next((p for p in (HOUR, DAY // 2) if _comes_round(clock, p, typical)), DAY)
+    rounds = (steps < -period / 2) & (clock.max() <= period + HOUR)
     for row in np.flatnonzero(rounds & (steps + period > 20 * typical))[:1]:
         warnings.append(
             f"{quote(int(row) + 1)} was taken to be on the next day, after a pause of "
-            f"{(steps[row] + period) / _HOUR:.3g} h. If it is not, set lines to leave it out."
+            f"{(steps[row] + period) / HOUR:.3g} h. If it is not, set lines to leave it out."
         )
     return clock + period * np.concatenate([[0], np.cumsum(rounds)])
 
@@ -223,7 +251,7 @@ def _undated(
 def _comes_round(clock: Int[np.ndarray, "rows"], period: int, typical: float) -> bool:
     steps = np.diff(clock)
     after = steps[steps < 0] + period
-    within = clock.max() < period + (_HOUR if period > _HOUR else 0)
+    within = clock.max() < period + (HOUR if period > HOUR else 0)
     return bool(within and typical < period / 10 and ((after > 0) & (after <= 3 * typical)).all())
 
 
@@ -237,7 +265,7 @@ def _settle_fields(
     if not short.all():
         roughness = [np.abs(np.diff(clock)).sum() for clock in (as_hours, as_minutes)]
         return 60 if roughness[0] <= roughness[1] else 1
-    lead = as_hours // _HOUR
+    lead = as_hours // HOUR
     before_rounding = set(lead[:-1][(np.diff(lead) < 0) & (lead[1:] == 0)].tolist())
     if before_rounding in ({23}, {59}):
         return 60 if before_rounding == {23} else 1
@@ -248,16 +276,21 @@ def _settle_fields(
 
 
 def _note_summer_time(
-    seconds: Float[np.ndarray, "rows"],
+    readings: Readings,
     clock: Int[np.ndarray, "rows"],
     quote: Callable[[int], str],
     warnings: list[str],
 ) -> None:
-    steps = np.diff(seconds)
-    rows = np.flatnonzero((steps >= _HOUR) & (steps <= 2 * _HOUR))
-    for row in rows[np.isin(clock[rows + 1] // _HOUR, (2, 3, 4))][:500]:
+    """Clocks go forward by an hour in the night, at a weekend in spring."""
+    steps = np.diff(next(iter(readings.values())))
+    rows = np.flatnonzero((steps >= HOUR) & (steps <= DAY))
+    after = clock[rows + 1]
+    for row in rows[(after >= 2 * HOUR) & (after - steps[rows] < 3 * HOUR)][:5000]:
         usual = np.median(steps[max(0, row - 5) : row + 6])
-        if abs(steps[row] - _HOUR - usual) <= 0.5 * usual + 1:
+        if abs(steps[row] - HOUR - usual) > min(0.5 * usual + 1, HOUR / 4):
+            continue
+        days = (np.datetime64(int(seconds[row + 1]), "s").item() for seconds in readings.values())
+        if any(day.month in _SPRING_MONTHS and day.weekday() >= calendar.FRIDAY for day in days):
             warnings.append(
                 f"{quote(int(row) + 1)} is an hour later than expected. If the clock went to "
                 "summer time there, later times are an hour out: set window to one side of it."

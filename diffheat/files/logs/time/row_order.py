@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.table.cell_patterns import Kind
 from diffheat.files.logs.table.sheet import Sheet
 
 Index = np.ndarray | slice
@@ -30,8 +29,8 @@ class Samples(NamedTuple):
         return Samples(self.times[index], self.positions[index], columns)
 
 
-def in_order(samples: Samples, sheet: Sheet, from_first_row: bool) -> Samples:
-    """`samples` with strictly increasing times, which start at zero if `from_first_row`."""
+def in_order(samples: Samples, sheet: Sheet) -> Samples:
+    """`samples` with strictly increasing times."""
     if (samples.times[1:] > samples.times[:-1]).all():
         return samples
     steps = np.diff(samples.times)
@@ -41,7 +40,7 @@ def in_order(samples: Samples, sheet: Sheet, from_first_row: bool) -> Samples:
         samples = _without_strays(_without_copies(samples, sheet), sheet)
     if not np.diff(samples.times).all():
         samples = _without_repeats(samples, sheet)
-    return samples._replace(times=samples.times - samples.times[0]) if from_first_row else samples
+    return samples
 
 
 def _same_readings(samples: Samples, these: Index, those: Index) -> Bool[np.ndarray, "pairs"]:
@@ -90,7 +89,8 @@ def _without_strays(samples: Samples, sheet: Sheet) -> Samples:
         raise InputError(
             f"The time goes back from {samples.times[row]:.10g} s to {samples.times[row + 1]:.10g} "
             f"s at line {line} of {sheet.source}. If the clock restarts there, read one part with "
-            f"lines = [1, {line - 1}] or lines = [{line}, inf]. Otherwise check the time column."
+            f"lines = [1, {line - 1}] or lines = [{line}, inf]. If another channel starts there, "
+            "set channel to the column that names it. Otherwise check the time column."
         )
     for rows, action in ((back[swapped] + 1, "Sorted"), (strays, "Left out")):
         if rows.size:
@@ -116,14 +116,13 @@ def _without_repeats(samples: Samples, sheet: Sheet) -> Samples:
         for name, values in samples.columns.items()
     }
     crowded = np.max([np.ones(len(first)), *present.values()], axis=0) > 1
-    if crowded.sum() > 1 and crowded.mean() > _OFTEN_REPEATED:
-        _refuse_row_per_channel(samples, sheet, first, counts)
-        if not _same_readings(samples, repeats, repeats - 1).all():
-            sheet.warnings.append(
-                f"The clock is coarser than the sampling: the time repeats on {where}. "
-                "Rows that share a time were spread evenly up to the next."
-            )
-            return samples._replace(times=_spread(samples.times[first], counts))
+    is_coarse = crowded.sum() > 1 and crowded.mean() > _OFTEN_REPEATED
+    if is_coarse and not _same_readings(samples, repeats, repeats - 1).all():
+        sheet.warnings.append(
+            f"The clock is coarser than the sampling: the time repeats on {where}. "
+            "Rows that share a time were spread evenly up to the next."
+        )
+        return samples._replace(times=_spread(samples.times[first], counts))
     sheet.warnings.append(f"The time repeats on {where}. Readings at one time were averaged.")
     with np.errstate(invalid="ignore"):
         columns = {
@@ -146,25 +145,3 @@ def _spread(
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + 0.0
     within[: counts[0]] += slots[0] - counts[0]
     return np.repeat(ticks, counts) + within * np.repeat(spans / slots, counts)
-
-
-def _refuse_row_per_channel(
-    samples: Samples,
-    sheet: Sheet,
-    first: Int[np.ndarray, "ticks"],
-    counts: Int[np.ndarray, "ticks"],
-) -> None:
-    """Rows that share a time are different channels if some column cycles through labels."""
-    full = np.flatnonzero(counts == np.bincount(counts).argmax())[:20]
-    for column, name in enumerate(sheet.names):
-        cycles = {
-            tuple(sheet.cell(column, p) for p in samples.positions[start : start + min(count, 50)])
-            for start, count in zip(first[full], counts[full], strict=True)
-        }
-        labels = next(iter(cycles))
-        named = sheet.kind(column) is Kind.TEXT or all(label.isdigit() for label in labels)
-        if named and len(cycles) == 1 < len(full) and len(set(labels)) == len(labels) > 1:
-            raise InputError(
-                f"{sheet.source} has a row for each value of {name!r} at every time. "
-                "Export it with one row for each time and one column for each channel."
-            )
