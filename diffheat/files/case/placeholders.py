@@ -10,13 +10,16 @@ CAMERA = "camera"
 """The kind of a stack of frames. The others are for logs."""
 
 _FOLDER = Path(__file__).parent / "starters"
-_MARKED = re.compile(r"^\s*(?:\$\{\w+\})?(\w+)\s*=\s*([^#\n]*?)\s*#\s*REPLACE:", re.MULTILINE)
+_MARKED = re.compile(
+    r"^\s*(?:\$\{\w+\})?(\w+)\s*=\s*([^#\n]*?)\s*#\s*REPLACE(?::|\s*$)", re.MULTILINE
+)
 DOUBTED = "REPLACE if wrong:"
 """Marks a line that was guessed from the log, which only the user can confirm."""
-_DOUBTED_LINE = re.compile(rf"^\s*(\w+)\s*=[^#\n]*#\s*{DOUBTED}", re.MULTILINE)
+_DOUBTED_LINE = re.compile(rf"^\s*(\w+)\s*=[^#\n]*#\s*{DOUBTED.rstrip(':')}", re.MULTILINE)
 # What a template's "$room" and "$ground" may have become, by the unit of temperature.
 TEMPERATURES = {"room": {"C": "20", "K": "293"}, "ground": {"C": "12", "K": "285"}}
 CONSTANT_POWER = "power = { value = 5000, std = 100 }  # REPLACE: W"
+_FURTHER_POSITION = "position = 0.005  # REPLACE"
 
 
 def template(kind: str) -> str:
@@ -36,9 +39,15 @@ def _marked(text: str) -> list[tuple[str, object, object]]:
     return found
 
 
+def _kinds_of(text: str) -> tuple[str, ...]:
+    """The kind that a case's heading tells, or all: one's placeholder is another's true value."""
+    every = (*KINDS, CAMERA)
+    return tuple(kind for kind in every if template(kind).partition("$source")[0] in text) or every
+
+
 @functools.cache
-def _placeholders() -> list[tuple[str, object, object]]:
-    text = "\n".join([*map(template, [*KINDS, CAMERA]), CONSTANT_POWER])
+def _placeholders(kinds: tuple[str, ...]) -> list[tuple[str, object, object]]:
+    text = "\n".join([*map(template, kinds), CONSTANT_POWER, _FURTHER_POSITION])
     text = text.replace("$plate_sign", "1")
     texts = [text, text]
     for name, by_unit in TEMPERATURES.items():
@@ -50,12 +59,15 @@ def _placeholders() -> list[tuple[str, object, object]]:
 
 def placeholder_warnings(text: str) -> list[str]:
     """A line counts while it says REPLACE and has the starter's own number, or is doubted."""
+    if "REPLACE" not in text:
+        return []
     names = _DOUBTED_LINE.findall(text)
-    for key, value, std in _marked(text) if "REPLACE" in text else ():
-        starters = [(one, error) for name, one, error in _placeholders() if name == key]
+    placeholders = _placeholders(_kinds_of(text))
+    for key, value, std in _marked(text):
+        starters = [(one, error) for name, one, error in placeholders if name == key]
         if any(value == one for one, _ in starters):
             names.append(key)
-        elif any(std == error for _, error in starters):
+        elif std is not None and any(std == error for _, error in starters):
             names.append(f"the std of {key}")
     if not names:
         return []

@@ -37,6 +37,39 @@ def test_only_what_was_not_edited_is_named():
     assert "the std of conductivity, density" in warning
 
 
+def plain_starter():
+    Path("run.csv").write_text("time,T1,T2\n0,20,20\n1,21,20\n2,23,21\n3,26,22\n", encoding="utf-8")
+    assert main(["inspect", "run.csv", "--case", "mine.toml"]) == 0
+    return Path("mine.toml").read_text(encoding="utf-8")
+
+
+def filled_in(text):
+    # The new thickness is the placeholder of another kind.
+    edits = {"0.002": "0.001", "0.01": "0.002", "15": "40", "7900": "7800", "500": "460"}
+    for old, new in edits.items():
+        text = text.replace(f"= {old}  # REPLACE", f"= {new}  # REPLACE")
+    return text
+
+
+def test_plain_numbers_that_were_all_edited_are_not_warned_of():
+    assert not placeholder_warnings(filled_in(plain_starter()).replace("REPLACE if wrong", ""))
+
+
+def test_a_unit_that_was_guessed_is_named():
+    (warning,) = placeholder_warnings(filled_in(plain_starter()))
+    assert "placeholders for temperature_unit, so" in warning
+
+
+def test_the_position_of_a_further_sensor_is_named():
+    text = filled_in(plain_starter()).replace("REPLACE if wrong", "")
+    (warning,) = placeholder_warnings(text.replace("# position = ", "position = "))
+    assert "placeholders for position, so" in warning
+
+
+def test_placeholders_are_known_without_the_first_line():
+    assert "thickness" in placeholder_warnings(starter("quench").partition("\n")[2])[0]
+
+
 def test_an_unknown_kind_names_the_nearest(capsys):
     examples.copy("wall", Path())
     assert main(["inspect", "simulated.csv", "--case", "mine.toml", "--kind", "quensh"]) == 2
