@@ -65,6 +65,42 @@ def test_a_clock_that_was_zeroed_late_is_betrayed_by_moving_readings():
     assert warned(result, "readings of T are already moving")
 
 
+@slow
+def test_a_window_does_not_hide_that_the_first_readings_move():
+    times = np.linspace(0, 200, 201)
+    log = dh.Log(times, {"T": noisy(surface(times + 10), 0.05)})
+    problem = ground(start=dh.Unknown(20))
+    assert warned(dh.fit(problem, log, GAUGE, fit_window=(100, np.inf)), "T are already moving")
+    result = dh.fit(problem, log, GAUGE, start=-10, fit_window=(100, np.inf))
+    assert holds(result["k"], K) and not result.warnings
+
+
+@slow
+@pytest.mark.parametrize(("begins", "is_warned"), [(5, True), (60, False)])
+def test_moving_readings_do_not_matter_once_the_start_is_forgotten(begins, is_warned):
+    times = np.linspace(0, 300, 601)
+    # A slug with a time constant of 8 s has long been following its fluid.
+    wave = 10 * np.exp(0.1j * times)
+    log = dh.Log(times, {"T": noisy(40 + (wave / (1 + 0.8j)).real, 0.02), "air": 40 + wave.real})
+    slug = dh.Slab(dh.Layer(0.002, dh.Material(np.inf, 8000, 500)))
+    problem = dh.Problem(slug, {"front": dh.Convection(dh.Unknown(500), dh.Column("air"))}, 55)
+    result = dh.fit(problem, log, GAUGE, fit_window=(begins, np.inf))
+    assert bool(warned(result, "already moving")) == is_warned
+    assert is_warned or holds(result["front.convection.coefficient"], 1000)
+
+
+@slow
+@pytest.mark.parametrize(("gain", "offset"), [(None, 0.3), (1.015, None), (1.0, 0.0)])
+def test_a_first_reading_is_no_initial_temperature_if_its_sensor_is_off(gain, offset):
+    times = np.linspace(0, 50, 101)
+    log = dh.Log(times, {"T": noisy((gain or 1) * surface(times) + (offset or 0), 0.05)})
+    sensor = dh.Sensor("T", 0.0, gain=gain, offset=offset)
+    copied = dh.fit(ground(start=dh.Column("T")), log, sensor, fit_window=(30, np.inf))
+    assert bool(warned(copied, "raw first reading of T")) == (offset != 0)
+    given = dh.fit(ground(), log, sensor, fit_window=(30, np.inf))
+    assert holds(given["k"], K) and not given.warnings
+
+
 def test_a_test_that_begins_with_its_log_is_not_warned_of():
     for origin in (0.0, 1.7e9):
         log = dh.Log(origin + TIMES - 10, {"T": noisy(surface(TIMES - 10), 0.05)})

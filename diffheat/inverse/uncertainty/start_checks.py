@@ -6,6 +6,7 @@ import numpy as np
 
 from diffheat.inverse.result import Run
 from diffheat.inverse.uncertainty.statistics import Series
+from diffheat.inverse.uncertainty.steady_start import forgets_start
 from diffheat.logs.late_start import initial_motion, late_start_warnings, motion_of
 from diffheat.logs.period import Period
 from diffheat.model.clock import from_start
@@ -81,8 +82,10 @@ def late_warnings(
     if run.times is None:
         return []
     moving = None
-    if period.start is None and period.counts(run.times)[0]:
+    if period.start is None:
         moving = _moving_sensor(run, noise, judges_model=not has_history)
+    if moving and forgets_start(run):
+        moving = None
     found = late_start_warnings(run.problem, run.times, period, moving)
     is_before_log = all(np.isnan(values[0]) for values in run.measured.values())
     if copies_start and is_before_log and (moving := _moving_sensor(run, noise, False)):
@@ -90,7 +93,36 @@ def late_warnings(
             f"The initial temperature is a first reading, but the model starts before the log, and "
             f"{moving} is already moving there. Give initial_temperature as a number or an unknown."
         )
+    if copies_start:
+        found += _uncalibrated_start_warnings(run, noise)
     return [f"{run.source}: {one}" for one in found] if run.prefix else found
+
+
+def _uncalibrated_start_warnings(run: Run, noise: Mapping[str, float]) -> list[str]:
+    """A column is copied as it stands, though its sensor's gain and offset say that it is off."""
+    problem, elapsed = from_start(run.problem, run.times)
+    assert elapsed is not None
+    scope = problem.scope(np)
+    found = []
+    for sensor in (one for one in run.sensors if one.name in noise and not one.senses_flux):
+        readings = run.measured[sensor.name]
+        present = np.isfinite(readings)
+        # An offset that follows a heater's power has not built up by the first reading.
+        if not present.any() or "t" in scope.reads(sensor.offset):
+            continue
+        first = np.interp(0.0, elapsed[present], readings[present])
+        is_copied = (
+            abs(first - scope(problem.initial_temperature)) < _SAME_START * noise[sensor.name]
+        )
+        gain = scope(1.0 if sensor.gain is None else sensor.gain)
+        off = abs((gain - 1) * first + scope(0.0 if sensor.offset is None else sensor.offset))
+        if is_copied and off > _SURE * noise[sensor.name] and not forgets_start(run):
+            found.append(
+                f"The initial temperature is the raw first reading of {sensor.name}, but by its "
+                f"gain and offset that is {off / abs(gain):.2g} K off. Give initial_temperature "
+                "as a number or an unknown."
+            )
+    return found
 
 
 def _moving_sensor(run: Run, noise: Mapping[str, float], judges_model: bool) -> str | None:

@@ -1,4 +1,4 @@
-"""A warning that a body which is driven by logged inputs was hardly steady when its log began."""
+"""How long a body remembers its start, and a warning that one was hardly steady at that start."""
 
 import numpy as np
 
@@ -29,15 +29,25 @@ def steady_start_warnings(run: Run, given: Problem) -> list[str]:
         for path, values in courses.items()
         if values.ndim and np.ptp(values[is_early]) > _RESTLESS * np.ptp(values)
     ]
-    is_fitted = np.isfinite([run.counted[one.name] for one in run.sensors if one.fit]).any(axis=0)
-    waited = run.times[np.argmax(is_fitted)] - run.times[0]
-    if not restless or waited > (needed := _FORGOTTEN * _time_constant(run)):
+    if not restless or forgets_start(run):
         return []
+    needed = _FORGOTTEN * _time_constant(run)
     return [
         f"The body is taken to start steady, but {restless[0]} varies from the first, and the "
         f"fitted body takes about {needed:.3g} s to forget a wrong start. The results may be far "
         "off. Begin fit_window that much later, or make the initial temperature unknown."
     ]
+
+
+def forgets_start(run: Run) -> bool:
+    """Whether the fitted readings surely come too late to depend on the initial temperature."""
+    assert run.times is not None
+    body = run.problem.body
+    if body.dimensions > 1 or body.missing_face is not None:
+        return False
+    is_fitted = np.isfinite([run.counted[one.name] for one in run.sensors if one.fit]).any(axis=0)
+    waited = run.times[np.argmax(is_fitted)] - run.times[0]
+    return bool(waited > 0 and waited > _FORGOTTEN * _time_constant(run))
 
 
 def _time_constant(run: Run) -> float:
