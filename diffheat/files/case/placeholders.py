@@ -16,6 +16,8 @@ _MARKED = re.compile(
 DOUBTED = "REPLACE if wrong:"
 """Marks a line that was guessed from the log, which only the user can confirm."""
 _DOUBTED_LINE = re.compile(rf"^\s*(\w+)\s*=[^#\n]*#\s*{DOUBTED.rstrip(':')}", re.MULTILINE)
+# Beside an initial temperature of 0 that says so, °C and K give the same result.
+_ONLY_RISE = "= 0  # The model's temperature is the rise"
 # What a template's "$room" and "$ground" may have become, by the unit of temperature.
 TEMPERATURES = {"room": {"C": "20", "K": "293"}, "ground": {"C": "12", "K": "285"}}
 CONSTANT_POWER = "power = { value = 5000, std = 100 }  # REPLACE: W"
@@ -62,6 +64,8 @@ def placeholder_warnings(text: str) -> list[str]:
     if "REPLACE" not in text:
         return []
     names = _DOUBTED_LINE.findall(text)
+    if _ONLY_RISE in text:
+        names = [name for name in names if name != "temperature_unit"]
     placeholders = _placeholders(_kinds_of(text))
     for key, value, std in _marked(text):
         starters = [(one, error) for name, one, error in placeholders if name == key]

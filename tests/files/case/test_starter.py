@@ -60,6 +60,14 @@ def test_a_unit_that_was_guessed_is_named():
     assert "placeholders for temperature_unit, so" in warning
 
 
+@pytest.mark.parametrize("kind", ["laser_flash", "surface_gauge"])
+def test_a_signal_needs_no_unit_of_temperature(kind):
+    Path("run.csv").write_text("time,signal (mV)\n0,20\n1,21\n2,23\n3,26\n", encoding="utf-8")
+    assert main(["inspect", "run.csv", "--case", "mine.toml", "--kind", kind]) == 0
+    (warning,) = placeholder_warnings(Path("mine.toml").read_text(encoding="utf-8"))
+    assert "temperature_unit" not in warning
+
+
 def test_the_position_of_a_further_sensor_is_named():
     text = filled_in(plain_starter()).replace("REPLACE if wrong", "")
     (warning,) = placeholder_warnings(text.replace("# position = ", "position = "))
