@@ -9,6 +9,8 @@ Powers: TypeAlias = dict[str, Fraction]
 """The exponent of each symbol. A joule is kept as W s."""
 
 _FACTOR = re.compile(r"([^\W\d_]+|[°%][^\W\d_]*)\^?(-?\d+(?:\.\d+)?)?")
+# Beside a watt or a joule these are two units with no space between, as in "W/mK".
+_RUN_TOGETHER = re.compile(r"\b(?:m|kg)(?=K\b)")
 _SAME_SIZE = {"T": "K", "C": "K", "°C": "K"}
 _ORDER = ("J", "W", "kg", "m", "s", "K")
 _SUPERSCRIPTS = {Fraction(1): "", Fraction(2): "²", Fraction(3): "³", Fraction(4): "⁴"}
@@ -17,6 +19,8 @@ _SUPERSCRIPTS = {Fraction(1): "", Fraction(2): "²", Fraction(3): "³", Fraction
 def powers_of(unit: str) -> Powers:
     """Of text such as "W/(m² K)" or "m2/s". Everything after the first slash divides."""
     text = unicodedata.normalize("NFKC", unit).replace("**", "^").replace("−", "-")
+    if "W" in text or "J" in text:
+        text = _RUN_TOGETHER.sub(r"\g<0> ", text)
     above, _, below = text.partition("/")
     found: Powers = {}
     for part, sign in ((above, 1), (below, -1)):

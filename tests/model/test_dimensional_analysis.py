@@ -58,3 +58,11 @@ def test_units_survive_being_written_and_read():
             times(one, third)
         )
     assert [written(powers_of(one)) for one in symbols] == symbols
+
+
+@pytest.mark.parametrize(
+    ("label", "meant"),
+    [("W/mK", "W/(m K)"), ("mK/W", "m K/W"), ("J/kgK", "J/(kg K)"), ("mV/mK", "mV/mK")],
+)
+def test_units_that_are_run_together_are_told_apart(label, meant):
+    assert written(powers_of(label)) == meant
