@@ -39,6 +39,7 @@ _DETECTOR = re.compile(r"(?i)detect|signal|rear|back|pyro|(?<![a-z])ir(?![a-z])"
 _BESIDE_DETECTOR = re.compile(r"(?i)laser|trigger|pulse|flash|lamp|furnace|oven|ofen")
 _HOUR = 3600.0
 _INNER_FILM = 0.13  # m² K/W, by ISO 6946
+_USUAL_RESISTANCE = 1.0  # m² K/W
 _MOST_LEFT_OUT = 0.4
 _LEVEL_READINGS = 5
 # Parker's α = 0.1388 L² / t½ gives a flash its guess, with the template's thickness in m.
@@ -102,7 +103,7 @@ def starter_case(
         **_moments(log.times),
         **_signal(log, log.times, first),
         **borehole,
-        **_wall_columns(log, [first, *others]),
+        **_wall_columns(log, [first, *others], unit),
     }
     if kind is None:
         text = _WITH_TOLERANCE.sub(r"\1", text)
@@ -154,8 +155,8 @@ def _moments(times: np.ndarray) -> dict[str, str]:
         "after_six_hours": min(times[0] + 6 * _HOUR, latest),
     }
     found = {name: f"{at:.15g}" for name, at in moments.items()}
-    # A clock that starts with the log says nothing of when the test did.
-    doubt = "" if abs(start - times[0]) > np.ptp(times[:3]) else f"{DOUBTED} "
+    # Only a clock that counts down to 0 was surely set by the test, and not by the logger.
+    doubt = "" if start - times[0] > np.ptp(times[:3]) else f"{DOUBTED} "
     return {**found, "fired": found["start"], "start_doubt": doubt}
 
 
@@ -220,7 +221,7 @@ def _borehole_columns(
     return {"power": power, "fluid": fluid}, {powers[0]: "W"}
 
 
-def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
+def _wall_columns(log: Log, temperatures: list[str], unit: str) -> dict[str, str]:
     """Where names do not tell, the air indoors is the steadiest and that outdoors the least so."""
     fluxes = _matching(log, log.columns, _FLUX) or [
         name for name in log.columns if name not in temperatures
@@ -237,10 +238,17 @@ def _wall_columns(log: Log, temperatures: list[str]) -> dict[str, str]:
     outdoors = [name for name in _matching(log, outside, _AIR) if _OUTDOORS.search(name)] or outside
     chosen = [*indoors[:1], *outdoors[:1], *fluxes[:1]]
     has_all = len(chosen) == 3 and np.isfinite(log[fluxes[0]]).any()
-    warm, cold, flux = (np.nanmean(log[name]) for name in chosen) if has_all else (20, 10, 1)
-    resistance = np.clip(abs(warm - cold) / (abs(flux) or 1), 0.02, 40)
+    warm, cold, flux = 20.0, 10.0, 1.0
+    if has_all:
+        warm, cold = (np.nanmean(log.column(name, unit)) for name in chosen[:2])
+        flux = np.nanmean(log[chosen[2]])
+    per_reading = abs(warm - cold) / (abs(flux) or 1)
+    # A voltage says nothing of the resistance until the user gives the plate's gain.
+    is_signal = has_all and log.evident_unit(chosen[2]).lower().endswith(("v", "volt", "volts"))
+    resistance = _USUAL_RESISTANCE if is_signal else np.clip(per_reading, 0.02, 40)
     return {
-        "mean_resistance": f"{resistance:.3g}",
+        "resistance": f"{resistance:.3g}",
+        "per_reading": f"{per_reading:.5g}",
         "film_share": f"{min(_INNER_FILM / resistance, 0.5):.2g}",
         "first_inside": f"{warm + (cold - warm) / 4:.1f}",
         "first_outside": f"{cold + (warm - cold) / 4:.1f}",

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from diffheat import examples
@@ -109,3 +110,31 @@ def test_a_starter_that_is_filled_in_finds_the_truth(kind, edits, name, truth):
         truth, rel=0.01
     )
     assert any("placeholders" in warning for warning in result["warnings"])
+
+
+@pytest.mark.slow
+def test_a_wall_logged_in_fahrenheit_and_microvolts():
+    examples.copy("u_value", Path())
+    time, inside, outside, flux = np.loadtxt("simulated.csv", delimiter=",", skiprows=1).T
+    rows = np.column_stack([time, 1.8 * inside + 32, 1.8 * outside + 32, 60 * flux])
+    header = "time (s),indoors (F),outdoors (F),plate (uV)"
+    np.savetxt("run.csv", rows, delimiter=",", header=header, comments="")
+    assert main(["inspect", "run.csv", "--case", "mine.toml", "--kind", "u_value"]) == 0
+    text = Path("mine.toml").read_text(encoding="utf-8")
+    text = text.replace("value = 1, std = 0.05", "value = 60, std = 3")
+    Path("mine.toml").write_text(text, encoding="utf-8")
+    assert main(["fit", "mine.toml", "--out", "out"]) == 0
+    derived = json.loads(Path("out/result.json").read_text(encoding="utf-8"))["derived"]
+    assert derived["U"]["value"] == pytest.approx(1.299, rel=0.01)
+    from_means = flux.mean() / (inside - outside).mean()
+    assert derived["U_from_means"]["value"] == pytest.approx(from_means, rel=1e-4)
+    assert derived["U_from_means"]["std"] == pytest.approx(0.05 * from_means, rel=1e-3)
+
+
+@pytest.mark.parametrize(("first", "is_doubted"), [(-10, False), (0, True), (10, True)])
+def test_the_time_of_a_flash_is_doubted_unless_the_clock_counts_down_to_it(first, is_doubted):
+    rows = "".join(f"{first + row},{row**2}\n" for row in range(50))
+    Path("run.csv").write_text(f"time (ms),signal (mV)\n{rows}", encoding="utf-8")
+    assert main(["inspect", "run.csv", "--case", "mine.toml", "--kind", "laser_flash"]) == 0
+    (warning,) = placeholder_warnings(Path("mine.toml").read_text(encoding="utf-8"))
+    assert ("fired" in warning) == is_doubted
