@@ -95,5 +95,7 @@ class Frames:
         found: np.ndarray = np.ma.filled(
             np.ma.array(self.values[frames], dtype=float, copy=True), np.nan
         )
-        found[np.isinf(found) if self.fill is None else found == self.fill] = np.nan
+        found[np.isinf(found)] = np.nan
+        if self.fill is not None:
+            found[found == self.fill] = np.nan
         return found.reshape(len(found), -1)

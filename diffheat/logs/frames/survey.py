@@ -29,6 +29,16 @@ _AROUND = 5
 # Readings are clipped if they stay at the stack's extreme for longer than noise would allow.
 _SHORTEST_CLIP = 3
 _CHANCE_OF_CLIP = 1e-6
+# Of the frames in which a pixel turns or stands still, it turns in the first share if its noise is
+# half a step of the rounding, and in the second if it is a whole one.
+_RESTLESS = 0.3
+_NEVER_STILL = 0.55
+# Turns in under this share of all frames may be the signal's.
+_RARE_TURNS = 0.15
+# With less noise, a clip lasts this many times as long as the last step up to it took. A round
+# peak lasts up to 5 times as long.
+_ABRUPT = 12
+_FEWEST_CLIPPED = 3
 
 ByPixel = Bool[np.ndarray, "*pixels"]
 
@@ -61,22 +71,42 @@ class StackSurvey(NamedTuple):
 
 
 class _Extreme:
-    """Each pixel's highest reading, and its longest stay there."""
+    """Each pixel's highest reading, its longest stay there, and the frames it took to get there.
+
+    That `approach` is from the highest before it. It is 0 if the first reading is the highest.
+    """
 
     def __init__(self, pixels: int) -> None:
         self.value = np.full(pixels, -np.inf)
         self.longest = np.zeros(pixels, np.int32)
+        self.approach = np.zeros(pixels, np.int32)
         self._stay = np.zeros(pixels, np.int32)
+        self._age = np.zeros(pixels, np.int32)
 
     def add(self, frame: Float[np.ndarray, "pixels"]) -> None:
-        is_same = frame == self.value
+        is_same, is_higher = frame == self.value, frame > self.value
+        np.copyto(self.approach, self._age, where=is_higher)
+        self._age = np.where(is_higher, 1, self._age + (self._age > 0))
         self._stay = self._stay * is_same + (frame >= self.value)
-        self.longest = np.maximum(self.longest * ~(frame > self.value), self._stay)
+        self.longest = np.maximum(self.longest * ~is_higher, self._stay)
         self.value = np.fmax(self.value, frame)
 
     def clipped(self, usable: ByPixel, shortest: float) -> ByPixel:
         top = self.value.max(where=usable, initial=-np.inf)
         return usable & (self.value == top) & (self.longest >= shortest)
+
+    def stopped(self, usable: ByPixel, shortest: float) -> ByPixel:
+        """At a level of their own, as when a camera corrects each pixel after it saturates."""
+        return usable & (self.approach > 0) & (self.longest >= shortest)
+
+    def cut_off(self, usable: ByPixel) -> ByPixel:
+        """Without noise to tell: a few stop abruptly at one level, for different times.
+
+        If most do, that is the body coming to one temperature.
+        """
+        stay = self.clipped(usable, _SHORTEST_CLIP)
+        abrupt = self.longest[stay & (self.approach > 0) & (self.longest > _ABRUPT * self.approach)]
+        return stay & (len(np.unique(abrupt)) >= _FEWEST_CLIPPED) & (np.mean(stay) < 0.5)
 
 
 class _Tally:
@@ -98,6 +128,13 @@ class _Tally:
         self._step = np.zeros(pixels)
         self._gap = np.zeros(pixels, np.int32)
 
+    def lose_zeros(self, frame: Float[np.ndarray, "pixels"]) -> None:
+        """In place, but for those that a pixel reaches on its way through zero."""
+        zeros = np.flatnonzero(frame == 0)
+        lost = zeros[~(np.abs(self._last[zeros]) < _NEAR_ZERO)]
+        self.reads_zero[lost] = True
+        frame[lost] = np.nan
+
     def add(self, number: int, frame: Float[np.ndarray, "pixels"]) -> None:
         is_missing = np.isnan(frame)
         self.close_gaps(np.flatnonzero((self._gap > 0) & ~is_missing), frame)
@@ -114,7 +151,8 @@ class _Tally:
         self.least_step = min(self.least_step, np.abs(step).min(where=step != 0, initial=np.inf))
         self.roughness += np.abs(step - self._step)
         self.turns += step * self._step < 0
-        self._step = step
+        if step.any():  # or else a stack with every frame twice would show no turn
+            self._step = step
         np.copyto(self._last, frame, where=~is_missing)
 
     def close_gaps(
@@ -131,6 +169,12 @@ class _Tally:
     def is_lively(self) -> bool:
         """Whether many pixels show noise, and changed in the last frame."""
         return bool(np.count_nonzero(self._step[self.turns > 0]) >= _FEWEST_PIXELS)
+
+    def turning(self, pixels: ByPixel) -> float:
+        """The share of turns by noise among their turns and stills, at the upper quartile."""
+        turns, stills = self.turns[pixels], self.stills[pixels]
+        is_noise = turns > _RARE_TURNS * len(self.frames)
+        return float(np.quantile(is_noise * turns / np.maximum(turns + stills, 1), 0.75))
 
     def finish(self) -> Patches:
         self.close_gaps(np.flatnonzero(self._gap), self._last)
@@ -158,10 +202,9 @@ def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSu
         progress("Checking the frames", chunk.start / count)
         readings = frames.read(chunk)
         readings[:, masked.ravel()] = np.nan
-        if is_zero_missing:
-            tally.reads_zero |= np.any(is_zero := readings == 0, axis=0)
-            readings[is_zero] = np.nan
         for number, frame in enumerate(readings, chunk.start):
+            if is_zero_missing:
+                tally.lose_zeros(frame)
             blank[number] = np.isnan(frame).all()
             repeated[number] = np.array_equal(frame, before, equal_nan=True) and tally.is_lively
             if not (blank[number] or repeated[number]):
@@ -192,11 +235,20 @@ def _faults(tally: _Tally, masked: ByPixel, kind: np.dtype) -> dict[str, ByPixel
         dead |= is_read & (tally.longest_still > longest)
         typical = np.median(tally.roughness[moves])
         usual = np.maximum(around(np.where(moves, tally.roughness, typical)), typical)
-        flickering = moves & shows_noise & (tally.roughness > _ROUGHER * usual)
+        # A sound pixel on the border of two steps bends by one of them in each frame.
+        rounding = _STEPS * tally.least_step * len(tally.frames)
+        roughest = np.maximum(_ROUGHER * usual, rounding)
+        flickering = moves & shows_noise & (tally.roughness > roughest)
         repeats = (np.quantile(tally.stills[moves], 0.25) + 1) / (len(tally.frames) + 1)
         shortest = max(1 + np.log(_CHANCE_OF_CLIP) / np.log(repeats), _SHORTEST_CLIP)
+        turning = tally.turning(moves)
         for extreme in (tally.high, tally.low):
-            clipped |= extreme.clipped(moves & ~flickering, shortest)
+            # Rounding that hides the noise makes a slow plateau as flat as a clip.
+            is_sudden = (turning > _RESTLESS) | (extreme.longest > _ABRUPT * (extreme.approach - 1))
+            clipped |= extreme.clipped(moves & ~flickering, shortest) & is_sudden
+            clipped |= extreme.stopped(moves & ~dead & (turning > _NEVER_STILL), shortest)
+    for extreme in (tally.high, tally.low):
+        clipped |= extreme.cut_off(moves & ~flickering)
     if kind.kind in "iu":
         clipped |= moves & (tally.high.value == np.iinfo(kind).max)
     found = {

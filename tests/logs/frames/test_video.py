@@ -102,3 +102,57 @@ def test_black_and_torn_frames_and_a_pixel_that_sticks():
 
 def test_an_offset_keeps_the_size_of_the_files_degree():
     assert video(Frames(field(), unit="F"), offset=0.5).scale == pytest.approx(5 / 9)
+
+
+@pytest.mark.parametrize("copies", [2, 3])
+def test_an_export_that_repeats_every_frame(copies):
+    found = video(field().repeat(copies, axis=0))
+    later = np.arange(3 * copies, 60 * copies)
+    np.testing.assert_array_equal(found.observed[later], later % copies == 0)
+    assert not found.bad.any()
+
+
+def test_a_reading_of_zero_on_the_way_down_is_kept():
+    frames = np.round(12 - np.minimum(field() - 20, 12 + field(seed=1) - field(0)), 1)
+    found = video(frames)
+    assert found.warnings() == []
+    np.testing.assert_allclose(found.rises(slice(0, 60)), (frames - frames[0]).reshape(60, -1))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("kind", ["levels of their own", "noise hidden by rounding"])
+def test_clipped_pixels_are_all_found(kind, sign):
+    if kind == "levels of their own":
+        frames = np.minimum(field(), 30) + np.random.default_rng(1).normal(0, 0.3, (12, 14))
+    else:
+        frames = np.minimum(field(0.005), 30).round(1)
+    found = video(100 + sign * frames)
+    assert found.bad[field(0)[-6] > 30].all()
+    assert not found.bad[field(0)[-1] < 29.8].any()
+    assert any("end of the camera's range" in one for one in found.warnings())
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.04, 0.1])
+@pytest.mark.parametrize("history", ["peak", "plateau", "sweep"])
+def test_a_true_peak_or_plateau_is_no_fault(history, noise):
+    t, y, x = np.ogrid[:300, :12, :14]
+    rise = {
+        "peak": np.sin(t / 100) ** 2,
+        "plateau": -np.expm1(-t / (25 + x + y)),
+        "sweep": np.clip((t - 20 - 3 * x) / 10, 0, 1),
+    }
+    clean = 20 + 5 * rise[history] * (1 - 1e-4 * (x + y))
+    frames = np.round(clean + np.random.default_rng(0).normal(0, noise, clean.shape), 1)
+    assert not video(frames).bad.any()
+
+
+def test_a_pixel_on_the_border_of_two_steps_does_not_flicker():
+    random = np.random.default_rng(0)
+    rise = 3 * np.clip((np.arange(200)[:, None, None] - 20) / 30, 0, 1)
+    frames = random.normal(20, 0.3, (20, 24)) + rise + random.normal(0, 0.01, (200, 20, 24))
+    assert not video(frames.round(1)).survey.faults["flickering"].any()
+
+
+def test_infinity_is_missing_beside_a_fill():
+    frames = Frames(np.array([[1.0, np.inf, -9.0]]), fill=-9.0)
+    np.testing.assert_array_equal(frames.read(slice(1)), [[1, np.nan, np.nan]])
