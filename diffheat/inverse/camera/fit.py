@@ -67,7 +67,7 @@ def fit_frames(
     sought = sought_in(problem, camera)
     stack = Frames.of(frames)
     face = FaceGrid(stack.shape[1:], camera.spacings(len(stack.shape) - 1))
-    video = Video(stack, camera, problem.temperature_unit, progress)
+    video = Video(stack, camera, problem.temperature_unit, progress, camera.face == sought.face)
     progress("Preparing the wall", None)
     walls = Walls.of(problem, sought, video, face)
     path = None if out is None else Path(out)

@@ -52,18 +52,23 @@ class Patches(NamedTuple):
 
 
 class StackSurvey(NamedTuple):
-    """`faults` has the pixels to leave out, by what is wrong. Sizes are in the stack's counts."""
+    """`faults` has the pixels to leave out, by what is wrong. Sizes are in the stack's counts.
+
+    `sharpest` is each pixel's largest second difference in time.
+    """
 
     blank: Bool[np.ndarray, "frames"]
     repeated: Bool[np.ndarray, "frames"]
+    leaping: Bool[np.ndarray, "frames"]
     faults: dict[str, ByPixel]
     patches: Patches
     lowest: Float[np.ndarray, "*pixels"]
     highest: Float[np.ndarray, "*pixels"]
+    sharpest: Float[np.ndarray, "*pixels"]
 
     @property
     def observed(self) -> Bool[np.ndarray, "frames"]:
-        return ~(self.blank | self.repeated)
+        return ~(self.blank | self.repeated | self.leaping)
 
     @property
     def bad(self) -> ByPixel:
@@ -114,7 +119,7 @@ class _Tally:
 
     def __init__(self, pixels: int) -> None:
         self.high, self.low = _Extreme(pixels), _Extreme(pixels)
-        self.roughness = np.zeros(pixels)
+        self.roughness, self.sharpest = np.zeros((2, pixels))
         self.turns = np.zeros(pixels, np.int32)
         self.stills = np.zeros(pixels, np.int32)
         self.longest_still = np.zeros(pixels, np.int32)
@@ -149,7 +154,9 @@ class _Tally:
         np.maximum(self.longest_still, self._still, out=self.longest_still)
         step[np.isnan(step)] = 0
         self.least_step = min(self.least_step, np.abs(step).min(where=step != 0, initial=np.inf))
-        self.roughness += np.abs(step - self._step)
+        bend = np.abs(step - self._step)
+        self.roughness += bend
+        np.maximum(self.sharpest, bend, out=self.sharpest)
         self.turns += step * self._step < 0
         if step.any():  # or else a stack with every frame twice would show no turn
             self._step = step
@@ -190,8 +197,15 @@ def _is_far_from_zero(first_frames: Float[np.ndarray, "frames pixels"]) -> bool:
     return bool(min(abs(low), abs(high)) > max(2 * (high - low), _NEAR_ZERO))
 
 
-def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSurvey:
+def survey_stack(
+    frames: Frames,
+    masked: ByPixel,
+    progress: Progress,
+    leaping: Bool[np.ndarray, "frames"] | None = None,
+) -> StackSurvey:
+    """Frames that are known to be `leaping` are passed over."""
     count = frames.shape[0]
+    leaping = np.zeros(count, bool) if leaping is None else leaping
     tally = _Tally(frames.pixels)
     blank, repeated = np.zeros(count, bool), np.zeros(count, bool)
     is_zero_missing = _is_far_from_zero(
@@ -207,13 +221,14 @@ def survey_stack(frames: Frames, masked: ByPixel, progress: Progress) -> StackSu
                 tally.lose_zeros(frame)
             blank[number] = np.isnan(frame).all()
             repeated[number] = np.array_equal(frame, before, equal_nan=True) and tally.is_lively
-            if not (blank[number] or repeated[number]):
+            if not (blank[number] or repeated[number] or leaping[number]):
                 tally.add(number, frame)
             before = frame
     patches = tally.finish()
     faults = _faults(tally, masked, frames.values.dtype)
-    extremes = (one.reshape(masked.shape) for one in (-tally.low.value, tally.high.value))
-    return StackSurvey(blank, repeated & ~blank, faults, patches, *extremes)
+    extremes = (-tally.low.value, tally.high.value, tally.sharpest)
+    maps = (one.reshape(masked.shape) for one in extremes)
+    return StackSurvey(blank, repeated & ~blank, leaping, faults, patches, *maps)
 
 
 def _faults(tally: _Tally, masked: ByPixel, kind: np.dtype) -> dict[str, ByPixel]:

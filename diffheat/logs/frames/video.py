@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from diffheat.errors import InputError
 from diffheat.logs.frames.filling import Filling
+from diffheat.logs.frames.leaps import Leaps, Suspects, find_leaps
 from diffheat.logs.frames.stack import Frames, spans
 from diffheat.logs.frames.survey import LONGEST_GAP, survey_stack
 from diffheat.model.camera import FEWEST_FRAMES, Camera
@@ -20,17 +21,29 @@ _FAULTS = {
     "interrupted": f"lack more than {LONGEST_GAP} frames in a row",
 }
 _MISSED = " The peak and the total may be too low."
+# Under this share of the greatest rise, a leap is not worth a warning. From behind it is magnified.
+_HARMLESS_LEAP = 0.1
+_HARMLESS_BEHIND = 0.02
 
 
 class Video:
     """Frames that have been surveyed.
+
+    If the camera `sees_heating`, a frame that leaps may show a flash, and is kept.
 
     Attributes:
         rest: each pixel's mean temperature while the body rests, in the problem's `unit`.
         step: that of the counts in K, or 0 if they are not whole numbers.
     """
 
-    def __init__(self, frames: Frames, camera: Camera, unit: str, progress: Progress) -> None:
+    def __init__(
+        self,
+        frames: Frames,
+        camera: Camera,
+        unit: str,
+        progress: Progress,
+        sees_heating: bool = True,
+    ) -> None:
         self.frames = frames
         self.camera = camera
         count = frames.shape[0]
@@ -38,20 +51,30 @@ class Video:
         self.times = camera.frame_times(numbers)
         self.scale, self._offset = _calibration(frames, camera, unit)
         self.step = self.scale * frames.are_counts
-        self.survey = survey_stack(frames, camera.masked(frames.shape[1:]), progress)
+        self.rest_frames = camera.rest_frames or 1
+        self._harmless_leap = _HARMLESS_LEAP if sees_heating else _HARMLESS_BEHIND
+        self._look_over(progress, None)
+        if self._leaps.most.any() and not sees_heating:
+            self._look_over(progress, self._leaps.most)
+        self._filling = Filling(self.bad, smooth=camera.pixel_size is not None)
+        end = max(self.rest_frames, int(np.argmax(self.observed)) + 1)
+        self.rest = self.mean(0, end)
+
+    def _look_over(self, progress: Progress, leaping: Bool[np.ndarray, "frames"] | None) -> None:
+        count, *shape = self.frames.shape
+        self.survey = survey_stack(self.frames, self.camera.masked(tuple(shape)), progress, leaping)
         self.observed, self.bad = self.survey.observed, self.survey.bad
         if self.bad.all():
             raise InputError(" ".join(["No pixel can be used.", *self._pixel_warnings()]))
-        self.rest_frames = camera.rest_frames or 1
         if (usable := np.sum(self.observed[self.rest_frames - 1 :])) < FEWEST_FRAMES:
             raise InputError(
                 f"Of the {count:,} frames, {usable} can be used from the end of the rest on, and "
                 f"a fit needs {FEWEST_FRAMES}. See that the frames are the first axis, and that "
                 "fewer of them are said to be at rest."
             )
-        self._filling = Filling(self.bad, smooth=camera.pixel_size is not None)
-        end = max(self.rest_frames, int(np.argmax(self.observed)) + 1)
-        self.rest = self.mean(0, end)
+        suspects = Suspects.of(self.good, self.survey.sharpest.ravel())
+        readings = [self._temperatures(one)[:, suspects.pixels] for one in self.frames.chunks()]
+        self._leaps: Leaps = find_leaps(self.times, self.observed, suspects, np.vstack(readings))
 
     def _temperatures(self, chunk: slice) -> Float[np.ndarray, "frames pixels"]:
         counts = self.frames.read(chunk)
@@ -107,9 +130,24 @@ class Video:
                 )
         return found
 
+    def _leap_warnings(self) -> list[str]:
+        _, size, frame, pixel = self._leaps
+        if size <= self._harmless_leap * np.abs(self.reach).max():
+            return []
+        index = ", ".join(map(str, np.unravel_index(pixel, self.bad.shape)))
+        return [
+            f"Some readings stand apart from the frames beside them, by up to {size:.3g} K: at "
+            f"{self.times[frame]:.6g} s, at index [{index}]. That is taken for flux. If it is the "
+            "camera's fault, as when its shutter closes, make those readings or frames NaN."
+        ]
+
     def warnings(self) -> list[str]:
-        found = [*self.frames.warnings, *self._pixel_warnings()]
-        kinds = {"are blank": self.survey.blank, "repeat the one before": self.survey.repeated}
+        found = [*self.frames.warnings, *self._pixel_warnings(), *self._leap_warnings()]
+        kinds = {
+            "are blank": self.survey.blank,
+            "repeat the one before": self.survey.repeated,
+            "leap and come straight back": self.survey.leaping,
+        }
         for words, frames in kinds.items():
             if frames.any():
                 found.append(

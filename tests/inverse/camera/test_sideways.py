@@ -229,3 +229,13 @@ def test_heat_that_crosses_the_edge_is_named_and_not_magnified(face):
     assert scores(result, truth, LAST)[0] < 0.2
     assert result.peak[result.hottest] == pytest.approx(2e5, rel=0.1)
     assert any("cross" in one and "edge" in one for one in result.warnings)
+
+
+def test_frames_that_leap_are_not_magnified_through_the_wall():
+    frames, truth = spot("back")
+    frames[40] += 3
+    frames[70:73] = noisy(np.full((3, *PLATE.shape), 28.0))
+    result = fitted(frames, "back")
+    assert_good(result, truth)
+    (warning,) = result.warnings
+    assert "dropped: 4 of 120" in warning

@@ -156,3 +156,37 @@ def test_a_pixel_on_the_border_of_two_steps_does_not_flicker():
 def test_infinity_is_missing_beside_a_fill():
     frames = Frames(np.array([[1.0, np.inf, -9.0]]), fill=-9.0)
     np.testing.assert_array_equal(frames.read(slice(1)), [[1, np.nan, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("where", "words"),
+    [
+        (np.s_[30], "at 3 s"),
+        (np.s_[30:33], "at 3"),
+        (np.s_[0], "at 0 s"),
+        (np.s_[-1], "at 5.9 s"),
+        (np.s_[30, 5, 6], "at 3 s, at index [5, 6]"),
+    ],
+)
+def test_a_leap_is_named(where, words):
+    frames = field()
+    frames[where] += 4
+    found = video(frames)
+    (warning,) = found.warnings()
+    assert words in warning
+    assert found.observed.all()
+
+
+@pytest.mark.parametrize("start", [0.01, 0.5, 29.5, 29.95])
+@pytest.mark.parametrize("power", [-0.5, 0.5, 1])
+def test_a_flash_or_a_switch_on_a_half_space_is_no_leap(start, power):
+    since = np.arange(60) - start
+    rise = 10 * (since > 0) * np.abs(since) ** power
+    assert video(field() + rise[:, None, None]).warnings() == []
+
+
+def test_a_burst_with_a_short_tail_is_no_leap():
+    frames = field()
+    frames[29:36] += np.array([13, 120, 32, 18, 14, 10, 7])[:, None, None]
+    frames[36:] += 5
+    assert video(frames).warnings() == []
