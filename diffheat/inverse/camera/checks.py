@@ -31,6 +31,11 @@ _MEDIAN_TO_STD = 1.4826
 # so many pixels.
 _LEAKING = 0.2
 _FEWEST_PIXELS = 3
+# An outline is a step over two pixels, of this share of the greatest rise, and this many times
+# those beside it. It makes an energy against the rise, of that share too.
+_OUTLINE = 0.1
+_SHEER = 3.0
+_WIDEST_PICTURE = 10.0  # m
 _HOTTEST = 4500.0  # K, above which nothing is solid
 
 FALSE_DETAIL = (
@@ -103,12 +108,54 @@ def _unevenness_warnings(video: Video) -> list[str]:
     ]
 
 
-def edge_warnings(
-    video: Video, spacings: tuple[float, ...], spread: float, noise: float
+def face_warnings(
+    video: Video,
+    spacings: tuple[float, ...],
+    spread: float,
+    noise: float,
+    energy: Float[np.ndarray, "*pixels"],
 ) -> list[str]:
-    """At an insulated edge the temperature has no slope. `spread` is √(α t), in m."""
+    """Signs that the picture is not of one insulated plate. `spread` is √(α t), in m."""
     rise = np.where(video.good, video.mean(0, len(video.times)) - video.rest, np.nan)
     rise = rise.reshape(video.bad.shape)
+    found = _edge_warnings(video, rise, spacings, spread, noise)
+    found += _outline_warnings(rise, energy, _UNLIKELY * noise * np.sqrt(2 / video.rest_frames))
+    if (width := max(np.multiply(rise.shape, spacings))) > _WIDEST_PICTURE:
+        found.append(f"The picture is {width:.3g} m across. Check that pixel_size is in metres.")
+    return found
+
+
+def _outline_warnings(
+    rise: Float[np.ndarray, "*pixels"], energy: Float[np.ndarray, "*pixels"], chance: float
+) -> list[str]:
+    """Only a false flux, drawn out of its cooler side, can keep up a sheer step in a plate."""
+    greatest = max(np.nanmin(rise), np.nanmax(rise), key=abs)
+    against = np.nan_to_num(-np.sign(greatest) * energy)
+    is_drawn = against > _OUTLINE * np.abs(against).max()
+    is_drawn = scipy.ndimage.maximum_filter(is_drawn, _PATCH)
+    least = max(_OUTLINE * abs(greatest), chance)
+    for axis in range(rise.ndim):
+        along = np.moveaxis(rise, axis, 0)
+        steps = np.abs(along[2:] - along[:-2])
+        is_sheer = np.zeros(along.shape, bool)
+        is_sheer[3:-3] = steps[2:-2] > np.maximum(_SHEER * np.maximum(steps[:-4], steps[4:]), least)
+        if (places := np.argwhere(np.moveaxis(is_sheer, 0, axis) & is_drawn)).size:
+            return [
+                f"The temperature has a sheer step at index {places[0].tolist()}, as where the "
+                "specimen ends or its paint changes. It is taken for one plate, so the flux near "
+                "the step is wrong. Crop or mask all that is not the specimen."
+            ]
+    return []
+
+
+def _edge_warnings(
+    video: Video,
+    rise: Float[np.ndarray, "*pixels"],
+    spacings: tuple[float, ...],
+    spread: float,
+    noise: float,
+) -> list[str]:
+    """At an insulated edge the temperature has no slope."""
     for (axis, spacing), length in itertools.product(enumerate(spacings), (_PATCH, _PATCH**2)):
         if spread < _FEWEST_PIXELS * spacing or rise.shape[axis] < 2 * _FEWEST_PIXELS:
             continue

@@ -238,12 +238,19 @@ class _FrameFit:
             spread=self.walls.spread,
             converged=converged,
             warnings=tuple(
-                self._warnings(tuned, residuals, converged) + checks.hole_warnings(video, blank)
+                self._warnings(tuned, residuals, totals.energy, converged)
+                + checks.hole_warnings(video, blank)
             ),
             estimator=tuned.estimator if is_linear_flux else None,
         )
 
-    def _warnings(self, tuned: _Tuned, residuals: Activity, converged: bool) -> list[str]:
+    def _warnings(
+        self,
+        tuned: _Tuned,
+        residuals: Activity,
+        energy: Float[np.ndarray, "*pixels"],
+        converged: bool,
+    ) -> list[str]:
         video, resolution = self.video, tuned.band.resolution
         activity = residuals.over(resolution.noise, tuned.readings_as_one)
         rms = np.sqrt(residuals.variance)
@@ -256,8 +263,8 @@ class _FrameFit:
             *checks.residual_warnings(video, activity, rms, resolution.noise),
         ]
         if self.face.spacings is not None:
-            found += checks.edge_warnings(
-                video, self.face.spacings, self.walls.spread, resolution.noise
+            found += checks.face_warnings(
+                video, self.face.spacings, self.walls.spread, resolution.noise, energy
             )
         if tuned.has_false_detail:
             found.append(checks.FALSE_DETAIL)

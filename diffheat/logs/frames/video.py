@@ -24,6 +24,8 @@ _MISSED = " The peak and the total may be too low."
 # Under this share of the greatest rise, a leap is not worth a warning. From behind it is magnified.
 _HARMLESS_LEAP = 0.1
 _HARMLESS_BEHIND = 0.02
+# A pause is this many times as long as the steps on either side of it.
+_PAUSE = 10.0
 
 
 class Video:
@@ -50,6 +52,7 @@ class Video:
         numbers = np.arange(float(count)) if frames.numbers is None else frames.numbers
         self.times = camera.frame_times(numbers)
         self.scale, self._offset = _calibration(frames, camera, unit)
+        self._unit = unit
         self.step = self.scale * frames.are_counts
         self.rest_frames = camera.rest_frames or 1
         self._harmless_leap = _HARMLESS_LEAP if sees_heating else _HARMLESS_BEHIND
@@ -141,8 +144,40 @@ class Video:
             "camera's fault, as when its shutter closes, make those readings or frames NaN."
         ]
 
+    def _calibration_warnings(self) -> list[str]:
+        frames, camera = self.frames, self.camera
+        if camera.scale is not None:
+            is_converted = camera.offset != 0 or frames.unit in (None, self._unit)
+            return [
+                f"The file states its frames in {frames.unit}, but with the camera's scale they "
+                f"are taken to be in {self._unit}. Give an offset too, and a scale in K a count."
+            ] * (not is_converted)
+        # Text and MATLAB's doubles hold counts as they do temperatures.
+        ends = np.array([self.survey.lowest, self.survey.highest])[:, ~self.bad]
+        if frames.scale or frames.unit or np.any(ends % 1) or np.all(ends[0] == ends[1]):
+            return []
+        return [
+            "The readings are whole numbers, and are taken as degrees. If they are counts, give "
+            "the camera a scale and an offset; if not, a scale of 1."
+        ]
+
+    def _pause_warnings(self) -> list[str]:
+        steps = np.diff(self.times)
+        is_pause = steps[1:-1] > _PAUSE * np.maximum(steps[:-2], steps[2:])
+        return [
+            f"There are no frames from {self.times[at]:.6g} to {self.times[at + 1]:.6g} s. The "
+            "flux is taken as straight in between; if it was not, it is wrong for a while after."
+            for at in np.flatnonzero(is_pause)[:1] + 1
+        ]
+
     def warnings(self) -> list[str]:
-        found = [*self.frames.warnings, *self._pixel_warnings(), *self._leap_warnings()]
+        found = [
+            *self.frames.warnings,
+            *self._calibration_warnings(),
+            *self._pixel_warnings(),
+            *self._leap_warnings(),
+            *self._pause_warnings(),
+        ]
         kinds = {
             "are blank": self.survey.blank,
             "repeat the one before": self.survey.repeated,

@@ -74,7 +74,9 @@ def test_the_moving_spot_at_full_size():
 @pytest.mark.parametrize("name", FLUXES)
 def test_the_band_covers_other_fluxes(name, face):
     temperatures, truth = simulated(name)
-    assert_good(fitted(noisy(temperatures[face]), face), truth, 0.1 if name == "disc" else 0.08)
+    result = fitted(noisy(temperatures[face]), face)
+    assert_good(result, truth, 0.1 if name == "disc" else 0.08)
+    assert not any("sheer step" in one or "stand apart" in one for one in result.warnings)
 
 
 def test_the_reported_sideways_share_is_the_error_of_leaving_it_out():
@@ -239,3 +241,19 @@ def test_frames_that_leap_are_not_magnified_through_the_wall():
     assert_good(result, truth)
     (warning,) = result.warnings
     assert "dropped: 4 of 120" in warning
+
+
+@pytest.mark.parametrize("face", ["front", "back"])
+def test_a_background_is_named_and_cropping_mends_it(face):
+    temperatures, truth = simulated("uniform")
+    frames = temperatures[face].copy()
+    frames[:, :, :8] = 20
+    frames[:, :, 8] = (frames[:, :, 8] + 20) / 2
+    assert any("sheer step" in one for one in fitted(noisy(frames), face).warnings)
+    result = fitted(noisy(frames)[:, :, 9:], face)
+    assert_good(result, truth[:, :, 9:], 0.08)
+    assert result.warnings == ()
+
+
+def test_a_pixel_size_in_millimetres_is_named():
+    assert "48 m across" in fitted(spot()[0], pixel_size=1.0).warnings[0]

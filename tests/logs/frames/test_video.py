@@ -190,3 +190,25 @@ def test_a_burst_with_a_short_tail_is_no_leap():
     frames[29:36] += np.array([13, 120, 32, 18, 14, 10, 7])[:, None, None]
     frames[36:] += 5
     assert video(frames).warnings() == []
+
+
+def test_counts_that_are_saved_as_floats_are_named():
+    counts = np.round(10 * field())
+    assert "whole numbers" in video(counts).warnings()[0]
+    assert video(counts, scale=0.1).warnings() == []
+
+
+def test_a_scale_that_overrules_the_files_unit_is_named():
+    frames = Frames(np.round(100 * (field() + 273.15)).astype(int), unit="K")
+    assert "states its frames in K" in video(frames, scale=0.01).warnings()[0]
+    assert video(frames, scale=0.01, offset=-273.15).warnings() == []
+    assert video(frames, "K", scale=0.01).warnings() == []
+
+
+@pytest.mark.parametrize(
+    ("steps", "count"), [([1] * 9 + [50] + [1] * 50, 1), ([1] * 9 + [50] * 51, 0)]
+)
+def test_a_pause_is_named_and_a_slower_rate_is_not(steps, count):
+    camera = dh.Camera(face="front", times=np.cumsum(steps))
+    found = Video(Frames(20 + field() - field(0)), camera, "C", silent).warnings()
+    assert ["from 9 to 59 s" in one for one in found] == [True] * count
