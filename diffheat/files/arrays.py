@@ -87,11 +87,13 @@ def matlab_arrays(path: Path | BinaryIO) -> dict[str, NamedArray]:
 
 
 def as_text(attribute: object) -> str:
-    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
+    first = next(iter(np.ravel(np.asarray(attribute))), "")
+    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
 
 
 def stated_unit(attributes: Mapping[str, object]) -> str:
-    return as_text(attributes.get("units", attributes.get("unit", "")))
+    named = {name.lower(): value for name, value in attributes.items()}
+    return as_text(named.get("units", named.get("unit", "")))
 
 
 def packing(attributes: Mapping[str, object]) -> tuple[float | None, float | None, float | None]:

@@ -14,6 +14,8 @@ from diffheat.errors import InputError
 _NUMBER = re.compile(r"(?:(?<=[_ ])-)?\d+(?:\.\d+)?")
 # A clock in a name has up to so many digits after its seconds.
 _SUBSECOND_DIGITS = 6
+# A clock is rounded, as to 33 and 34 ms at 30 Hz, by less than this share of a step.
+_JITTER = 0.25
 # Frames that have been parsed are kept in memory up to so many bytes. The rest are parsed anew.
 _KEPT_BYTES = 1 << 29
 
@@ -59,7 +61,13 @@ def frame_files(folder: Path, suffixes: Collection[str]) -> FrameFiles:
             f"The numbers in {folder} start again at {paths[np.argmax(restarts) + 1].name}. All "
             "the files are read as one record; if they are several, give each its own folder."
         )
-    return FrameFiles(paths, _counter(table), warnings)
+    numbers, is_uneven = _counter(table)
+    if is_uneven:
+        warnings.append(
+            f"The numbers in the names in {folder} rise unevenly, but a frame_rate takes the "
+            "frames as evenly spaced. If they are not, give their times."
+        )
+    return FrameFiles(paths, numbers, warnings)
 
 
 def _readings(field: Float[np.ndarray, "files"]) -> Iterator[Float[np.ndarray, "files"]]:
@@ -72,17 +80,36 @@ def _readings(field: Float[np.ndarray, "files"]) -> Iterator[Float[np.ndarray, "
             yield (minutes // 100 * 60 + minutes % 100) * 60 * second + rest
 
 
-def _counter(table: Float[np.ndarray, "files fields"]) -> Float[np.ndarray, "files"] | None:
-    """From a field that mostly rises by one step, and else by a whole number of them."""
-    for field in table.T:
-        if np.diff(field).min() <= 0:
-            continue
-        steps = min(map(np.diff, _readings(field)), key=np.max)
-        skips = steps / steps.min()
-        is_whole = np.abs(skips - skips.round()).max() < 1e-6
-        if is_whole and np.median(skips) < 1.5:
-            return np.append(0, np.cumsum(skips.round())) if skips.max() > 1.5 else None
-    return None
+def _split_clocks(table: Float[np.ndarray, "files fields"]) -> Iterator[Float[np.ndarray, "files"]]:
+    """The last fields as one clock, such as 12-59-59 or 12-59-59-980, if they can be one."""
+    for count in (3, 4):
+        if table.shape[1] < count:
+            return
+        hours, minutes, seconds, *rest = table[:, -count:].T
+        if hours.max() < 24 and minutes.max() < 60 and seconds.max() < 60:
+            if rest:
+                seconds = seconds + rest[0] / 10 ** len(f"{rest[0].max():.0f}")
+            yield (hours * 60 + minutes) * 60 + seconds
+
+
+def _skips(steps: Float[np.ndarray, "steps"]) -> Float[np.ndarray, "steps"] | None:
+    """Each as a whole number of the commonest step, or None if they are not."""
+    typical = np.quantile(steps, 0.5, method="lower")
+    skips = steps / steps[np.abs(steps / typical - 1) < _JITTER].mean()
+    is_whole = np.abs(skips - skips.round()).max() < _JITTER and skips.round().min() == 1
+    return skips.round() if is_whole else None
+
+
+def _counter(
+    table: Float[np.ndarray, "files fields"],
+) -> tuple[Float[np.ndarray, "files"] | None, bool]:
+    """The frames' numbers if some were dropped, and whether the names rise only unevenly."""
+    fields = [one for one in table.T if np.diff(one).min() > 0]
+    steps = [min(map(np.diff, _readings(one)), key=np.max) for one in fields]
+    steps += [step for one in _split_clocks(table) if (step := np.diff(one)).min() > 0]
+    even = [skips for one in steps if (skips := _skips(one)) is not None]
+    gaps = (np.append(0, np.cumsum(skips)) for skips in even if skips.max() > 1)
+    return next(gaps, None), bool(steps) and not even
 
 
 class FolderStack:

@@ -92,6 +92,21 @@ def _is_ruler(line: Float[np.ndarray, "cells"], beside: Float[np.ndarray, "cells
     return bool(np.abs(line - beside)[1:].max() > np.ptp(line[1:]) / 4)
 
 
+def _is_heading(rows: Float[np.ndarray, "rows columns"]) -> bool:
+    """Whether a line scan's first row is its pixels' positions, which may be uneven."""
+
+    def is_ordered(row: Float[np.ndarray, "cells"]) -> bool:
+        return bool(np.all(np.diff(row) > 0) or np.all(np.diff(row) < 0))
+
+    if len(rows) < _SHORTEST_RULER or rows.shape[1] <= _SHORTEST_RULER:
+        return False
+    start = rows[:3, 1:]
+    if not is_ordered(start[0]) or is_ordered(start[1]):
+        return False
+    first, second = np.median(np.nan_to_num(np.abs(np.diff(start, axis=0))), axis=1)
+    return bool(first > _APART * second)
+
+
 def read_lines(path: Path) -> list[str]:
     return decode(read_bytes(path), None, str(path)).data.decode().splitlines()
 
@@ -143,7 +158,7 @@ def _without_margins(
         values = values[:, 1:]
     if min(values.shape) < 2:
         return NumberGrid(values, preamble, values[:, :0])
-    if _is_ruler(values[0], values[1]):
+    if _is_ruler(values[0], values[1]) or (is_line_scan and _is_heading(values)):
         values = values[1:]
     names = _cells(next((line for line in reversed(preamble) if line.strip()), ""), delimiter)
 

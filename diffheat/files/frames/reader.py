@@ -7,7 +7,7 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,9 @@ from diffheat.files.arrays import (
     hdf5_arrays,
     matlab_arrays,
     numpy_arrays,
-    packing,
-    stated_unit,
 )
 from diffheat.files.frames import arrays
+from diffheat.files.frames.calibration import calibrated
 from diffheat.files.frames.folder import FolderStack, frame_files
 from diffheat.files.frames.grid import read_grid
 from diffheat.files.frames.tiff import tiff_pages
@@ -40,10 +39,6 @@ _BINARY: dict[str, Callable[[Path], dict[str, NamedArray]]] = {
     ".mat": matlab_arrays,
     **dict.fromkeys(_TIFF, lambda path: {path.stem: NamedArray(tiff_pages(path), {})}),
 }
-_STATED_UNIT = re.compile(
-    r"(?im)^\W*(?:temp\w*\W*)?(?:units?|einheit|unité)\W+(?:temp\w*\W*)?(?:deg\w*?[\W_]*)?"
-    r"(c|k|f)(?:elsius|elvin|ahrenheit)?\W*$"
-)
 
 
 def is_stack(path: Path) -> bool:
@@ -152,7 +147,7 @@ def read_frames(
             f"{len(array.shape) - 1}; if not, 0."
         )
     guarded = dataclasses.replace(array, read=_explaining(path)(array.read))
-    return _calibrated(Frames(guarded, files=(path,), warnings=tuple(warnings)), found.attributes)
+    return calibrated(Frames(guarded, files=(path,), warnings=tuple(warnings)), found.attributes)
 
 
 def _plane(path: Path) -> np.ndarray:
@@ -175,17 +170,7 @@ def _of_folder(folder: Path) -> Frames:
         FolderStack(paths, _plane), numbers, files=tuple(paths), warnings=tuple(warnings)
     )
     preamble = [] if is_stack(paths[0]) else read_grid(paths[0]).preamble
-    return _calibrated(frames, {"preamble": "\n".join(preamble)})
-
-
-def _calibrated(frames: Frames, attributes: Mapping[str, object]) -> Frames:
-    """By the unit that the file states, and the packing of the CF conventions."""
-    scale, offset, fill = packing(attributes)
-    stated = _STATED_UNIT.search(
-        f"unit: {stated_unit(attributes)}\n{attributes.get('preamble', '')}"
-    )
-    unit = stated[1].upper() if stated else None
-    return dataclasses.replace(frames, scale=scale, offset=offset or 0.0, unit=unit, fill=fill)
+    return calibrated(frames, {"preamble": "\n".join(preamble)})
 
 
 def read_mask(path: Path) -> np.ndarray:

@@ -18,7 +18,9 @@ _UNITS = {
     r"ms|msec|millisec\w*": 1e-3,
     r"us|µs|μs|microsec\w*": 1e-6,
     r"ns|nanosec\w*": 1e-9,
-    r"min|minutes": 60.0,
+    r"mins?|minutes?": 60.0,
+    r"hrs?|hours?|(?<=[(\[])h(?=[)\]])": 3600.0,
+    r"days?": 86_400.0,
 }
 _CLOCK = re.compile(r"\s*(\d+):(\d\d):(\d\d(?:[.,]\d+)?)\s*")
 _DAY = 86_400.0
@@ -67,6 +69,8 @@ def _of_arrays(path: Path) -> Times:
 
 def _in_seconds(values: np.ndarray, heading: str) -> Times:
     units = (
-        size for name, size in _UNITS.items() if re.search(rf"(?i)(^|[\W_])({name})($|\W)", heading)
+        size
+        for name, size in _UNITS.items()
+        if re.search(rf"(?i)(^|[\W_])({name})($|[\W_])", heading)
     )
     return np.ravel(values).astype(float) * next(units, 1.0)

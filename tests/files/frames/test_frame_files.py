@@ -207,3 +207,82 @@ def test_a_users_own_frames_file_is_not_replaced(capsys):
     assert main(["fit", "case.toml", "--out", "."]) == 2
     assert "would be replaced" in capsys.readouterr().err
     assert Path("frames.h5").read_text() == "mine"
+
+
+KEPT = np.delete(np.arange(16), [3, 7, 8, 9])
+MILLISECONDS = np.round(59_800 + KEPT * 1000 / 30).astype(int)
+
+
+def folder_of(names):
+    Path("run").mkdir()
+    for name, frame in zip(names, STACK, strict=True):
+        Path("run", name).write_text(text(frame))
+    return assert_reads("run")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"t_{ms}.csv" for ms in MILLISECONDS],
+        [f"t_{ms / 1000:.3f}.csv" for ms in MILLISECONDS],
+        [f"IR_12{30 + ms // 60_000}{ms % 60_000:05}.csv" for ms in MILLISECONDS],
+        [
+            f"2024-05-01_12-{30 + ms // 60_000}-{ms % 60_000 // 1000:02}-{ms % 1000:03}.csv"
+            for ms in MILLISECONDS
+        ],
+        [f"f{n}_{ms}ms.csv" for n, ms in enumerate(MILLISECONDS)],
+    ],
+)
+def test_a_rounded_clock_in_the_names_shows_dropped_frames(names):
+    np.testing.assert_array_equal(folder_of(names).numbers, KEPT)
+
+
+def test_names_that_rise_unevenly_are_named():
+    assert "unevenly" in folder_of([f"t_{n**2}.csv" for n in range(12)]).warnings[0]
+
+
+@pytest.mark.parametrize("corner", ["time", "", "0"])
+def test_uneven_positions_over_a_line_scan_are_no_frame(corner):
+    scan = (20 + STACK[:, 0] / 500).round(2)
+    heading = f"{corner},0.310,0.316,0.323,0.329,0.337,0.346\n"
+    Path("scan.csv").write_text(heading + text(np.c_[CLOCK, scan]))
+    assert_reads("scan.csv", scan)
+
+
+@pytest.mark.parametrize(
+    ("preamble", "unit", "words"),
+    [
+        ("Temperature (°F)", "F", None),
+        ("Temperatures in K", "K", None),
+        ("Temperature scale: Fahrenheit", "F", None),
+        ("Units = Temperature (C)\nAmbient: 68 °F", "C", None),
+        ("Units = Counts", None, None),
+        ("Units = Radiance (W/sr/cm2)", None, "Radiance"),
+        ("Reflected temperature: 68 °F", None, "mentions °F"),
+    ],
+)
+def test_a_preambles_unit_is_read_or_doubted(preamble, unit, words):
+    Path("scan.csv").write_text(f"{preamble}\n{text(STACK[:, 0])}", encoding="utf-8")
+    frames = assert_reads("scan.csv", STACK[:, 0])
+    assert frames.unit == unit
+    assert [words in one for one in frames.warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "unit", "warnings"),
+    [({"Units": "degF"}, "F", 0), ({"units": np.array([b"K"])}, "K", 0), ({"unit": "mK"}, None, 1)],
+)
+def test_an_arrays_unit_is_read_or_doubted(attributes, unit, warnings):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("frames", data=STACK).attrs.update(attributes)
+    frames = assert_reads("a.h5")
+    assert (frames.unit, len(frames.warnings)) == (unit, warnings)
+
+
+@pytest.mark.parametrize(
+    ("heading", "seconds"),
+    [("Time [h]", 3600), ("days since 2024", 86_400), ("time_ms_rel", 1e-3), ("t (s)", 1)],
+)
+def test_the_unit_of_times(heading, seconds):
+    Path("times.txt").write_text(f"{heading}\n0\n0.5\n1\n")
+    np.testing.assert_allclose(read_times(Path("times.txt")), seconds * np.array([0, 0.5, 1]))
