@@ -56,9 +56,10 @@ def main():
             )
             np.testing.assert_allclose(timing.value.times, frame["time"], rtol=0, atol=1e-9)
             np.testing.assert_array_equal(timing.value["TC1"], frame["TC1"])
+            target = 1.5 if name == "clean" else 3
             show("pandas.read_csv, clean", peer)
             show(f"read_log, {name}", timing)
-            ratio("read_log over pandas.read_csv", timing.warm / peer.warm, "under 3")
+            ratio("read_log over pandas.read_csv", timing.warm / peer.warm, f"under {target}")
 
 
 if __name__ == "__main__":

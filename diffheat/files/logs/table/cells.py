@@ -17,16 +17,18 @@ from diffheat.files.logs.table.cell_patterns import WIDEST, Kind, kind_of
 from diffheat.files.logs.table.text import unquoted
 
 _ZERO = ord("0")
+_FIRST_CELLS = 100
 _MOST_SHAPES = 400  # The rarer ones of a column with more are prose.
 
 
 @dataclass(frozen=True)
 class Group:
-    """The cells of a column that share a shape, with their digits as characters."""
+    """The cells of a column that share a shape, and the `places` of the digits in their bytes."""
 
     shape: str
     rows: Int[np.ndarray, "cells"]
-    digits: UInt8[np.ndarray, "digits cells"]
+    characters: UInt8[np.ndarray, "cells width"]
+    places: Int[np.ndarray, "digits"]
 
     @property
     def span(self) -> Int[np.ndarray, "cells"] | slice:
@@ -34,16 +36,16 @@ class Group:
         first, last = self.rows[0], self.rows[-1]
         return slice(first, last + 1) if last - first < len(self.rows) else self.rows
 
-    def digits_in(self, start: int, end: int) -> UInt8[np.ndarray, "digits cells"]:
-        """The digits that stand in `shape[start:end]`."""
-        return self.digits[self.shape.count("0", 0, start) : self.shape.count("0", 0, end)]
+    def places_in(self, start: int, end: int) -> Int[np.ndarray, "digits"]:
+        """Those of the digits that stand in `shape[start:end]`."""
+        return self.places[self.shape.count("0", 0, start) : self.shape.count("0", 0, end)]
 
     def integer(self, start: int, end: int) -> Int[np.ndarray, "cells"]:
         """The whole number of up to nine digits in `shape[start:end]`."""
         total = np.zeros(len(self.rows), np.int32)
-        for digit in self.digits_in(start, end):
+        for place in self.places_in(start, end):
             total *= 10
-            total += digit - _ZERO
+            total += self.characters[:, place] - _ZERO
         return total
 
 
@@ -74,6 +76,8 @@ class Cells:
 
     def _plain(self) -> Float[np.ndarray, "rows"] | None:
         try:
+            # Arrow is slow to fail on a whole column.
+            _floats(self._texts.slice(0, _FIRST_CELLS).chunks)
             values = _floats(self._texts.chunks)
         except pa.ArrowInvalid:
             return None
@@ -91,17 +95,19 @@ class Cells:
         codes, shapes = _encoded(
             pa.Array.from_buffers(texts.type, len(texts), buffers, offset=texts.offset)
         )
-        common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_SHAPES]
+        common = np.arange(len(shapes))
+        if len(shapes) > _MOST_SHAPES:
+            common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_SHAPES]
         groups = []
         for code in np.sort(common).tolist():
             written = shapes[code].as_py() or b""
             if shape := unquoted(written.decode())[:WIDEST]:
                 rows = np.flatnonzero(codes == code)
                 alike = texts if len(shapes) == 1 else texts.take(arrow_indices(rows))
-                groups.append(Group(shape, rows, _digits(alike, written)))
+                groups.append(Group(shape, rows, *_characters(alike, written)))
         if len(shapes) > len(common):
             rows = np.flatnonzero(~np.isin(codes, common))
-            groups.append(Group("various text", rows, np.empty((0, len(rows)), np.uint8)))
+            groups.append(Group("various text", rows, np.empty((len(rows), 0), np.uint8), rows[:0]))
         return groups
 
     def _kind(self) -> Kind:
@@ -144,11 +150,11 @@ def arrow_indices(rows: Int[np.ndarray, "some"]) -> pa.Array:
     return pa.Array.from_buffers(pa.int32(), len(rows), [None, buffer])
 
 
-def parse_floats(characters: UInt8[np.ndarray, "width cells"]) -> Float[np.ndarray, "cells"]:
+def parse_floats(characters: UInt8[np.ndarray, "cells width"]) -> Float[np.ndarray, "cells"]:
     """The plain numbers that `characters` spell."""
-    width, count = characters.shape
+    count, width = characters.shape
     offsets = np.arange(0, width * count + 1, width, dtype=np.int32)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(np.ascontiguousarray(characters.T))]
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(np.ascontiguousarray(characters))]
     return _floats([pa.Array.from_buffers(pa.binary(), count, buffers)])
 
 
@@ -172,9 +178,10 @@ def _encoded(texts: pa.Array) -> tuple[Int[np.ndarray, "rows"], pa.Array]:
     return np.frombuffer(encoded.indices.buffers()[1], np.int32, len(texts)), encoded.dictionary
 
 
-def _digits(texts: pa.Array, shape: bytes) -> UInt8[np.ndarray, "digits cells"]:
+def _characters(texts: pa.Array, shape: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes of `texts`, which all have one `shape`, and the places of their digits."""
     _, offsets, characters = texts.buffers()
     start = int(np.frombuffer(offsets, np.int32, texts.offset + 1)[-1])
     cells = np.frombuffer(characters, np.uint8, len(texts) * len(shape), start)
     places = np.flatnonzero(np.frombuffer(shape, np.uint8) == _ZERO)
-    return cells.reshape(len(texts), -1).T[places]
+    return cells.reshape(len(texts), -1), places

@@ -39,7 +39,11 @@ def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
         if number is None or len(set(number.places.values())) == len(number.places) - 1:
             continue
         # Thousands have no leading zero and no exponent.
-        if len(number.places) == 1 or number.exponent or (group.digits[0] == ord("0")).any():
+        if (
+            len(number.places) == 1
+            or number.exponent
+            or ord("0") in group.characters[:, group.places[0]]
+        ):
             proven.add(_likelier_mark(number))
         else:
             doubtful.append(group)
@@ -114,15 +118,14 @@ def _likelier_mark(number: Number) -> str:
 
 def _values(group: Group, number: Number, places: int) -> Float[np.ndarray, "cells"]:
     """Each cell is spelt again as a program would write it, for Arrow to parse."""
-
-    def repeated(text: str) -> np.ndarray:
-        return np.full((1, len(group.rows)), ord(text), np.uint8)
-
-    digits = group.digits_in(*number.body)
+    digits = group.places_in(*number.body).tolist()
     point = len(digits) - places
-    parts = [digits[:point], repeated("."), digits[point:]]
+    spelling: list[int | str] = [*digits[:point], ".", *digits[point:]]
     if number.exponent:
         sign = "-" if group.shape[number.exponent[0]] == "-" else "+"
-        parts += [repeated("e"), repeated(sign), group.digits_in(*number.exponent)]
-    values = parse_floats(np.concatenate(parts))
+        spelling += ["e", sign, *group.places_in(*number.exponent).tolist()]
+    spelt = np.empty((len(group.rows), len(spelling)), np.uint8)
+    for place, part in enumerate(spelling):
+        spelt[:, place] = ord(part) if isinstance(part, str) else group.characters[:, part]
+    values = parse_floats(spelt)
     return -values if number.negative else values

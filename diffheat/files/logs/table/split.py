@@ -30,29 +30,32 @@ class SplitTable:
 
     def columns(self, columns: range, rows: Int[np.ndarray, "rows"]) -> list[Cells]:
         """The cells of `columns` in `rows`, which ascend."""
+        if not rows.size:
+            return [Cells(pa.chunked_array([], pa.binary())) for _ in columns]
+        widths = self.widths[rows]
+        odd_widths = np.unique(widths[widths != self._usual_width]).tolist()
+        if not odd_widths and rows[-1] - rows[0] < len(rows):
+            first = np.count_nonzero(self.widths[: rows[0]] == self._usual_width)
+            unbroken = self._usual.slice(int(first), len(rows))
+            return each(lambda column: Cells(unbroken.column(column)), columns)
         blocks = [self._usual]
         # Where each row stands, once the blocks are put one under another.
-        places = np.cumsum(self.widths == self._usual_width, dtype=np.int32)[rows] - 1
-        widths = self.widths[rows]
-        for width in np.unique(widths[widths != self._usual_width]).tolist():
+        places = np.searchsorted(np.flatnonzero(self.widths == self._usual_width), rows)
+        for width in odd_widths:
             chosen = np.flatnonzero(widths == width)
             places[chosen] = sum(map(len, blocks)) + np.arange(len(chosen))
             starts = self._table.starts
             lines = (self._table.data[starts[row] : starts[row + 1]] for row in rows[chosen])
             blocks.append(self._parsed(b"".join(lines), width))
-        unbroken = len(blocks) == 1 and rows.size and places[-1] - places[0] < len(rows)
 
         def cells(column: int) -> Cells:
             chunks = [chunk for block in blocks for chunk in block.column(column).chunks]
-            texts = pa.chunked_array(chunks, pa.binary())
-            if unbroken:
-                return Cells(texts.slice(int(places[0]), len(rows)))
-            return Cells(texts.take(arrow_indices(places)))
+            return Cells(pa.chunked_array(chunks, pa.binary()).take(arrow_indices(places)))
 
         return each(cells, columns)
 
     def _usual_rows(self, piece: slice) -> pa.Table:
-        first = int(np.searchsorted(self._table.starts, piece.start))
+        first = int(np.searchsorted(self._table.starts, np.int32(piece.start)))
         return self._parsed(memoryview(self._table.data)[piece], self._usual_width, first)
 
     def _parsed(self, lines: bytes | memoryview, width: int, first_row: int = 0) -> pa.Table:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
-from os import cpu_count
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +19,7 @@ _INNER_BREAK = b"\v"
 _UNQUOTING = b"\f"
 _LONGEST_QUOTE = 10_000
 _HEAD_BYTES = 200_000
+_THREADS = 8  # More than a few cores have, so that none idles through the last of five columns.
 PIECE_BYTES = 1 << 21  # Pieces of this size stay in the processor's cache.
 
 Piece = TypeVar("Piece")
@@ -30,7 +30,7 @@ def each(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[R
     """`function` of every piece, on several cores if there are several pieces."""
     if len(pieces) < 2:
         return [function(piece) for piece in pieces]
-    with ThreadPoolExecutor(min(4, cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(function, pieces))
 
 
@@ -65,7 +65,7 @@ class TextTable:
         longest = int(np.diff(self.starts).max()) - 1
         limits.check_limit(longest, limits.LINE_BYTES, "bytes on one line", source)
         if len(data) > limits.CELLS:
-            cells = len(self) + data.count(separator.encode())
+            cells = len(self) + self._count(ord(separator))
             limits.check_limit(cells, limits.CELLS, "cells", source)
         self._inner_breaks = np.empty(0, int)
         if b'"' in data and not self._has_regular_quotes():
@@ -120,25 +120,28 @@ class TextTable:
     def _cells(self, row: int) -> list[str]:
         return _split_line(self.text(row), self.separator)
 
-    def _places(self, code: int) -> Int[np.ndarray, "found"]:
+    def _found(self, code: int, work: Callable[[int, np.ndarray], Result]) -> list[Result]:
+        """`work` on each piece's start, and on which of its bytes are `code`."""
         codes = self._codes
+        starts = range(0, len(codes), PIECE_BYTES)
+        return each(lambda start: work(start, codes[start : start + PIECE_BYTES] == code), starts)
 
-        def within(start: int) -> np.ndarray:
-            return start + np.flatnonzero(codes[start : start + PIECE_BYTES] == code)
+    def _count(self, code: int) -> int:
+        return sum(self._found(code, lambda _, found: int(np.count_nonzero(found))))
 
-        return np.concatenate(each(within, range(0, len(codes), PIECE_BYTES)))
+    def _places(self, code: int) -> list[Int[np.ndarray, "_"]]:
+        return self._found(
+            code, lambda start, found: np.flatnonzero(found).astype(np.int32) + start
+        )
 
     def _line_starts(self) -> Int[np.ndarray, "rows+1"]:
         if len(self.data) > limits.ROWS:
-            codes = self._codes
-            pieces = (codes[k : k + PIECE_BYTES] for k in range(0, len(codes), PIECE_BYTES))
-            lines = sum(int(np.count_nonzero(piece == _NEWLINE)) for piece in pieces)
-            limits.check_limit(lines, limits.ROWS, "lines", self.source)
-        return np.append(0, self._places(_NEWLINE) + 1)
+            limits.check_limit(self._count(_NEWLINE), limits.ROWS, "lines", self.source)
+        return np.concatenate([np.array([-1], np.int32), *self._places(_NEWLINE)]) + 1
 
     def _has_regular_quotes(self) -> bool:
         """Whether all quotes come in pairs on one line, each pair starting a cell."""
-        quotes = self._places(_QUOTE)
+        quotes = np.concatenate(self._places(_QUOTE))
         before = self._codes.take(quotes[::2] - 1)
         opens = (before == ord(self.separator)) | (before == _NEWLINE) | (before == _QUOTE)
         return bool(opens.all()) and not (np.searchsorted(quotes, self.starts) & 1).any()

@@ -72,8 +72,8 @@ def choose_column(sheet: Sheet, named: Sequence[int]) -> int:
 
 
 def _changes(sheet: Sheet, column: int) -> bool:
-    groups = sheet.cells[column].groups
-    return any((group.digits != group.digits[:, :1]).any() for group in groups)
+    texts = [group.characters for group in sheet.cells[column].groups]
+    return any((one[-1] != one[0]).any() or (one != one[0]).any() for one in texts)
 
 
 def _merit(sheet: Sheet, column: int) -> tuple[bool, bool, bool]:
