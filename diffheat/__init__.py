@@ -42,6 +42,8 @@ _EXPORTS = {
     "inverse.result": ["FitResult"],
     "files.frames": ["read_frames"],
     "files.logs": ["read_log"],
+    "files.results": ["load_result"],
+    "cases.case": ["load_case"],
 }
 _NAMESPACES = {
     "gradings": "model.values.gradings",
@@ -89,6 +91,8 @@ __all__ = [
     "fit_frames",
     "fit_many",
     "gradings",
+    "load_case",
+    "load_result",
     "methods",
     "pulses",
     "read_frames",
@@ -100,9 +104,11 @@ __all__ = [
 
 if TYPE_CHECKING:
     from diffheat import methods
+    from diffheat.cases.case import load_case
     from diffheat.errors import InputError, SolverError
     from diffheat.files.frames import read_frames
     from diffheat.files.logs import read_log
+    from diffheat.files.results import load_result
     from diffheat.inverse.batch import fit_many
     from diffheat.inverse.camera.fit import fit_frames
     from diffheat.inverse.compare.ranking import compare

@@ -7,8 +7,8 @@ from support import ROOT
 
 from diffheat.cli import main, process
 from diffheat.errors import InputError
-from diffheat.files.results.folder import OutputFolder
 from diffheat.folders import check_writable, new_folder, scratch_folder
+from diffheat.output.folder import OutputFolder
 
 
 def test_a_new_folder_is_never_one_that_exists(tmp_path):

@@ -10,6 +10,7 @@ PACKAGE = ROOT / "diffheat"
 # A part may import only from parts further up this list.
 LAYERS = [
     "errors",
+    "data_frame",
     "folders",
     "progress",
     "time_limit",
@@ -19,9 +20,11 @@ LAYERS = [
     "logs",
     "solvers",
     "report",
+    "output",
     "inverse",
     "methods",
     "files",
+    "cases",
     "examples",
     "cli",
     "__main__",

@@ -32,7 +32,7 @@ from diffheat.model.derived import GivenDerived
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.numerics.batching import Batch, alike, chunks, equal, unstack
-from diffheat.progress import Progress, silent
+from diffheat.progress import Progress, shown_in_notebooks, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.batch import chunk_size
 from diffheat.solvers.registry import Wanted
@@ -51,6 +51,7 @@ class _BatchedFit(NamedTuple):
     task: Task
 
 
+@shown_in_notebooks
 def fit_many(
     problem: Problem,
     logs: Sequence[Data | Sequence[Data]],

@@ -37,7 +37,7 @@ from diffheat.model.linearity import has_linear_boundaries
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import checked_noise
 from diffheat.model.slots import replace
-from diffheat.progress import Progress, silent
+from diffheat.progress import Progress, shown_in_notebooks, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import may_hide_heat, moves_a_jump, require_ok
 from diffheat.solvers.registry import Wanted, with_fallback
@@ -59,6 +59,7 @@ class FitOptions(NamedTuple):
     progress: Progress
 
 
+@shown_in_notebooks
 def fit(
     problem: Problem | Sequence[Problem],
     data: Data | Sequence[Data],
@@ -222,4 +223,4 @@ def finish(inputs: Inputs, model: FittedModel, options: FitOptions) -> FitResult
         arguments = model.task.noise, misfit, model.outcome.x, Kalman().priors(misfit)
         response = functools.partial(even_response, *arguments)
         model = model._replace(outcome=dataclasses.replace(model.outcome, response=response))
-    return build_result(inputs, model)
+    return build_result(inputs, model, options.solver)

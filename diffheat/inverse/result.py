@@ -2,17 +2,22 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from diffheat.data_frame import data_frame
 from diffheat.errors import InputError, suggest
 from diffheat.inverse.methods.settings import Setting
 from diffheat.logs.period import Period
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
+from diffheat.output import records
+from diffheat.output.origin import Origin
 from diffheat.report.formatting import unit_text
 from diffheat.report.summaries import comparison_summary, fit_summary, sensitivity_summary
 from diffheat.report.text import as_text
@@ -20,6 +25,9 @@ from diffheat.report.text import as_text
 # Matplotlib is slow to import, so it and the plots load only when `plot` is called.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from diffheat.files.results import SavedFunction
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,6 +73,39 @@ class FunctionEstimate:
     face: str | None = None
     peak: Estimate | None = None
     integral: Estimate | None = None
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each point, by its axes."""
+        names = ("value", "std", "lower", "upper", "undetermined")
+        return grid_frame(self.axes, {name: getattr(self, name) for name in names})
+
+
+def grid_frame(axes: Mapping[str, np.ndarray], arrays: Mapping[str, np.ndarray]) -> "DataFrame":
+    """`arrays` that have a dimension for each of `axes`, with a row for each point."""
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    index = {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
+    return data_frame({name: np.ravel(values) for name, values in arrays.items()}, index)
+
+
+def figures_of(functions: Mapping[str, "FunctionEstimate | SavedFunction"]) -> dict[str, Estimate]:
+    """Their peaks and integrals, as "PATH.peak" and "PATH.integral"."""
+    return {
+        f"{path}.{name}": figure
+        for path, one in functions.items()
+        for name, figure in (("peak", one.peak), ("integral", one.integral))
+        if figure
+    }
+
+
+def estimates_frame(rows: Mapping[str, Estimate]) -> "DataFrame":
+    columns = {
+        "value": [one.value for one in rows.values()],
+        "std": [one.std for one in rows.values()],
+        "lower": [one.interval[0] for one in rows.values()],
+        "upper": [one.interval[1] for one in rows.values()],
+        "unit": [one.unit for one in rows.values()],
+    }
+    return data_frame(columns, {"name": list(rows)})
 
 
 class Spectrum(NamedTuple):
@@ -164,6 +205,18 @@ class Run:
         """By sensor, how many of its own unit count as one of the fit's `noise_unit`."""
         return {one.name: self._scales.get(one.name, 1.0) for one in self.sensors}
 
+    def to_frame(self) -> "DataFrame":
+        """Each sensor's readings beside the model's, and each face's state, by time in s."""
+        series = {
+            "measured": self.measured,
+            "modelled": self.modelled,
+            "residual": self.residuals,
+            "temperature": self.surface_temperature,
+            "net_flux": self.net_flux,
+        }
+        columns = {f"{name}.{kind}": own[name] for kind, own in series.items() for name in own}
+        return data_frame(columns, {} if self.times is None else {"time": self.times})
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitResult:
@@ -212,6 +265,11 @@ class FitResult:
     derived: Mapping[str, Estimate] = dataclasses.field(default_factory=dict)
     noise_unit: str = "K"
     _what_if: Callable[[], Mapping[str, Mapping[str, float]]] = dict
+    _given: Origin | None = None
+
+    @property
+    def _origin(self) -> Origin:
+        return self._given or Origin(self.run.problem, self.run.sensors)
 
     @property
     def run(self) -> Run:
@@ -254,7 +312,23 @@ class FitResult:
         """A Matplotlib figure of the estimates, the temperatures and the residuals."""
         from diffheat.report.plots.panels import fit_panels, pyplot_figure
 
-        return pyplot_figure(fit_panels(self))
+        return pyplot_figure(fit_panels(self, self._origin.references))
+
+    def _repr_html_(self) -> str:
+        from diffheat.report.notebook import as_html
+        from diffheat.report.plots.panels import fit_panels
+
+        return as_html(fit_summary(self), fit_panels(self, self._origin.references))
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what `diffheat fit` writes. Returns the report's path."""
+        from diffheat.output.contents import of_fit
+
+        return of_fit(self).save(folder)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each number, peak and integral. For a function, see `result[path].to_frame`."""
+        return estimates_frame({**self.parameters, **self.derived, **figures_of(self.functions)})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -283,6 +357,26 @@ class Comparison:
 
         return pyplot_figure(comparison_panels(self))
 
+    def _repr_html_(self) -> str:
+        from diffheat.report.notebook import as_html
+        from diffheat.report.plots.panels import comparison_panels
+
+        return as_html(comparison_summary(self), comparison_panels(self))
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what `diffheat compare` writes. Returns the report's path."""
+        from diffheat.output.contents import of_comparison
+
+        return of_comparison(self).save(folder)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each candidate, as in summary.csv."""
+        rows = records.comparison_rows(self)
+        names = dict.fromkeys(name for row in rows for name in row)
+        columns = {name: [row.get(name) for row in rows] for name in names}
+        index = {self.of: columns.pop(self.of)}
+        return data_frame(columns, index)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sensitivities:
@@ -305,6 +399,7 @@ class Sensitivities:
     derived: Mapping[str, Estimate]
     units: tuple[str, ...]
     noise_unit: str
+    _origin: Origin
 
     def __repr__(self) -> str:
         return as_text(sensitivity_summary(self))
@@ -314,3 +409,19 @@ class Sensitivities:
         from diffheat.report.plots.panels import pyplot_figure, sensitivity_panels
 
         return pyplot_figure(sensitivity_panels(self))
+
+    def _repr_html_(self) -> str:
+        from diffheat.report.notebook import as_html
+        from diffheat.report.plots.panels import sensitivity_panels
+
+        return as_html(sensitivity_summary(self), sensitivity_panels(self))
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what `diffheat sensitivity` writes. Returns the report's path."""
+        from diffheat.output.contents import of_sensitivities
+
+        return of_sensitivities(self).save(folder)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each number, with the error that the test would give it."""
+        return estimates_frame({**self.parameters, **self.derived})

@@ -25,6 +25,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor, checked_noise
 from diffheat.model.slots import replace, slots
 from diffheat.model.unknowns import Column, UnknownFunction
+from diffheat.output.origin import Origin
 from diffheat.solvers.base import Method
 from diffheat.solvers.registry import with_fallback
 from diffheat.solvers.request import Numbers, Time, with_start
@@ -74,6 +75,7 @@ def sensitivities(
         derived=derived_estimates(inputs.derived, misfit, outcome),
         units=tuple(sensor.unit for sensor in planned),
         noise_unit=misfit.unit,
+        _origin=Origin(problem, planned, solver),
         warnings=tuple(number_warnings(parameters, outcome.covariance)),
     )
 

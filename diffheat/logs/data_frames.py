@@ -112,7 +112,7 @@ def _parts(data: Any) -> _Parts:
     # A series whose index holds names is a set of steady readings.
     if getattr(data, "ndim", None) == 1 and _is_time(index, index_name):
         return _Parts([(str(data.name or _UNNAMED), data)], index, index_name)
-    if getattr(data, "ndim", None) == 1 and _kind(index) in "iu" and 0 in index:
+    if getattr(data, "ndim", None) == 1 and _kind(index) in "iu" and 0 in data.index:
         raise InputError(
             "The index of the series only counts its rows. Make it the times, and call it time."
         )

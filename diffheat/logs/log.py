@@ -3,12 +3,14 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from diffheat.data_frame import data_frame
 from diffheat.errors import InputError, suggest
 from diffheat.logs.column_names import (
     TEMPERATURE_UNITS,
@@ -19,6 +21,9 @@ from diffheat.logs.column_names import (
 from diffheat.logs.unit_symbols import evident_unit
 from diffheat.model.conversion import bare, elapsed_seconds
 from diffheat.validation import refuse
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _ZERO_CELSIUS = 273.15  # K
 _LONGEST_NAME = 60  # in a message
@@ -38,6 +43,7 @@ class Log:
         warnings: what was dropped, merged or guessed on the way here.
         header: every column of the source in order, so that one can be chosen by its number.
         clock: where the times come from, in words, for the summary of a fit.
+        path: the file that it was read from, which no result is then saved over.
         unreadable: name -> why that column could not be read. Only its use is an error.
     """
 
@@ -52,6 +58,7 @@ class Log:
         header: Sequence[str] = (),
         unreadable: Mapping[str, str] | None = None,
         clock: str = "",
+        path: Path | None = None,
     ) -> None:
         if hasattr(columns, "get_columns"):  # Polars
             columns = {one.name: one for one in columns.get_columns()}
@@ -61,6 +68,7 @@ class Log:
         self.warnings = tuple(warnings)
         self.header = tuple(header)
         self.clock = clock
+        self.path = path
         self.unreadable = dict(unreadable or {})
         self.times = None if times is None else _checked_times(times, source)
         self.columns = {
@@ -133,6 +141,10 @@ class Log:
         """The unit that a column is plainly in, or "". The "front" of "TC1 (front)" is none."""
         found = self.find(name)
         return evident_unit(found, self.units.get(found, ""), self.columns)
+
+    def to_frame(self) -> "DataFrame":
+        """The readings as they were read, by time in s."""
+        return data_frame(self.columns, {} if self.times is None else {"time": self.times})
 
     def _checked_column(self, name: str, given: ArrayLike) -> np.ndarray:
         values = as_numbers(given, f"Column {name!r} of {self.source}", switches=True)

@@ -35,7 +35,7 @@ class ReportPage:
     def render(self) -> bytes:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support .* natively")
-            images = [(caption, _embedded(figure)) for caption, figure in self.figures]
+            images = [(caption, embedded(figure)) for caption, figure in self.figures]
         listings = filled(self.summary.listings)
         page = _template().render(
             title=self.title,
@@ -52,7 +52,7 @@ class ReportPage:
         return page.encode(errors="replace")
 
 
-def _embedded(figure: Figure) -> str:
+def embedded(figure: Figure) -> str:
     """The figure as a data URL."""
     stream = io.BytesIO()
     kind = "svg+xml"

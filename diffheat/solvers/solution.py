@@ -1,13 +1,18 @@
 """What a solve returns."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
+from diffheat.data_frame import data_frame
 from diffheat.errors import InputError, suggest
 from diffheat.model.slots import Node, replace
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Solution(Node):
@@ -51,6 +56,15 @@ class Solution(Node):
         if name not in self.names:
             raise InputError(f"No sensor is called {name!r}. {suggest(str(name), self.names)}")
         return self.temperature[..., self.names.index(name)]
+
+    def to_frame(self) -> "DataFrame":
+        """What each sensor reads, by time in s. A steady solution is one row."""
+        readings = np.atleast_2d(self.temperature)
+        if readings.ndim > 2:
+            raise InputError("This is a batch of solutions. Make a frame of each one.")
+        names = self.names or map(str, np.asarray(self.positions).tolist())
+        index = {} if self.times is None else {"time": np.asarray(self.times)}
+        return data_frame(dict(zip(names, readings.T, strict=True)), index)
 
 
 def without_start(solution: Solution) -> Solution:

@@ -134,7 +134,7 @@ def test_a_failed_solve_is_status_1(monkeypatch, capsys):
     def fail(*_, **__):
         raise diffheat.SolverError("The solver did not converge.")
 
-    monkeypatch.setattr("diffheat.cli.solve.solve_problem", fail)
+    monkeypatch.setattr("diffheat.cases.forward.solve_problem", fail)
     Path("case.toml").write_text(KNOWN)
     assert run("solve case.toml --out out") == 1
     assert capsys.readouterr().err == "diffheat: case.toml: The solver did not converge.\n"

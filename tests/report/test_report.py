@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.files.results import records
-from diffheat.files.results.encoding import json_bytes
 from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
+from diffheat.output import records
+from diffheat.output.encoding import json_bytes
 from diffheat.report.formatting import to_precision
 from diffheat.report.page import ReportPage
 from diffheat.report.plots.panels import fit_panels, page_figures

@@ -1,4 +1,4 @@
-"""A case file as a `Case`. The problem and its sensors are read in problem.py."""
+"""A case file as a `CaseFile`. The problem and its sensors are read in problem.py."""
 
 import dataclasses
 import hashlib
@@ -37,6 +37,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import Unknown, UnknownFunction
+from diffheat.output.records import FORMAT
 from diffheat.solvers import registry as solver_registry
 from diffheat.validation import require_positive
 
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
 
 Chosen = TypeVar("Chosen")
 
-FORMAT = 1
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
 _SHORTEST_STEP = 1e-6  # A last step below this fraction of the others is a rounding error.
 _KEYS = (
@@ -65,7 +65,7 @@ _LOG_OPTIONS = [name for name in inspect.signature(read_log).parameters if name 
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Case:
+class CaseFile:
     """What a case file says. Columns of the log are still `Column`s in `problem`.
 
     Attributes:
@@ -101,6 +101,12 @@ class Case:
     def unknowns(self) -> dict[str, Unknown | UnknownFunction]:
         found = slots((self.problem, self.sensors))
         return {s.path: s.value for s in found if isinstance(s.value, Unknown | UnknownFunction)}
+
+    @property
+    def files(self) -> list[Path]:
+        """The case's own, and those that it names."""
+        camera = [self.camera.file, *self.camera.side_files] if self.camera else []
+        return [path.absolute() for path in (self.path, self.data, *camera) if path]
 
     @property
     def experiment(self) -> "Experiment":
@@ -165,7 +171,7 @@ class _ReportSection(NamedTuple):
     reference: dict[str, str | int]
 
 
-def load_case(path: str | os.PathLike[str], with_camera: bool = False) -> Case:
+def load_case(path: str | os.PathLike[str], with_camera: bool = False) -> CaseFile:
     """Read a case file, but not yet its log. Only `with_camera` may it have one.
 
     Raises:
@@ -189,7 +195,7 @@ def load_case(path: str | os.PathLike[str], with_camera: bool = False) -> Case:
         time = _time(tables.get("time", {}))
         data = _data(tables.get("data", {}), path.parent)
         report = _report(tables.get("report", {}), path)
-        case = Case(
+        case = CaseFile(
             path=path,
             text=text,
             sha256=hashlib.sha256(raw).hexdigest(),
@@ -331,7 +337,7 @@ def _references(table: dict[str, object]) -> dict[str, str | int]:
     }
 
 
-def _check_reference(case: Case) -> None:
+def _check_reference(case: CaseFile) -> None:
     unknowns = case.unknowns if case.reference else {}
     functions = {path: one for path, one in unknowns.items() if isinstance(one, UnknownFunction)}
     histories = [path for path, one in functions.items() if one.of == ("time",)]

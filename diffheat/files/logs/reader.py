@@ -111,6 +111,7 @@ def understand(path: str | PathLike[str], **given: object) -> Understood:
         source=sheet.source,
         warnings=_fewer(sheet),
         header=() if by_rows else sheet.names,
+        path=Path(path).absolute(),
         clock=_clock(sheet, tracks),
         unreadable=readings.unreadable,
     )

@@ -33,7 +33,8 @@ from diffheat.logs.frames.video import Video
 from diffheat.model.camera import Camera
 from diffheat.model.checks import unit_warnings
 from diffheat.model.problem import Problem
-from diffheat.progress import Progress, silent
+from diffheat.output.origin import Origin
+from diffheat.progress import Progress, shown_in_notebooks, silent
 from diffheat.solvers.walls.held import HeldWall
 from diffheat.solvers.walls.linear import HEATED, SEEN, responses
 
@@ -42,13 +43,14 @@ _SETTLED = 0.3
 _MOST_ROUNDS = 25
 
 
+@shown_in_notebooks
 def fit_frames(
     problem: Problem,
     frames: Frames | ArrayLike,
     camera: Camera,
     *,
     out: str | os.PathLike[str] | None = None,
-    progress: Progress = silent,
+    progress: Progress | None = None,
 ) -> CameraResult:
     """The problem's one unknown history, a face's flux or h, at every pixel and with its band.
 
@@ -64,6 +66,7 @@ def fit_frames(
     """
     if not (isinstance(problem, Problem) and isinstance(camera, Camera)):
         raise InputError("fit_frames takes a Problem, the frames and a Camera, in that order.")
+    progress = progress or silent
     sought = sought_in(problem, camera)
     stack = Frames.of(frames)
     face = FaceGrid(stack.shape[1:], camera.spacings(len(stack.shape) - 1))
@@ -73,6 +76,8 @@ def fit_frames(
     path = None if out is None else Path(out)
     with workspace(math.prod(stack.shape), path, video.times) as room:
         result = _FrameFit(problem, sought, video, face, walls, room, progress).run()
+    files = [file.absolute() for file in stack.files]
+    result = dataclasses.replace(result, _origin=Origin(problem, files=files))
     if path is None:
         return result
     file = h5py.File(path, "r")
@@ -222,6 +227,7 @@ class _FrameFit:
         rms = np.sqrt(residuals.variance)
         is_linear_flux = self._correction is None and self.sought.fluid is None
         return CameraResult(
+            _origin=Origin(self.problem),
             path=self.sought.path,
             unit=self.sought.unit,
             times=video.times,

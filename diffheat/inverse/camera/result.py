@@ -1,6 +1,8 @@
 """What a camera's fit returns."""
 
 import dataclasses
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +10,9 @@ from jaxtyping import Float
 
 from diffheat.inverse.camera.estimator import FrameEstimator
 from diffheat.inverse.camera.workspace import Stored
+from diffheat.output.camera_records import FRAMES, write_stack
+from diffheat.output.folder import REPORT, OutputFolder
+from diffheat.output.origin import Origin
 from diffheat.report.camera_summary import camera_summary
 from diffheat.report.text import as_text
 
@@ -56,6 +61,7 @@ class CameraResult:
     converged: bool
     warnings: tuple[str, ...]
     estimator: FrameEstimator | None
+    _origin: Origin
 
     @property
     def hottest(self) -> tuple[int, ...]:
@@ -81,3 +87,20 @@ class CameraResult:
         from diffheat.report.plots.camera import snapshots
 
         return snapshots(self).figure
+
+    def _repr_html_(self) -> str:
+        from diffheat.report.notebook import with_figures
+        from diffheat.report.plots.camera import snapshots
+
+        return with_figures(camera_summary(self), [snapshots(self)])
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what `diffheat fit` writes. Returns the report's path."""
+        from diffheat.output.contents import of_camera
+
+        target = OutputFolder(Path(folder), self._origin.files)
+        target.spare(FRAMES)
+        with target.scratch() as scratch:
+            write_stack(self, scratch / FRAMES)
+            of_camera(self, scratch / FRAMES).write(target)
+        return target.path / REPORT

@@ -37,7 +37,7 @@ from diffheat.model.problem import Problem
 from diffheat.model.sensor import checked_noise
 from diffheat.model.slots import slots
 from diffheat.model.unknowns import UnknownFunction
-from diffheat.progress import Progress, silent
+from diffheat.progress import Progress, shown_in_notebooks, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.check import ACCEPTED_ERROR
 
@@ -69,6 +69,7 @@ class Ranking(NamedTuple):
         return next(iter(self.scores))
 
 
+@shown_in_notebooks
 def compare(
     problem: Problem | Sequence[Problem],
     data: Data | Sequence[Data],

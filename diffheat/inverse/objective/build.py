@@ -24,6 +24,7 @@ from diffheat.model.sensor import Sensor
 from diffheat.model.slots import Slot, replace, slots
 from diffheat.model.unknowns import Column, Uncertain, Unknown, UnknownFunction
 from diffheat.model.values.callables import as_of_now
+from diffheat.output.origin import Origin
 from diffheat.solvers.base import ACCEPTED_ERROR
 from diffheat.solvers.registry import Wanted, choose_method
 from diffheat.solvers.request import Time
@@ -58,6 +59,11 @@ class Inputs(NamedTuple):
     shared: bool
     periods: list[Period]
     derived: Derived
+
+    def origin(self, solver: Wanted) -> Origin:
+        """What a report says of them."""
+        files = [log.path for log in self.logs if log.path is not None]
+        return Origin(self.problems[0], self.sensors[0], solver, files)
 
     def prefix(self, run: int) -> str:
         """What the paths of a run's own unknowns start with."""

@@ -47,6 +47,7 @@ from diffheat.solvers.check import (
     may_hide_heat,
     warnings_about,
 )
+from diffheat.solvers.registry import Wanted
 from diffheat.time_limit import exceeded_limit
 
 _NOT_CONVERGED = (
@@ -58,7 +59,7 @@ _NOT_CONVERGED = (
 _FILTER_DOUBT = 3
 
 
-def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
+def build_result(inputs: Inputs, model: FittedModel, solver: Wanted) -> FitResult:
     task = model.task
     misfit = task.misfit
     raw = misfit.residuals_of(model.solutions)
@@ -103,6 +104,7 @@ def build_result(inputs: Inputs, model: FittedModel) -> FitResult:
     ]
     aic, bic = _information_criteria(model, runs)
     return FitResult(
+        _given=inputs.origin(solver),
         parameters=parameters,
         functions=functions,
         derived=derived,

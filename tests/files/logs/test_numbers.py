@@ -35,8 +35,8 @@ def test_a_code_among_like_readings_is_a_reading(read, cells):
 
 
 def test_further_marks_can_be_named(read):
-    log = read(column(20, "kaputt", -1, 21), missing=["Kaputt", -1])
-    assert_array_equal(log["T"], [20, np.nan, np.nan, 21])
+    log = read(column(20, "kaputt", -1, 21, 99), missing=["Kaputt", -1, "99"])
+    assert_array_equal(log["T"], [20, np.nan, np.nan, 21, np.nan])
     assert log.warnings == ()
 
 

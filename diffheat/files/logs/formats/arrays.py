@@ -19,7 +19,7 @@ from diffheat.files.arrays import (
     stated_unit,
 )
 from diffheat.files.logs import limits
-from diffheat.files.logs.formats.channels import Channel, as_export, check_size, explaining
+from diffheat.files.logs.formats.channels import ChannelArray, as_export, check_size, explaining
 from diffheat.files.logs.formats.export import Export
 
 _MATLAB_HEADER = 128  # bytes
@@ -88,7 +88,7 @@ def _is_readings(named: NamedArray) -> bool:
     return array.dtype.kind in "biufV" and len(lengths) in (1, 2) and all(lengths) and not is_text
 
 
-def _channels(path: str, arrays: Mapping[str, NamedArray]) -> Iterator[Channel]:
+def _channels(path: str, arrays: Mapping[str, NamedArray]) -> Iterator[ChannelArray]:
     array, attributes = arrays[path]
     group, _, name = path.rpartition("/")
     values = np.squeeze(array[:])
@@ -96,33 +96,33 @@ def _channels(path: str, arrays: Mapping[str, NamedArray]) -> Iterator[Channel]:
     if values.dtype.names:
         for field in values.dtype.names:
             if values[field].dtype.kind in "biufS" and values[field].ndim == 1:
-                yield Channel(path, field, values[field])
+                yield ChannelArray(path, field, values[field])
     elif name == "axis1" and "kind" in attributes:
         yield from _pandas_index(group, values, attributes)
     elif block := _PANDAS_BLOCK.fullmatch(path):
         labels = arrays[f"{block[1]}block{block[2]}_items"].array[:]
         kind = as_text(attributes.get("value_type", "")).partition(",")[0] or values.dtype
         for label, column in zip(labels, array[:].T, strict=True):
-            yield Channel(group, as_text(label), column.view(kind))
+            yield ChannelArray(group, as_text(label), column.view(kind))
     elif values.ndim == 1:
-        yield Channel(group, name, _unpacked(values, attributes), unit)
+        yield ChannelArray(group, name, _unpacked(values, attributes), unit)
     else:
         columns = values.T if values.shape[0] >= values.shape[1] else values
         labels = np.ravel(np.asarray(attributes.get("columns", attributes.get("names", []))))
         for k, column in enumerate(columns):
             label = as_text(labels[k]) if len(labels) == len(columns) else f"{name} {k + 1}"
-            yield Channel(group, label, _unpacked(column, attributes), unit)
+            yield ChannelArray(group, label, _unpacked(column, attributes), unit)
 
 
 def _pandas_index(
     group: str, values: np.ndarray, attributes: Mapping[str, object]
-) -> Iterator[Channel]:
+) -> Iterator[ChannelArray]:
     kind = as_text(attributes["kind"])
     name = as_text(attributes.get("name", "N."))  # That is a pickled None.
     if kind.startswith(("datetime64", "timedelta64")):
         values = values.view(kind if "[" in kind else f"{kind}[ns]")
     if name != "N." or kind != "integer":
-        yield Channel(group, "index (time)" if name == "N." else name, values)
+        yield ChannelArray(group, "index (time)" if name == "N." else name, values)
 
 
 def _unpacked(values: np.ndarray, attributes: Mapping[str, object]) -> np.ndarray:

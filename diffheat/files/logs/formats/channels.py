@@ -21,7 +21,7 @@ from diffheat.logs.log import listed
 _BATCH_ROWS = 1 << 14
 
 
-class Channel(NamedTuple):
+class ChannelArray(NamedTuple):
     """One array of a file. Those of one `group` and length share a time, which `is_time` marks."""
 
     group: str
@@ -59,7 +59,7 @@ def check_size(lengths: Sequence[int], source: str) -> None:
 
 
 def as_export(
-    channels: Sequence[Channel], wanted: str | int | None, kind: str, source: str
+    channels: Sequence[ChannelArray], wanted: str | int | None, kind: str, source: str
 ) -> Export:
     """The channels of the group that is `wanted`, or else of all, side by side."""
     groups = chosen_sheets(wanted, list(dict.fromkeys(one.group for one in channels)), source)
@@ -100,7 +100,7 @@ def as_export(
     )
 
 
-def _clock_among(table: Sequence[Channel]) -> int | None:
+def _clock_among(table: Sequence[ChannelArray]) -> int | None:
     ranks = [
         (one.is_time, is_time_name(one.name), _is_dated(one), mentions_time(one.name))
         for one in table
@@ -108,7 +108,7 @@ def _clock_among(table: Sequence[Channel]) -> int | None:
     return ranks.index(max(ranks)) if any(max(ranks)) else None
 
 
-def _is_dated(channel: Channel) -> bool:
+def _is_dated(channel: ChannelArray) -> bool:
     values = channel.values
     if isinstance(values, np.ndarray):
         return values.dtype.kind in "mM"
@@ -116,15 +116,15 @@ def _is_dated(channel: Channel) -> bool:
 
 
 def _tables(
-    channels: Sequence[Channel], groups: Sequence[str]
-) -> tuple[list[list[Channel]], list[Channel]]:
+    channels: Sequence[ChannelArray], groups: Sequence[str]
+) -> tuple[list[list[ChannelArray]], list[ChannelArray]]:
     """The channels of `groups` that share a time, and those that have none."""
-    alike: dict[tuple[str, int], list[Channel]] = {}
+    alike: dict[tuple[str, int], list[ChannelArray]] = {}
     for one in channels:
         alike.setdefault((one.group, len(one.values)), []).append(one)
     timed = {key: table for key, table in alike.items() if _clock_among(table) is not None}
     found = {key: list(table) for key, table in timed.items() if key[0] in groups}
-    untimed: dict[int, list[Channel]] = {}
+    untimed: dict[int, list[ChannelArray]] = {}
     for (group, length), table in alike.items():
         if group not in groups or (group, length) in timed:
             continue
@@ -141,7 +141,7 @@ def _tables(
     return tables, [one for table in untimed.values() for one in table]
 
 
-def _printable(channel: Channel) -> tuple[pa.ChunkedArray, str]:
+def _printable(channel: ChannelArray) -> tuple[pa.ChunkedArray, str]:
     """The values in a type whose text the reader knows, and their unit."""
     values = channel.values
     if isinstance(values, np.ndarray):

@@ -4,7 +4,7 @@ import pyarrow as pa
 
 from diffheat.errors import InputError
 from diffheat.files.logs import limits
-from diffheat.files.logs.formats.channels import Channel, as_export, check_size, explaining
+from diffheat.files.logs.formats.channels import ChannelArray, as_export, check_size, explaining
 from diffheat.files.logs.formats.export import Export
 from diffheat.logs.column_names import is_time_name
 
@@ -35,5 +35,5 @@ def read_parquet(raw: bytes, wanted: str | int | None, source: str) -> Export:
                 name = "index" if counts else "time"
             stated = field.metadata or {}
             unit = stated.get(b"units", stated.get(b"unit", b"")).decode()
-            channels.append(Channel("", name, values, unit))
+            channels.append(ChannelArray("", name, values, unit))
         return as_export(channels, None, "Parquet", source)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from diffheat.errors import missing_extra
-from diffheat.files.logs.formats.channels import Channel, as_export, check_size, explaining
+from diffheat.files.logs.formats.channels import ChannelArray, as_export, check_size, explaining
 from diffheat.files.logs.formats.export import Export, chosen_sheets
 from diffheat.logs.column_names import SECONDS, is_time_name, known_unit
 
@@ -38,7 +38,7 @@ def _began(channel: "TdmsChannel") -> np.datetime64 | None:
     return began if isinstance(began, np.datetime64) and began > _UNSET else None
 
 
-def _channels(group: "TdmsGroup", origin: np.datetime64 | None) -> list[Channel]:
+def _channels(group: "TdmsGroup", origin: np.datetime64 | None) -> list[ChannelArray]:
     """A waveform is timed by its start and its step, from the file's `origin`."""
     filled = [one for one in group.channels() if len(one) and one.dtype.kind in "biufMO"]
     # A logged time says more than a step, which LabVIEW sets to 1 where it knows none.
@@ -57,8 +57,8 @@ def _channels(group: "TdmsGroup", origin: np.datetime64 | None) -> list[Channel]
             if clock not in clocks:
                 clocks[clock] = f"{name}/{channel.name}" if clocks else name
                 times = np.round(start + clock[1] * np.arange(len(channel)), _DIGITS)
-                found.append(Channel(clocks[clock], "time", times, "s", is_time=True))
+                found.append(ChannelArray(clocks[clock], "time", times, "s", is_time=True))
             name = clocks[clock]
         unit = stated.get("unit_string", stated.get("NI_UnitDescription", ""))
-        found.append(Channel(name, channel.name, channel[:], str(unit)))
+        found.append(ChannelArray(name, channel.name, channel[:], str(unit)))
     return found

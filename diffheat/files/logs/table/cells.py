@@ -49,7 +49,7 @@ class Group:
         return total
 
 
-class Cells:
+class CellColumn:
     """The texts of a column, null where a cell is empty.
 
     Attributes:

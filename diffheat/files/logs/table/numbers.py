@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffheat.files.logs.table.cell_patterns import Kind, Number, as_number, kind_of, shape_of
-from diffheat.files.logs.table.cells import Cells, Group, parse_floats
+from diffheat.files.logs.table.cells import CellColumn, Group, parse_floats
 
 # What instruments write for an open circuit or an overload, besides 9.9E37 and its like.
 _CODES = np.array(
@@ -51,7 +51,7 @@ def decimal_marks(groups: list[Group]) -> tuple[set[str], list[Group]]:
 
 
 def read_numbers(
-    cells: Cells,
+    cells: CellColumn,
     decimal: str | None,
     missing: tuple[str | float, ...],
     cell: Callable[[int], str],
@@ -69,7 +69,7 @@ def read_numbers(
 
 
 def _by_shape(
-    cells: Cells, decimal: str | None, words: set[str], cell: Callable[[int], str]
+    cells: CellColumn, decimal: str | None, words: set[str], cell: Callable[[int], str]
 ) -> Numbers:
     """`words` stand for a missing reading."""
     result = Numbers(np.full(len(cells), np.nan))
@@ -79,7 +79,7 @@ def _by_shape(
             kept = np.array([cell(row).casefold() not in words for row in group.rows])
             if not kept.any():
                 continue
-            group = Group(group.shape, group.rows[kept], group.digits[:, kept])
+            group = Group(group.shape, group.rows[kept], group.characters[kept], group.places)
         number = as_number(group.shape)
         if number and (mark := decimal or _likelier_mark(number)) in number.places:
             result.values[group.span] = _values(group, number, number.places[mark])

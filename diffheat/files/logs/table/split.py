@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.csv
 from jaxtyping import Int
 
-from diffheat.files.logs.table.cells import Cells, arrow_indices
+from diffheat.files.logs.table.cells import CellColumn, arrow_indices
 from diffheat.files.logs.table.text import TextTable, each, whole_lines
 
 _SAMPLED_ROWS = 100
@@ -28,16 +28,16 @@ class SplitTable:
         self.widths = np.full(len(table), self._usual_width, np.int32)
         self._usual = pa.concat_tables(each(self._usual_rows, whole_lines(table.data)))
 
-    def columns(self, columns: range, rows: Int[np.ndarray, "rows"]) -> list[Cells]:
+    def columns(self, columns: range, rows: Int[np.ndarray, "rows"]) -> list[CellColumn]:
         """The cells of `columns` in `rows`, which ascend."""
         if not rows.size:
-            return [Cells(pa.chunked_array([], pa.binary())) for _ in columns]
+            return [CellColumn(pa.chunked_array([], pa.binary())) for _ in columns]
         widths = self.widths[rows]
         odd_widths = np.unique(widths[widths != self._usual_width]).tolist()
         if not odd_widths and rows[-1] - rows[0] < len(rows):
             first = np.count_nonzero(self.widths[: rows[0]] == self._usual_width)
             unbroken = self._usual.slice(int(first), len(rows))
-            return each(lambda column: Cells(unbroken.column(column)), columns)
+            return each(lambda column: CellColumn(unbroken.column(column)), columns)
         blocks = [self._usual]
         # Where each row stands, once the blocks are put one under another.
         places = np.searchsorted(np.flatnonzero(self.widths == self._usual_width), rows)
@@ -48,9 +48,9 @@ class SplitTable:
             lines = (self._table.data[starts[row] : starts[row + 1]] for row in rows[chosen])
             blocks.append(self._parsed(b"".join(lines), width))
 
-        def cells(column: int) -> Cells:
+        def cells(column: int) -> CellColumn:
             chunks = [chunk for block in blocks for chunk in block.column(column).chunks]
-            return Cells(pa.chunked_array(chunks, pa.binary()).take(arrow_indices(places)))
+            return CellColumn(pa.chunked_array(chunks, pa.binary()).take(arrow_indices(places)))
 
         return each(cells, columns)
 

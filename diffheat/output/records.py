@@ -1,40 +1,42 @@
 """What the result files hold."""
 
+from __future__ import annotations
+
 import dataclasses
-import hashlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from diffheat import __version__
-from diffheat.files.case.load import FORMAT, Case
-from diffheat.files.results.encoding import OutputFile, columns_csv
-from diffheat.inverse.result import (
-    Comparison,
-    Estimate,
-    FitResult,
-    FunctionEstimate,
-    Run,
-    Sensitivities,
-)
-from diffheat.solvers.solution import Solution
+from diffheat.output.encoding import OutputFile, columns_csv
+from diffheat.output.origin import Origin
+
+if TYPE_CHECKING:
+    from diffheat.inverse.result import (
+        Comparison,
+        Estimate,
+        FitResult,
+        FunctionEstimate,
+        Run,
+        Sensitivities,
+    )
+    from diffheat.solvers.solution import Solution
+
+FORMAT = 1
+"""Of result folders, and of case files."""
 
 
-def fingerprint(path: Path) -> dict[str, str]:
-    with path.open("rb") as stream:
-        return {"file": str(path), "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
-
-
-def provenance(case: Case, logs: Iterable[Mapping[str, str]]) -> dict[str, object]:
-    """What every result.json starts with. `logs` are fingerprints."""
+def provenance(origin: Origin) -> dict[str, object]:
+    """What every result.json starts with."""
     return {
         "format": FORMAT,
         "version": __version__,
-        "inputs": [{"file": str(case.path), "sha256": case.sha256}, *logs],
-        "temperature_unit": case.problem.temperature_unit,
+        "inputs": origin.fingerprints,
+        "temperature_unit": origin.problem.temperature_unit,
     }
 
 
@@ -155,6 +157,19 @@ def summary_row(result: FitResult) -> dict[str, object]:
     for name, estimate in result.derived.items():
         row |= {name: estimate.value, f"{name}.std": estimate.std}
     return row
+
+
+def failed_row(reason: str) -> dict[str, object]:
+    """In place of a `summary_row`."""
+    return {"status": "failed", "message": reason}
+
+
+def comparison_rows(found: Comparison) -> list[dict[str, object]]:
+    rows = [
+        {found.of: name, "score": found.scores.get(name), **summary_row(result)}
+        for name, result in found.results.items()
+    ]
+    return rows + [{found.of: name, **failed_row(why)} for name, why in found.failures.items()]
 
 
 def _final(runs: Sequence[Run]) -> dict[str, dict[str, float]]:

@@ -1,14 +1,15 @@
-"""What the result files of a camera's fit hold, beside the stack that the fit writes itself."""
+"""What the result files of a camera's fit hold."""
 
 import hashlib
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from diffheat.files.results.encoding import OutputFile, columns_csv
-from diffheat.files.results.records import fingerprint
 from diffheat.logs.frames.stack import Frames
+from diffheat.output.encoding import OutputFile, columns_csv
+from diffheat.output.origin import fingerprint
 
 if TYPE_CHECKING:
     from diffheat.inverse.camera.result import CameraResult
@@ -56,3 +57,16 @@ def histories_file(result: "CameraResult") -> OutputFile:
     if result.power is not None:
         columns["power"] = result.power
     return "histories.csv", columns_csv(columns)
+
+
+def write_stack(result: "CameraResult", path: Path) -> None:
+    """As a fit does with `out`, for one that was given none."""
+    import h5py
+
+    if not isinstance(result.value, np.ndarray):
+        shutil.copyfile(result.value.file.filename, path)
+        return
+    with h5py.File(path, "w") as file:
+        file.create_dataset("time", data=result.times).attrs["unit"] = "s"
+        for name, values in ((result.path, result.value), (f"{result.path}.std", result.std)):
+            file.create_dataset(name, data=values, dtype=np.float32).attrs["unit"] = result.unit

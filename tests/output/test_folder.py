@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from diffheat.errors import InputError
-from diffheat.files.results.encoding import columns_csv, json_bytes, records_csv
-from diffheat.files.results.folder import OutputFolder
-from diffheat.files.results.records import folder_names
+from diffheat.output.encoding import columns_csv, json_bytes, records_csv
+from diffheat.output.folder import OutputFolder
+from diffheat.output.records import folder_names
 
 
 def contents(folder):

@@ -9,7 +9,7 @@ from support import CASES
 
 import diffheat
 from diffheat.cli import main
-from diffheat.files.results import vtk
+from diffheat.output import vtk
 from diffheat.solvers.field import Section
 
 

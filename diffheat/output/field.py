@@ -1,18 +1,20 @@
 """The whole field of a run: solved once, for both its figures and its files."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from diffheat.errors import InputError, SolverError
-from diffheat.files.results.encoding import OutputFile
-from diffheat.files.results.vtk import field_files
-from diffheat.inverse.result import Run
+from diffheat.output.encoding import OutputFile
+from diffheat.output.vtk import field_files
 from diffheat.report.plots.cylinder import section_figure
 from diffheat.report.plots.plate import plate_figures
 from diffheat.report.plots.profiles import profile_figure
 from diffheat.report.style import CaptionedFigure
 from diffheat.solvers.field import SampledPlate, Section, TemperatureProfiles, solve_field
 from diffheat.solvers.registry import Wanted
+
+if TYPE_CHECKING:
+    from diffheat.inverse.result import Run
 
 
 class FieldOutput(NamedTuple):
@@ -21,7 +23,7 @@ class FieldOutput(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def field_output(run: Run, solver: Wanted) -> FieldOutput:
+def field_output(run: "Run", solver: Wanted) -> FieldOutput:
     """A solve that fails gives only a warning, since it must not lose the result."""
     try:
         field = solve_field(run.problem, run.times, solver)

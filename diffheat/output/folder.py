@@ -10,26 +10,34 @@ from pathlib import Path
 from types import FrameType
 
 from diffheat.errors import InputError
-from diffheat.files.results.encoding import OutputFile, json_bytes
 from diffheat.folders import check_writable, scratch_folder
+from diffheat.output.encoding import OutputFile, json_bytes
 
 RESULT = "result.json"
+REPORT = "report.html"
 
 
 class OutputFolder:
     """A folder that is known to be writable. Nothing stays in it until `write`.
 
     `inputs` are never replaced or removed. `expected` are names that the run may write, so that a
-    clash is found before the work.
+    clash is found before the work. A message says what the folder is `called`.
     """
 
-    def __init__(self, path: Path, inputs: Iterable[Path], expected: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        path: Path,
+        inputs: Iterable[Path],
+        expected: Iterable[str] = (),
+        called: str = "folder",
+    ) -> None:
         self.path = path
+        self._remedy = f"Choose another {called}"
         self._inputs = {_identity(file) for file in inputs} - {None}
         with self._explaining():
             nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
             if not nearest.is_dir():
-                raise InputError(f"{nearest} is a file. Give --out a folder.")
+                raise InputError(f"{nearest} is a file, and no folder. {self._remedy}.")
             check_writable(nearest)
             for name in (RESULT, *expected):
                 self._check_target(name)
@@ -59,8 +67,8 @@ class OutputFolder:
         """For a name that a user's own file may well have: only an earlier run's is replaced."""
         if (self.path / name).exists() and name not in self._earlier():
             raise InputError(
-                f"{self.path / name} is no result of diffheat's, and would be replaced. Choose "
-                "another --out."
+                f"{self.path / name} is no result of diffheat's, and would be replaced. "
+                f"{self._remedy}."
             )
 
     def _stage(self, stage: Path, name: str, content: bytes | Path) -> str:
@@ -110,9 +118,9 @@ class OutputFolder:
     def _check_target(self, name: str) -> None:
         target = self.path / name
         if self._is_input(target):
-            raise InputError(f"{target} is an input, and would be replaced. Choose another --out.")
+            raise InputError(f"{target} is an input, and would be replaced. {self._remedy}.")
         if target.is_dir() or (target.parent.exists() and not target.parent.is_dir()):
-            raise InputError(f"Something else is in the way of {target}. Choose another --out.")
+            raise InputError(f"Something else is in the way of {target}. {self._remedy}.")
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -120,7 +128,7 @@ class OutputFolder:
             yield
         except OSError as error:
             raise InputError(
-                f"Cannot write to {self.path}: {error.strerror or error}. Choose another --out, or "
+                f"Cannot write to {self.path}: {error.strerror or error}. {self._remedy}, or "
                 "close any program that has its files open."
             ) from None
 

@@ -1,0 +1,1 @@
+"""Runs a case file, for Python and for the command alike."""
