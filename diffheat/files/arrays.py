@@ -98,8 +98,11 @@ def stated_unit(attributes: Mapping[str, object]) -> str:
 
 def packing(attributes: Mapping[str, object]) -> tuple[float | None, float | None, float | None]:
     """The scale, the offset and the value for a gap, as the CF conventions state them."""
+    attributes = {"_FillValue": attributes.get("missing_value"), **attributes}
     scale, offset, fill = (
-        float(np.ravel(np.asarray(attributes[name]))[0]) if name in attributes else None
+        float(np.ravel(np.asarray(attributes[name]))[0])
+        if attributes.get(name) is not None
+        else None
         for name in ("scale_factor", "add_offset", "_FillValue")
     )
     return scale, offset, fill

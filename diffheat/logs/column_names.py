@@ -13,10 +13,10 @@ TEMPERATURE_UNITS = ("C", "K", "F")
 _SPELLINGS = {
     "ns": "ns nsec nanosecond nanoseconds",
     "us": "us μs usec μsec microsecond microseconds micros",
-    "ms": "ms msec msecs millisecond milliseconds millis millisec",
-    "s": "s sec secs second seconds sek sekunden seg segundos secondes",
-    "min": "min mins minute minutes minuten minutos",
-    "h": "h hr hrs hour hours std stunden horas heures",
+    "ms": "ms msec msecs millisecond milliseconds millis millisec мс",
+    "s": "s sec secs second seconds sek sekunden seg segundos secondes сек 秒",
+    "min": "min mins minute minutes minuten minutos mn мин 分",
+    "h": "h hr hrs hour hours std stunden horas heures uur ч час",
     "d": "d day days tage",
     "C": "c celsius celcius centigrade",
     "K": "k kelvin kelvins",
@@ -25,7 +25,7 @@ _SPELLINGS = {
 _LOOKALIKES = str.maketrans("º˚\u0421\u041a", "°°CK")  # The last two are Cyrillic.
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 # Besides the degree sign: what is typed for it, and what a wrong code page makes of it.
-_DEGREE = r"(?:[â¬]?[°º˚∞¡ø\ufffd?*]+|degrees?|deg\.?|grad)[ _]?"
+_DEGREE = r"(?:[â¬]?[°º˚∞¡ø\ufffd?*']+|&deg;?|degrees?|deg\.?|grad)[ _]?"
 _SCALE = re.compile(
     rf"(?:{_DEGREE}|o)(c|k|f|celsius|kelvin|fahrenheit)|([ckf]) ?(?:°|deg(?:rees?)?)", re.IGNORECASE
 )
@@ -37,6 +37,7 @@ _SUFFIX = re.compile(
 )
 _BRACKETED = re.compile(r"(.*?)[ _]*[(\[{<]([^()\[\]{}<>]*)[)\]}>]\s*(.*)")
 _SEPARATED = re.compile(r"(.+?)\s*(?:/|,| in |:(?=\s*(?!m[ms]?$)[^:]{2,}$))\s*([^/,]+)")
+_UNDERSCORED = re.compile(r"(.+?)[_.]+([^_.]+)[_.]")  # What MATLAB and R make of brackets.
 _LETTER = re.compile(r"(.+)[ _-]([A-Za-z])")
 _CLASSIFIER = re.compile(r"(?i)(?<![a-z])(type?|tipo|grade|class)$")  # As in "TC1 type K".
 _STATISTIC = re.compile(r"(?i)\b(avg|average|mean|min|max|raw|corrected|filtered|smoothed)\b\.?")
@@ -48,7 +49,7 @@ _TIME_NAME = re.compile(
 )
 _MENTIONED_TIME = re.compile(rf"(?<![^\W\d_])({_TIME_WORD}|(date)?time(stamp)?s?)(?![^\W\d_])")
 _COUNTER = re.compile(
-    r"#|n[or]?\.?|i|id|idx|index|row|line|count|counter|number|unnamed: 0"
+    r"#|n[or]?\.?|i|id|idx|index|row|line|count|counter|number|unnamed: 0|time ?step|iteration"
     r"|(record|scan|sample|reading|sweep|point)s? ?(#|n[or]\.?|number)?"
 )
 _LONGEST = 200  # The patterns above take quadratic time, and no name with a unit is this long.
@@ -108,7 +109,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
             return stem.rpartition(", ")[0], stem.rpartition(", ")[2]
         if not rest:
             return stem, _unit_beside_remark(inside) or inside.strip() or None
-    separated = _SEPARATED.fullmatch(name)
+    separated = _SEPARATED.fullmatch(name) or _UNDERSCORED.fullmatch(name)
     if separated and (unit := known_unit(separated[2])):
         return separated[1], unit
     suffix = _SUFFIX.fullmatch(name)

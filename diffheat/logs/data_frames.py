@@ -6,6 +6,7 @@ Their objects are known by their attributes alone, since none of them is importe
 import contextlib
 import datetime
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from diffheat.logs.log import Log, as_numbers, as_seconds, find_column, listed
 from diffheat.logs.long_tables import Labels
 
 _SOURCE = "the data"
+_LATEST_SECONDS = 1e11  # Since 1970. Larger numbers count milliseconds or less.
 _UNNAMED = "1"  # A column without a name goes by its number.
 
 
@@ -63,23 +65,25 @@ def as_log(data: object, time: str | None = None) -> Log:
     units = {
         key: unit for key, unit in (stated_units(numbers, name) | units).items() if key in numbers
     }
-    warnings = []
+    warnings: list[str] = []
     clock = f"column {name!r}" if name else "the index"
     if times is not None and np.asarray(times).dtype.kind in "fiu":
         clock += f" in {unit}" if unit in SECONDS else " taken as seconds"
-        if unit and unit not in SECONDS:
-            warnings.append(
-                f"The time {name!r} is taken to be in seconds, since {unit!r} is no known unit. "
-                f"If it is in another, convert it, or name one of {', '.join(SECONDS)}."
-            )
-    if seconds is not None and (labels := _channel_labels(seconds, columns, numbers)):
-        seconds, numbers, units = _by_channel(seconds, labels, numbers, units)
+        warnings += _time_warnings(name, unit, np.asarray(times), numbers)
+    candidates = [] if seconds is None else _candidates(seconds, columns, numbers)
+    if seconds is not None and (labels := long_tables.channel_labels(seconds, candidates, numbers)):
+        seconds, numbers, units = _by_channel(seconds, labels, columns, numbers, units)
         clock += f", with a channel for each value of {listed(labels.headings)}"
         if not labels.is_named:
             warnings.append(
                 f"The data were read with a channel for each value of {listed(labels.headings)}. "
                 'Call that column "channel" to confirm it, or drop it.'
             )
+    elif labels := long_tables.doubtful_labels(candidates):
+        warnings.append(
+            f"The rows of the data were read as one series, whatever their {labels.headings[0]!r}. "
+            "Drop that column to confirm it, or pivot the data if each of its values is a channel."
+        )
     return Log(
         seconds,
         numbers,
@@ -91,6 +95,30 @@ def as_log(data: object, time: str | None = None) -> Log:
     )
 
 
+def _time_warnings(
+    name: str, unit: str | None, times: np.ndarray, numbers: dict[str, np.ndarray]
+) -> Iterator[str]:
+    """For a time in bare numbers."""
+    taken = f"The time {name!r} is taken to be in seconds"
+    remedy = f"If it is in another unit, convert it, or name one of {', '.join(SECONDS)}."
+    if unit and unit not in SECONDS:
+        yield f"{taken}, since {unit!r} is no known unit. {remedy}"
+    elif not unit and times.size and times.flat[0] > _LATEST_SECONDS:
+        yield f"{taken}, but is too large for a date in those. {remedy}"
+    stem = _without_numbers(name)
+    for other, values in numbers.items():
+        is_twin = is_time_name(name) and _without_numbers(other) == stem and len(stem) > 1
+        if is_twin and not np.array_equal(values, times):
+            yield (
+                f"Every column of the data is given the time {name!r}, though {other!r} differs. "
+                "Make a frame of each run, or join them on one index."
+            )
+
+
+def _without_numbers(name: str) -> str:
+    return re.sub(r"[\d._ #]", "", name)
+
+
 def _parts(data: Any) -> _Parts:
     if hasattr(data, "coords"):
         return _of_xarray(data)
@@ -99,7 +127,11 @@ def _parts(data: Any) -> _Parts:
     if hasattr(data, "get_columns"):  # Polars
         return _Parts([(one.name, one.to_numpy()) for one in data.get_columns()])
     if hasattr(data, "column_names"):  # Arrow
-        return _Parts(list(zip(data.column_names, map(np.asarray, data.columns), strict=True)))
+        stated = [
+            (one.name, (one.metadata or {}).get(b"units", b"").decode()) for one in data.schema
+        ]
+        columns = list(zip(data.column_names, map(np.asarray, data.columns), strict=True))
+        return _Parts(columns, units=tuple((name, known_unit(u) or u) for name, u in stated if u))
     if getattr(getattr(data, "dtype", None), "names", None):  # NumPy's records
         return _Parts([(name, data[name]) for name in data.dtype.names])
     if not hasattr(data, "items"):
@@ -107,6 +139,10 @@ def _parts(data: Any) -> _Parts:
             "The readings must be a Log, a data frame or a mapping from names to arrays, with "
             f"their times, not {type(data).__name__}. Read a file with read_log(path)."
         )
+    if getattr(getattr(data, "index", None), "nlevels", 1) > 1:  # pandas, with a label in its index
+        data = data.reset_index()
+    if hasattr(getattr(data, "index", None), "to_timestamp"):  # pandas, by periods
+        data = data.to_timestamp()
     index = getattr(data, "index", None)
     index_name = str(getattr(index, "name", None) or "")
     # A series whose index holds names is a set of steady readings.
@@ -122,6 +158,11 @@ def _parts(data: Any) -> _Parts:
 def _of_xarray(data: Any) -> _Parts:
     """An array with a second dimension has a column for each of its labels."""
     arrays = dict(data.data_vars) if hasattr(data, "data_vars") else {data.name or "": data}
+    has_time = any(is_time_name(str(name)) for name in data.dims if name in data.coords)
+    for name, coordinate in data.coords.items():
+        # A time that runs along a dimension of another name takes that one's place.
+        if coordinate.ndim == 1 and is_time_name(str(name)) and not has_time:
+            return _of_xarray(data.swap_dims({coordinate.dims[0]: name}))
     dimensions = [name for name in data.dims if name in data.coords]
     timed = [name for name in dimensions if is_time_name(str(name))]
     timed += [name for name in dimensions if _kind(data[name]) in "Mm"]
@@ -155,7 +196,7 @@ def _of_xarray(data: Any) -> _Parts:
 
 
 def _stated(array: Any) -> str:
-    unit = str(array.attrs.get("units", "")).partition(" since ")[0]
+    unit = str(array.attrs.get("units", array.attrs.get("unit", ""))).partition(" since ")[0]
     return known_unit(unit) or unit
 
 
@@ -171,7 +212,13 @@ def _take_time(parts: _Parts, columns: dict[str, Any], time: str | None) -> tupl
         name = find_column(time, [*columns, index_name] if index_name else [*columns], _SOURCE)
         return name, columns.pop(name, parts.index)
     dated = [name for name, values in columns.items() if _kind(values) in "Mm"]
-    if named := [name for name in columns if is_time_name(name)] or dated:
+    named = [name for name in columns if is_time_name(name)]
+    # Dates that stand still say when the run began.
+    if not named and not (
+        is_time_name(index_name) and all(len(set(columns[k])) == 1 for k in dated)
+    ):
+        named = dated
+    if named:
         return named[0], columns.pop(named[0])
     if _is_time(parts.index, index_name):
         return index_name, parts.index
@@ -208,12 +255,12 @@ def _seconds(times: Any, name: str, unit: str | None) -> np.ndarray:
         return as_seconds(times, what)
 
 
-def _channel_labels(
+def _candidates(
     seconds: np.ndarray, columns: dict[str, Any], numbers: dict[str, np.ndarray]
-) -> Labels | None:
-    """Those of a table with a row for each reading."""
+) -> list[Labels]:
+    """The columns that could name channels, if the table has a row for each reading."""
     if any(len(values) != len(seconds) for values in numbers.values()):
-        return None
+        return []
     candidates = []
     for name, given in columns.items() if len(columns) > 1 else ():
         if _kind(given) not in "OUSiu" or isinstance(given, range):
@@ -228,11 +275,15 @@ def _channel_labels(
                     candidates.append(
                         Labels((name,), codes, list(map(str, names)), name in numbers)
                     )
-    return long_tables.channel_labels(seconds, candidates, numbers)
+    return candidates
 
 
 def _by_channel(
-    seconds: np.ndarray, labels: Labels, numbers: dict[str, np.ndarray], units: dict[str, str]
+    seconds: np.ndarray,
+    labels: Labels,
+    columns: dict[str, Any],
+    numbers: dict[str, np.ndarray],
+    units: dict[str, str],
 ) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, str]]:
     """The times, columns and units of a long table."""
     endings = long_tables.channel_names(labels, numbers)
@@ -242,6 +293,13 @@ def _by_channel(
         if len(np.unique(seconds[rows])) < len(rows):
             raise InputError(f"The data have two readings of {label!r} at one time. Drop one.")
         parts.append((seconds[rows], {label + end: numbers[k][rows] for k, end in endings.items()}))
-        own_units |= {label + end: units[key] for key, end in endings.items() if key in units}
+        for key, ending in endings.items():
+            heading = long_tables.unit_heading(key, list(columns), list(endings))
+            texts = set(np.asarray(columns[heading])[rows]) if heading else set()
+            found = {known_unit(text) or text for text in texts if isinstance(text, str)}
+            if len(found) > 1:
+                raise InputError(f"{label!r} mixes the units {listed(sorted(found))}. Convert it.")
+            if unit := units.get(key) or next(iter(found), ""):
+                own_units[label + ending] = unit
     times = np.unique(seconds)
     return times, long_tables.on_one_clock(parts, times), own_units

@@ -17,21 +17,24 @@ MOST_CHANNELS = 2_000
 _SUFFIX = r"([ _.]?(id|name|no\.?|nr\.?|number|#))?"
 _CHANNEL = re.compile(
     r"(entity|channel|chan|ch|kanal|sensor|_?field|variable|parameter|quantity|probe|metric|topic"
-    rf"|tag|series|signal|thermocouple|messstelle){_SUFFIX}"
+    rf"|thermocouple|messstelle){_SUFFIX}"
 )
 # These as often name the run, the instrument or its place.
 _PERHAPS_CHANNEL = re.compile(
-    rf"(name|id|label|key|item|tc|device|address|node|point|location|_?measurement){_SUFFIX}"
-    r"|friendly_name|tags"
+    rf"(name|id|label|key|item|tc|device|address|node|point|location|tags?|series|signal){_SUFFIX}"
+    r"|friendly_name|_?measurement"
 )
 _STATE = re.compile(r"stat(us|e)|mode|phase|alarm|flag|event|comment|note|remark|unit|einheit")
 _STATE_WORDS = re.compile(r"ok|good|bad|on|off|true|false|yes|no|open|closed|fail\w*|err\w*|[ap]m")
+_UNIT_HEADING = re.compile(r"(?i)(?<![a-z])(units?|einheit|uom)(?![a-z])")
 _VALUE = re.compile(r"_?(value|val|state|reading|measurement|result|data|wert|messwert)")
 _LEAST_FILLED = 0.95  # The fraction of rows that have a label.
 _OFTEN = 0.2  # A fraction of the rows that is no accident.
 _NEARLY_NONE = 0.1  # What may remain of the clashes in time, once the channels are apart.
 _IN_TURN = 0.9  # The fraction of rows that keep a scanner's order.
 _FEWEST_TURNS = 3
+_ROWS_PER_NUMBER = 5  # Whole numbers that recur less often than this are readings.
+_FEW_NUMBERS = 8  # More values under a heading such as "sensor" are its readings.
 _SMOOTHER = 0.3  # The steps of the readings within channels, over those down the table.
 
 Times = Float[np.ndarray, "rows"]
@@ -59,6 +62,15 @@ class Labels(NamedTuple):
         return {name: rows for name, rows in parts if rows.size}
 
     @property
+    def changes(self) -> int:
+        """How often a row's label is not that of the row before."""
+        return int(np.count_nonzero(np.diff(self.codes)))
+
+    @property
+    def is_in_blocks(self) -> bool:
+        return self.changes < len(self.names)
+
+    @property
     def is_named(self) -> bool:
         """Whether its heading is one for channels."""
         heading = plain(self.headings[0])
@@ -83,7 +95,8 @@ def channel_labels(
             return None
         chosen = texts[0]
     for other in varied:
-        if other.headings[0] in chosen.headings or _is_state(other):
+        is_label = not other.are_numbers or other.is_in_blocks or _is_in_turn(other)
+        if other.headings[0] in chosen.headings or _is_state(other) or not is_label:
             continue
         finer = chosen.joined(other)
         named = other.is_named and not other.are_numbers
@@ -92,6 +105,13 @@ def channel_labels(
         ):
             chosen = finer
     return chosen
+
+
+def doubtful_labels(candidates: Sequence[Labels]) -> Labels | None:
+    """In a table that was found to be ordinary, labels whose heading says that it may be long."""
+    named = (one for one in candidates if one.is_named and _is_varied(one))
+    few = (one for one in named if not one.are_numbers or len(one.names) <= _FEW_NUMBERS)
+    return next((one for one in few if _is_mixed(one) and not _is_state(one)), None)
 
 
 def channel_names(labels: Labels, values: Mapping[str, Times]) -> dict[str, str]:
@@ -103,6 +123,15 @@ def channel_names(labels: Labels, values: Mapping[str, Times]) -> dict[str, str]
     kept = [name for name in headings if name in named + changing] or headings
     main = named if len(named) == 1 else kept if len(kept) == 1 else []
     return {name: "" if name in main else f" {name}" for name in kept}
+
+
+def unit_heading(name: str, headings: Sequence[str], readings: Sequence[str]) -> str | None:
+    """That of the column with the units of `name`, which is one of the columns of `readings`."""
+    of_units = [one for one in headings if _UNIT_HEADING.search(one) and one not in readings]
+    after = headings[headings.index(name) + 1 :][:1]
+    if after and after[0] in of_units:
+        return after[0]
+    return of_units[0] if len(of_units) == len(readings) == 1 else None
 
 
 def on_one_clock(
@@ -133,36 +162,51 @@ def _is_varied(labels: Labels) -> bool:
 
 def _is_state(labels: Labels) -> bool:
     if any(_STATE_WORDS.fullmatch(plain(name)) for name in labels.names):
-        return not labels.is_named or all(_STATE_WORDS.fullmatch(plain(n)) for n in labels.names)
+        return True
     return not labels.is_named and bool(_STATE.search(plain(labels.headings[0])))
 
 
+def _is_mixed(labels: Labels) -> bool:
+    """Whether a few labels follow each other closely."""
+    rows = len(labels.codes)
+    return labels.changes > _OFTEN * rows and _ROWS_PER_NUMBER * len(labels.names) <= rows
+
+
+def _is_in_turn(labels: Labels) -> bool:
+    """Whether the labels come round in one order, as a scanner's do."""
+    codes = labels.codes
+    count = len(labels.names)
+    keep_order = (codes[count:] == codes[:-count]) & (codes[count:] != codes[count - 1 : -1])
+    return len(codes) >= _FEWEST_TURNS * count and bool(keep_order.mean() >= _IN_TURN)
+
+
 def _names_channels(labels: Labels, times: Times, values: Mapping[str, Times]) -> bool:
+    if _is_state(labels):
+        return False
+    in_turn = _is_in_turn(labels)
+    # A column of whole numbers is far more often one of readings.
+    if labels.are_numbers and not (in_turn or labels.is_in_blocks or _is_mixed(labels)):
+        return False
     others = [values[name] for name in _of_readings(labels, values)]
     if not others:
         return False
+    if labels.are_numbers and not (in_turn or labels.is_in_blocks):
+        return _is_smoother(others, labels.codes)
     if _settles_clashes(labels, times):
         return True
-    if _is_state(labels):
-        return False
-    codes = labels.codes
-    count = len(labels.names)
-    in_turn = len(codes) >= _FEWEST_TURNS * count and (
-        np.mean((codes[count:] == codes[:-count]) & (codes[count:] != codes[count - 1 : -1]))
-        >= _IN_TURN
-    )
-    if labels.are_numbers:
-        return in_turn and (labels.is_named or _is_smoother(others, codes))
-    if in_turn or _CHANNEL.fullmatch(plain(labels.headings[0])):
+    if not labels.are_numbers and _CHANNEL.fullmatch(plain(labels.headings[0])):
         return True
-    changes = int(np.count_nonzero(np.diff(codes)))
-    if changes < count:  # One after the other, as the phases of a test are.
+    if labels.is_in_blocks:  # One after the other, as the phases of a test are.
         return False
-    return (labels.is_named and changes > _OFTEN * len(codes)) or _is_smoother(others, codes)
+    if labels.are_numbers:
+        return labels.is_named or _is_smoother(others, labels.codes)
+    return in_turn or _is_smoother(others, labels.codes)
 
 
 def _settles_clashes(labels: Labels, times: Times, before: np.ndarray | None = None) -> bool:
     """Whether many times repeat or go back, but hardly any within one label."""
+    if (times[1:] > times[:-1]).all():
+        return False
     clashes = _clashes(times, np.zeros(len(times), np.int16) if before is None else before)
     return clashes > _OFTEN * len(times) and _clashes(times, labels.codes) <= _NEARLY_NONE * clashes
 
@@ -177,10 +221,15 @@ def _clashes(times: Times, codes: Int[np.ndarray, "rows"]) -> int:
 
 
 def _is_smoother(columns: Sequence[Times], codes: Int[np.ndarray, "rows"]) -> bool:
+    """Whether each column that changes at all does so far less within a code, but still does."""
     as_one = np.zeros(len(codes), np.int16)
-    pairs = [(_roughness(values, codes), _roughness(values, as_one)) for values in columns]
-    ratios = [within / across for within, across in pairs if across > 0]
-    return bool(ratios) and max(ratios) < _SMOOTHER
+    varies_within = False
+    for values in columns:
+        within = _roughness(values, codes)
+        if within > _SMOOTHER * _roughness(values, as_one):
+            return False
+        varies_within |= within > 0
+    return varies_within
 
 
 def _roughness(values: Times, codes: Int[np.ndarray, "rows"]) -> float:

@@ -33,6 +33,11 @@ _LABEL = re.compile(r"[AJNLlmgsh]|[KMG][AJNLK]|(?i:min|rh|amp|atm|ft|lb|db|[mu]c
 _THERMOMETER = re.compile(
     r"(?i)te?mp|therm|probe|sensor|(?<![a-z])(?:t|tc|rtd|pt|ntc)(?![a-z])|(?-i:^T[a-z]{1,4}\b)"
 )
+OTHER_QUANTITY = re.compile(
+    r"(?i)flux|power|volt|current|humid|press|flow|batt|status|emiss|speed|level|leistung|feuchte"
+    r"|(?<![a-z])(q|p|u|i|h|rh)(?![a-z])"
+)
+"""Finds the name of something that is no temperature."""
 _CLOCK = re.compile(r"(?i)time|zeit")
 # At the end of a name, a lone letter or a word is a unit only after what it measures: "T_W" is
 # at the wall, and "steel bar" is no pressure.

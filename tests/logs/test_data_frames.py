@@ -24,6 +24,12 @@ SAME = {
     "series by dates": pd.Series(WALL, DATES, name="wall").tz_localize("UTC").tz_convert("CET"),
     "series by minutes": pd.Series(WALL, pd.Index([0, 1, 2, 4], name="t (min)"), name="wall"),
     "long frame": BOTH.melt("time"),
+    "series by two levels": BOTH.melt("time").set_index(["variable", "time"])["value"],
+    "series by periods": pd.Series(WALL, pd.PeriodIndex(DATES, freq="min"), name="wall"),
+    "frame with a date that stands still": BOTH.set_index("time").assign(began=DATES[0]),
+    "dataset along another dimension": xr.Dataset(
+        {"wall": ("obs", WALL)}, {"time": ("obs", TIMES), "obs": range(4)}
+    ),
     "polars": POLARS,
     "polars, lazy": POLARS.lazy(),
     "polars with a zone": POLARS.with_columns(pl.col("when").dt.convert_time_zone("CET")),
@@ -51,6 +57,22 @@ def test_gives_the_same_log(name):
 def test_xarray_states_units_in_its_attributes():
     array = xr.DataArray([32, 212], {"time": [0, 1]}, name="T", attrs={"units": "degF"})
     assert_array_equal(as_log(array).column("T", "C"), [0, 100])
+
+
+def test_a_long_frame_states_units_in_a_column():
+    frame = BOTH.melt("time").assign(unit=["°F"] * 4 + ["K"] * 4)
+    assert as_log(frame).units == {"wall": "F", "air": "K"}
+
+
+@pytest.mark.parametrize(
+    ("frame", "words"),
+    [
+        (BOTH.assign(time=1.7e12 + 1000 * TIMES), "too large"),
+        (BOTH.assign(**{"time.1": 2 * TIMES}), "'time.1' differs"),
+    ],
+)
+def test_a_doubtful_time_is_named(frame, words):
+    assert words in as_log(frame).warnings[0]
 
 
 def test_values_by_name_are_steady_readings():

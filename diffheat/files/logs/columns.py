@@ -64,7 +64,7 @@ def read_columns(
             found = (
                 units_in_cells(sheet, column)
                 if label is None
-                else units_of_rows(sheet, column, positions)
+                else units_of_rows(sheet, column, positions, columns.values())
             )
             if len(found) > 1:
                 raise InputError(

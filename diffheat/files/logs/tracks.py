@@ -9,10 +9,12 @@ import numpy as np
 from diffheat.errors import InputError
 from diffheat.files.logs.table.cell_patterns import Kind
 from diffheat.files.logs.table.sheet import Sheet
+from diffheat.files.logs.time.choice import time_unit
 from diffheat.files.logs.time.clocks import find_clocks
 from diffheat.files.logs.time.column import RowTimes
 from diffheat.files.logs.time.dates import DAY, UNDATED
 from diffheat.logs import long_tables
+from diffheat.logs.column_names import SECONDS, mentions_time
 from diffheat.logs.log import listed
 from diffheat.logs.long_tables import MOST_CHANNELS, Labels
 
@@ -56,6 +58,13 @@ def _of_long_table(sheet: Sheet, times: RowTimes, columns: list[int]) -> list[Tr
                 values[sheet.names[column]] = np.arange(len(times.positions), dtype=float)
     labels = labels or long_tables.channel_labels(times.seconds, candidates, values)
     if labels is None:
+        if doubted := long_tables.doubtful_labels(candidates):
+            key = json.dumps(doubted.headings[0], ensure_ascii=False)
+            sheet.warnings.append(
+                f"The rows of {sheet.source} were read as one series, whatever their "
+                f"{doubted.headings[0]!r}. Set channel = false to confirm it, or channel = {key} "
+                "if each of its values is a channel."
+            )
         return []
     if not (named or labels.is_named):
         key = json.dumps(list(labels.headings), ensure_ascii=False)
@@ -64,13 +73,15 @@ def _of_long_table(sheet: Sheet, times: RowTimes, columns: list[int]) -> list[Tr
             f"{listed(labels.headings)}. Set channel = {key} to confirm it, or channel = false."
         )
     endings = long_tables.channel_names(labels, values)
-    is_in_blocks = np.count_nonzero(np.diff(labels.codes)) < len(labels.names)
+    comes_round = labels.is_in_blocks and UNDATED in times.origins
+    first_end = times.seconds[labels.codes == labels.codes[0]].max()
     tracks = []
     for label, rows in labels.rows_by_name().items():
         seconds = times.seconds[rows]
-        if is_in_blocks and UNDATED in times.origins:
-            # A clock that starts again with each block has not passed midnight.
-            seconds = seconds - DAY * np.round(seconds[0] / DAY)
+        # A clock that starts again with each block has not passed midnight.
+        earlier = seconds - DAY * np.round(seconds[0] / DAY)
+        if comes_round and earlier[0] <= first_end and earlier[-1] >= 0:
+            seconds = earlier
         own = times._replace(seconds=seconds, positions=times.positions[rows])
         label = label or "no label"
         names = {label + ending: sheet.names.index(name) for name, ending in endings.items()}
@@ -104,8 +115,9 @@ def _candidates(sheet: Sheet, times: RowTimes, columns: list[int]) -> Iterator[L
     for column in columns if len(columns) > 1 else ():
         if sheet.kind(column) is Kind.NUMBER:
             first = [sheet.cell(column, k) for k in times.positions[:_FIRST_ROWS:7]]
+            is_time = mentions_time(sheet.names[column]) or time_unit(sheet, column) in SECONDS
             # The addresses of digital sensors are numbers in part.
-            if not all(cell.isalnum() for cell in first):
+            if is_time or not all(cell.isalnum() for cell in first):
                 continue
         elif sheet.kind(column) is not Kind.TEXT:
             continue

@@ -18,17 +18,14 @@ from diffheat.logs.column_names import (
     unit_in_cell,
 )
 from diffheat.logs.log import listed
-from diffheat.logs.unit_symbols import evident_unit, is_thermometer, is_unit
+from diffheat.logs.long_tables import unit_heading
+from diffheat.logs.unit_symbols import OTHER_QUANTITY, evident_unit, is_thermometer, is_unit
 
-_UNIT_HEADING = re.compile(r"(?i)^(temp\w*\.?[ _]?)?(unit|einheit)")
+_UNIT_HEADING = re.compile(r"(?i)^(temp\w*\.?[ _]?)?(unit|einheit)|[ _]units?$")
 _STATE_HEADING = re.compile(r"(?i)stat(us|e)|typ|grade|class|flag|qual|mode|alarm")
 # More kinds of text than this are notes, and not worth looking through for units.
 _MOST_SPELLINGS = 20
 _MOST_UNITS = 200
-_OTHER_QUANTITY = re.compile(
-    r"(?i)flux|power|volt|current|humid|press|flow|batt|status|emiss|speed|level|leistung|feuchte"
-    r"|(?<![a-z])(q|p|u|i|h|rh)(?![a-z])"
-)
 
 
 def chosen_unit(sheet: Sheet, column: int, in_name: str, in_cells: str) -> tuple[str, str]:
@@ -70,15 +67,17 @@ def units_in_cells(sheet: Sheet, column: int) -> set[str]:
     return set(sheet.numbers(column).units)
 
 
-def units_of_rows(sheet: Sheet, column: int, positions: Int[np.ndarray, "some"]) -> set[str]:
-    """Like `units_in_cells`, for one channel of a long table."""
+def units_of_rows(
+    sheet: Sheet, column: int, positions: Int[np.ndarray, "some"], readings: Iterable[int]
+) -> set[str]:
+    """Like `units_in_cells`, for one channel of a long table with these columns of `readings`."""
     found = {
         unit
         for unit, rows in sheet.numbers(column).units.items()
         if np.isin(np.concatenate(rows), positions).any()
     }
-    headed = [k for k in range(len(sheet.names)) if _is_headed_unit(sheet, k)]
-    beside = column + 1 if column + 1 in headed or not headed else headed[0]
+    heading = unit_heading(sheet.names[column], sheet.names, [sheet.names[k] for k in readings])
+    beside = column + 1 if heading is None else sheet.names.index(heading)
     if beside < len(sheet.names) and (labels := sheet.cells[beside].labels(_MOST_UNITS)):
         _, firsts = np.unique(labels[0][positions], return_index=True)
         found |= {unit_beside(sheet, beside, position) for position in positions[firsts]}
@@ -92,10 +91,12 @@ def common_unit(sheet: Sheet, names: Sequence[str]) -> dict[str, str]:
         return {}
     line, unit = next(iter(stated.items()))
     names = [name for name in names if not mentions_time(name)]
-    possible = [name for name in names if not _OTHER_QUANTITY.search(name)]
+    possible = [name for name in names if not OTHER_QUANTITY.search(name)]
     meant = [name for name in possible if is_thermometer(name)] or possible
     if unit not in TEMPERATURE_UNITS:
-        meant = [name for name in meant if not is_thermometer(name)]
+        # A length or a percentage is that of something else, such as a sensor's depth.
+        is_signal = re.search("[VW]", unit)
+        meant = [name for name in meant if is_signal and not is_thermometer(name)]
     if unit in ("F", "K") and (left := [name for name in possible if name not in meant]):
         sheet.warnings.append(
             f"The unit {unit} on line {line} of {sheet.source} was given to {listed(meant)}, but "
@@ -136,6 +137,8 @@ def _column_of_units(sheet: Sheet, column: int, expected: bool) -> set[str]:
 
 def _unit(text: str, expected: bool) -> str:
     """The unit of a reading that a cell spells, or "". A heading can make one `expected`."""
+    if expected and "temp" in text.lower():  # As in "T1 KTemp F".
+        text = text.split()[-1]
     if (scale := known_unit(text) if expected else unit_in_cell(text)) in TEMPERATURE_UNITS:
         # A lone letter could as well be a state or a thermocouple's type.
         return scale if scale and (expected or len(text) > 1) else ""

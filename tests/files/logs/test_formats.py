@@ -102,6 +102,10 @@ SAME = {
     "HDF5 records": lambda: hdf5({"log": FRAME.to_records(index=False)}),
     "HDF5 big-endian": lambda: hdf5({k: values.astype(">f8") for k, values in COLUMNS.items()}),
     "HDF5 matrix": lambda: hdf5({"log": FRAME.to_numpy()}, {"log": {"columns": list(COLUMNS)}}),
+    "HDF5, dates as text": lambda: hdf5(
+        {**COLUMNS, "time": (np.datetime64("2024-03-01") + DURATIONS).to_numpy().astype("S")}
+    ),
+    "HDF5 with an opaque array": lambda: hdf5({**COLUMNS, "raw": np.zeros(50, "V4")}),
     "HDF5 of pandas": pandas_fixed,
     "MATLAB": lambda: matlab({**COLUMNS, "rate": 4, "note": "dry"}, do_compression=True),
     "MATLAB structure": lambda: matlab({"run": COLUMNS}, oned_as="column"),
@@ -170,6 +174,18 @@ def test_tdms_waveforms_keep_their_rates_starts_and_units(read):
     assert_allclose(log.times, np.arange(10) / 10)
     assert_allclose(log.times[np.isfinite(log["slow"])], [0.6, 0.9])
     assert log.units == {"fast": "F"}
+
+
+def test_an_index_that_pandas_keeps_as_a_range(read):
+    frame = pd.DataFrame({"T": [1.5, 2.5], "blank": None}, pd.RangeIndex(0, 20, 10, name="t (ms)"))
+    assert_array_equal(read(written(frame.to_parquet)).times, [0, 0.01])
+
+
+def test_records_and_matrices_may_list_their_units(read):
+    stated = {"log": {"columns": list(COLUMNS), "units": ["min", "F", "K"]}}
+    for values in (FRAME.to_records(index=False), FRAME.to_numpy()):
+        log = read(hdf5({"log": values}, stated))
+        assert (log.times[1], log.units) == (15, {"wall": "F", "air": "K"})
 
 
 def test_a_matrix_without_names_is_judged_as_a_table_is(read):

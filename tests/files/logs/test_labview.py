@@ -57,6 +57,11 @@ def test_channels_of_different_rates(read, x_columns):
     assert log.warnings == ()
 
 
+def test_an_x_column_of_clock_times(read):
+    rows = [(f"10:00:{5 * k:02}", 20) for k in range(3)]
+    assert_array_equal(read(file(segment("A", rows, X0=[0], Delta_X=[1]))).times, [0, 5, 10])
+
+
 def test_special_blocks_and_escapes(read):
     special = "***Start_Special***\nPacket_Notes\n7\t99\n***End_Special***\n"
     first = segment(["Wall\\2C left"], [(0, 1), (1, 2)], X0=[0], Delta_X=[1])

@@ -20,7 +20,7 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\xfd7zXZ": lzma.LZMAFile,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_NOTES = ("readme", "license", "licence", "metadata")
+_NOTES = ("readme", "license", "licence", "meta", "metadata")
 
 
 def is_compressed(raw: bytes) -> bool:
@@ -69,7 +69,11 @@ def file_names(archive: zipfile.ZipFile, source: str) -> list[str]:
         if not part.is_dir()
         and not any(one.startswith((".", "__")) for one in PurePosixPath(part.filename).parts)
     ]
-    return sorted(names, key=lambda name: PurePosixPath(name).name.lower().startswith(_NOTES))
+    return sorted(names, key=lambda name: _is_note(PurePosixPath(name.lower())))
+
+
+def _is_note(path: PurePosixPath) -> bool:
+    return path.stem in _NOTES or path.parent.name in _NOTES
 
 
 def member(archive: zipfile.ZipFile, name: str) -> bytes:

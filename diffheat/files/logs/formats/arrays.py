@@ -21,6 +21,7 @@ from diffheat.files.arrays import (
 from diffheat.files.logs import limits
 from diffheat.files.logs.formats.channels import ChannelArray, as_export, check_size, explaining
 from diffheat.files.logs.formats.export import Export
+from diffheat.logs.column_names import mentions_time
 
 _MATLAB_HEADER = 128  # bytes
 _MATLAB_COMPRESSED = 15  # The type of an element.
@@ -67,7 +68,7 @@ def _as_export(
     arrays: Mapping[str, NamedArray], wanted: str | int | None, kind: str, source: str
 ) -> Export:
     arrays = {path: one for path, one in arrays.items() if not _BOOKKEEPING.search(path)}
-    usable = {path: one for path, one in arrays.items() if _is_readings(one)}
+    usable = {path: one for path, one in arrays.items() if _is_readings(path, one)}
     lengths: list[int] = []
     for one in usable.values():
         shape = one.array.shape
@@ -80,12 +81,14 @@ def _as_export(
     return as_export(channels, wanted, kind, source)
 
 
-def _is_readings(named: NamedArray) -> bool:
-    """Whether it is a list or a matrix of numbers, or a list of records."""
+def _is_readings(path: str, named: NamedArray) -> bool:
+    """Whether it is a list or a matrix of numbers, or a list of records or of dates."""
     array = named.array
     lengths = [length for length in array.shape if length != 1]
     is_text = named.attributes.get("MATLAB_class") == b"char"
-    return array.dtype.kind in "biufV" and len(lengths) in (1, 2) and all(lengths) and not is_text
+    if array.dtype.names or (array.dtype.kind in "SO" and mentions_time(path)):
+        return len(lengths) == 1 and all(lengths)
+    return array.dtype.kind in "biuf" and len(lengths) in (1, 2) and all(lengths) and not is_text
 
 
 def _channels(path: str, arrays: Mapping[str, NamedArray]) -> Iterator[ChannelArray]:
@@ -94,24 +97,36 @@ def _channels(path: str, arrays: Mapping[str, NamedArray]) -> Iterator[ChannelAr
     values = np.squeeze(array[:])
     unit = stated_unit(attributes).partition(" since ")[0]
     if values.dtype.names:
-        for field in values.dtype.names:
-            if values[field].dtype.kind in "biufS" and values[field].ndim == 1:
-                yield ChannelArray(path, field, values[field])
+        units = _listed(attributes, ("units", "unit"), len(values.dtype.names))
+        for k, field in enumerate(values.dtype.names):
+            if values[field].dtype.kind in "biufSO" and values[field].ndim == 1:
+                yield ChannelArray(path, field, values[field], units[k] if units else "")
     elif name == "axis1" and "kind" in attributes:
         yield from _pandas_index(group, values, attributes)
     elif block := _PANDAS_BLOCK.fullmatch(path):
-        labels = arrays[f"{block[1]}block{block[2]}_items"].array[:]
+        items = arrays[f"{block[1]}block{block[2]}_items"].array[:]
         kind = as_text(attributes.get("value_type", "")).partition(",")[0] or values.dtype
-        for label, column in zip(labels, array[:].T, strict=True):
+        for label, column in zip(items, array[:].T, strict=True):
             yield ChannelArray(group, as_text(label), column.view(kind))
     elif values.ndim == 1:
         yield ChannelArray(group, name, _unpacked(values, attributes), unit)
     else:
         columns = values.T if values.shape[0] >= values.shape[1] else values
-        labels = np.ravel(np.asarray(attributes.get("columns", attributes.get("names", []))))
+        labels = _listed(attributes, ("columns", "names"), len(columns))
+        units = _listed(attributes, ("units", "unit"), len(columns))
         for k, column in enumerate(columns):
-            label = as_text(labels[k]) if len(labels) == len(columns) else f"{name} {k + 1}"
-            yield ChannelArray(group, label, _unpacked(column, attributes), unit)
+            label = labels[k] if labels else f"{name} {k + 1}"
+            yield ChannelArray(
+                group, label, _unpacked(column, attributes), units[k] if units else unit
+            )
+
+
+def _listed(attributes: Mapping[str, object], names: tuple[str, ...], count: int) -> list[str]:
+    """The texts of the attribute with one of these `names`, if it has `count` of them."""
+    for name, value in attributes.items():
+        if name.lower() in names and len(texts := np.ravel(np.asarray(value))) == count:
+            return [as_text(text) for text in texts]
+    return []
 
 
 def _pandas_index(

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from diffheat.errors import InputError
+from diffheat.files.arrays import as_text
 from diffheat.files.logs import limits
 from diffheat.files.logs.decoding import tidy
 from diffheat.files.logs.formats.export import Export, chosen_sheets
@@ -89,7 +90,7 @@ def as_export(
             "the same length. Set sheet to read another group."
         )
     return Export(
-        _as_text(columns, source),
+        _written(columns, source),
         kind,
         separator="\t",
         decimal=".",
@@ -145,6 +146,8 @@ def _printable(channel: ChannelArray) -> tuple[pa.ChunkedArray, str]:
     """The values in a type whose text the reader knows, and their unit."""
     values = channel.values
     if isinstance(values, np.ndarray):
+        if values.dtype.kind in "SO":
+            values = np.array([as_text(one) for one in values])
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
         values = pa.chunked_array([values.astype(np.float32) if values.dtype == "f2" else values])
     kind = values.type
@@ -155,7 +158,7 @@ def _printable(channel: ChannelArray) -> tuple[pa.ChunkedArray, str]:
     return values.cast(pa.int8()) if pa.types.is_boolean(kind) else values, channel.unit
 
 
-def _as_text(columns: Sequence[pa.ChunkedArray], source: str) -> bytes:
+def _written(columns: Sequence[pa.ChunkedArray], source: str) -> bytes:
     check_size([len(column) for column in columns], source)
     rows = max(map(len, columns))
     padded = [

@@ -8,6 +8,9 @@ from diffheat.errors import InputError, suggest
 from diffheat.logs.column_names import plain
 from diffheat.logs.log import listed
 
+TIME_DIGITS = 12
+"""Of a second, in times that are made from a step: so those of two rates can be equal."""
+
 
 class Segment(NamedTuple):
     """Rows of a LabVIEW file, from `row` on, with their `columns` and what is stated of each.

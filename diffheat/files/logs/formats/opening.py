@@ -65,4 +65,4 @@ def _of_unpacked(raw: bytes, options: Options, source: str) -> dict[str, Export]
     export = Export(data, f"{encoding} text", options.separator, guessed=guessed)
     if is_labview(data):
         return {"": read_labview(export, source)}
-    return {"": export if options.steady else read_serial(export)}
+    return {"": export if options.steady else read_serial(export, source)}

@@ -7,14 +7,13 @@ import numpy as np
 
 from diffheat.errors import missing_extra
 from diffheat.files.logs.formats.channels import ChannelArray, as_export, check_size, explaining
-from diffheat.files.logs.formats.export import Export, chosen_sheets
+from diffheat.files.logs.formats.export import TIME_DIGITS, Export, chosen_sheets
 from diffheat.logs.column_names import SECONDS, is_time_name, known_unit
 
 if TYPE_CHECKING:
     from nptdms import TdmsChannel, TdmsGroup
 
 _UNSET = np.datetime64("1905")  # LabVIEW's dates start in 1904, which is what it writes for none.
-_DIGITS = 12  # Of a second, so that equal times of two rates are equal numbers.
 
 
 def read_tdms(raw: bytes, wanted: str | int | None, source: str) -> Export:
@@ -42,7 +41,9 @@ def _channels(group: "TdmsGroup", origin: np.datetime64 | None) -> list[ChannelA
     """A waveform is timed by its start and its step, from the file's `origin`."""
     filled = [one for one in group.channels() if len(one) and one.dtype.kind in "biufMO"]
     # A logged time says more than a step, which LabVIEW sets to 1 where it knows none.
-    logged = {len(one) for one in filled if one.dtype.kind == "M" or is_time_name(one.name)}
+    logged = {
+        len(one) for one in filled if one.dtype.kind == "M" or is_time_name(one.name.rstrip("*"))
+    }
     found = []
     clocks: dict[tuple[float, float, int], str] = {}
     for channel in filled:
@@ -56,7 +57,7 @@ def _channels(group: "TdmsGroup", origin: np.datetime64 | None) -> list[ChannelA
             clock = (start, scale * stated["wf_increment"], len(channel))
             if clock not in clocks:
                 clocks[clock] = f"{name}/{channel.name}" if clocks else name
-                times = np.round(start + clock[1] * np.arange(len(channel)), _DIGITS)
+                times = np.round(start + clock[1] * np.arange(len(channel)), TIME_DIGITS)
                 found.append(ChannelArray(clocks[clock], "time", times, "s", is_time=True))
             name = clocks[clock]
         unit = stated.get("unit_string", stated.get("NI_UnitDescription", ""))

@@ -39,9 +39,14 @@ _MONTH_NUMBERS = {
 }
 _WORD = r"[^\W\d_]{3,9}\.?"
 _CLOCK = (
-    r"(?:(?P<days>0{1,5}) ?d(?:ays?)?,? ?)?(?P<hour>0{1,6}):(?P<minute>00?)(?::(?P<second>00?))?"
+    r"(?:(?P<days>0{1,5})(?: ?d(?:ays?)?,? ?|\.(?=00:00:00)|:(?=00:00:00:000)))?"
+    r"(?P<hour>0{1,6}):(?P<minute>00?)(?::(?P<second>00?))?"
     r"(?:(?:[.,]|(?<=:00:00)[: ](?=000))(?P<fraction>0{1,9})0*)?\s?(?P<half>[ap]\.? ?m\.?)?"
-    r" ?(?:z|utc|gmt|[a-z]{1,3}[sd]?t)? ?(?:(?P<zone>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?)?"
+    r" ?(?:(?P<summer>[cew]est|bst|mesz|[a-z]{1,3}dt)|z|utc|gmt|mez|[a-z]{1,3}[sd]?t)?"
+    r" ?(?:(?P<zone>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?(?: \([^()]*\))?)?"
+)
+_CLOCK_WITHOUT_COLONS = (
+    r"(?P<hour>00?)[-.](?P<minute>00)[-.](?P<second>00)(?:[.,](?P<fraction>0{1,9}))?"
 )
 _DATES = (
     r"(?P<year>0000)[-/.年] ?(?P<month>00?)[-/.月] ?(?P<day>00?)[日.]?",
@@ -54,7 +59,10 @@ _STAMPS = (
     _CLOCK,
     *(rf"(?:{_WORD},? )?{date}(?:(?:t|[\s,_-]+){_CLOCK})?" for date in _DATES),
     *(rf"{_CLOCK}[\s,_]+(?:{_WORD},? )?{date}" for date in _DATES),
-    r"(?P<year>0000)(?P<month>00)(?P<day>00)[t_ -](?P<hour>00):?(?P<minute>00):?(?P<second>00)"
+    *(rf"{date}[t_ ]{_CLOCK_WITHOUT_COLONS}" for date in _DATES[:2]),
+    r"(?P<hour>0{1,6}) ?h ?(?P<minute>00?) ?m(?:in)? ?(?P<second>00?)"
+    r"(?:[.,](?P<fraction>0{1,9}))? ?s",
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)[t_ :-](?P<hour>00):?(?P<minute>00):?(?P<second>00)?"
     r"(?:\.(?P<fraction>0{1,9}))?z?",
     rf"{_WORD} (?P<name>{_WORD}) +(?P<day>00?) {_CLOCK} (?P<year>0000)",
 )

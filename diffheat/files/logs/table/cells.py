@@ -60,6 +60,7 @@ class CellColumn:
     def __init__(self, texts: pa.ChunkedArray) -> None:
         self._texts = texts
         self._groups: list[Group] | None = None
+        self._labels: tuple[np.ndarray, list[str]] | None = None
         self.plain = self._plain()
         self.kind = self._kind()
 
@@ -137,12 +138,14 @@ class CellColumn:
 
     def labels(self, most: int) -> tuple[Int[np.ndarray, "rows"], list[str]] | None:
         """Each cell as an index into the distinct texts, unless there are over `most` of those."""
-        codes, written = _encoded(pa.concat_arrays(self._texts.chunks))
-        if len(written) > most:
-            return None
-        texts = [unquoted((text or b"").decode()) for text in written.to_pylist()]
-        places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
-        return np.array([places[text] for text in texts])[codes], list(places)
+        if self._labels is None:
+            codes, written = _encoded(pa.concat_arrays(self._texts.chunks))
+            if len(written) > most:
+                return None
+            texts = [unquoted((text or b"").decode()) for text in written.to_pylist()]
+            places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+            self._labels = np.array([places[text] for text in texts], np.int32)[codes], list(places)
+        return self._labels
 
 
 def arrow_indices(rows: Int[np.ndarray, "some"]) -> pa.Array:

@@ -6,7 +6,15 @@ from jaxtyping import Float
 # Numbers in these ranges may be dates.
 UNIX_SECONDS = (1e9, 4e9)  # From 2001 to 2096.
 SERIAL_DAYS = (30_000, 60_000)  # From 1982 to 2064.
-SINCE_1970 = {"ms": 1e3, "us": 1e6, "ns": 1e9}  # How many of each make a second.
+DAY_NUMBERS = (SERIAL_DAYS, (723_960, 753_960), (2_445_018, 2_475_018))  # MATLAB's; Julian dates.
+# For each count of fractions of a second: how many make one, and its range in seconds.
+TICKS = {
+    "ms since 1970": (1e3, *UNIX_SECONDS),
+    "us since 1970": (1e6, *UNIX_SECONDS),
+    "ns since 1970": (1e9, *UNIX_SECONDS),
+    "ticks of Windows": (1e7, 1.26e10, 1.57e10),
+    "ticks of .NET": (1e7, 6.31e10, 6.62e10),
+}
 _FEWEST = 5  # Fewer rows show no rhythm.
 _JITTER = 0.1  # Of a step.
 _MOSTLY = 0.9
@@ -29,6 +37,12 @@ def advances(values: Values) -> bool:
     return bool((steps > 0).any() and (steps < 0).mean() < _MOST_FALLING)
 
 
+def only_rises(values: Values) -> bool:
+    """Whether they rise, and never fall."""
+    steps = steps_of(values)
+    return bool(steps.any() and (steps >= 0).all())
+
+
 def is_even(values: Values) -> bool:
     """Whether they rise by like steps, but for a few gaps."""
     steps = steps_of(values)
@@ -42,9 +56,8 @@ def keeps_time(counter: Values, values: Values) -> bool:
     """Whether even `values` are dates, or start from zero when the `counter` beside them does."""
     if not is_even(values):
         return False
-    earliest, latest = UNIX_SECONDS
-    scales = (1, *SINCE_1970.values())
-    if any(earliest < values[0] / scale < latest for scale in scales):
+    counts = [(1, *UNIX_SECONDS), *TICKS.values()]
+    if any(earliest < values[0] / size < latest for size, earliest, latest in counts):
         return True
     step = np.median(steps_of(values))
     from_zero = abs(values[0] / step - counter[0]) <= 1 + _JITTER + 0.01 * counter[0]

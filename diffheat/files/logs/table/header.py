@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from diffheat.logs.column_names import (
     split_unit,
     unit_in_cell,
 )
+from diffheat.logs.unit_symbols import OTHER_QUANTITY, is_unit
 
 _DEPTH = 8  # Rows of names, units and remarks that a header may have.
 _FARTHEST = 200  # Rows above the readings that are searched for a header.
@@ -30,6 +32,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|units?:?|einheit(en)?|ts|rn|-|%.*|[hms]+(:[hms.0]+)+|[ymd]+([-/.][ymd]+){2}.*"
     r"|[mk]?(v|volts?|w|pa|bar|g|j)|[mk]?w/.+|[cm]m|psi|ohms?|ma|hz"
 )
+_FIELDS = {"day", "hour", "minute", "min", "second", "sec"}  # Names of columns, and units too.
 _LONGEST_NAME = 300
 _FIRST_ROWS = 50  # By which a column is judged to be a counter or a clock.
 
@@ -84,12 +87,40 @@ def find_header(table: TextTable, layout: Layout, width: int) -> Header:
         labelled = bool(re.match("unit|einheit|y_unit", plain(cells[0])))
         # "Unit: °F" is said of the whole table, and not of its second column.
         is_setting = len(cells) == 2 < width and (":" in cells[0] or table.width(other) < width)
-        if (labelled and not is_setting) or (other >= row and other in unit_rows):
+        if len(cells) == width - 1 and _starts_with_time(cells, names[1:]) and is_counter(names[0]):
+            cells = ["", *cells]
+        is_just_above = other == row - 1 and len(cells) == width and _starts_with_time(cells, names)
+        if (labelled and not is_setting) or (
+            other in unit_rows and (other >= row or is_just_above)
+        ):
             units = {**_units(cells[: len(names)], labelled), **units}
             used.append(other)
+    spanning = row - 1 if row - 1 in name_rows else row
+    for column, unit in _spanned_units(stack[spanning], names, spanning == row).items():
+        name = names[column] or units.get(column, "")
+        is_other = split_unit(name)[1] or is_unit(units.get(column, "")) or is_time_name(name)
+        if name and not is_other and not OTHER_QUANTITY.search(name):
+            names[column] = name
+            units[column] = units[column] if units.get(column) in TEMPERATURE_UNITS else unit
     units |= {k: known_unit(name) or "" for k, name in enumerate(names) if _has_degrees([name])}
     names = [name or str(k + 1) for k, name in enumerate(names)]
     return Header(names, units, row, written, used, doubt)
+
+
+def _starts_with_time(units: list[str], names: list[str]) -> bool:
+    return known_unit(units[0]) in SECONDS and any(map(is_time_name, names[:1]))
+
+
+def _spanned_units(cells: list[str], names: list[str], are_names: bool) -> dict[int, str]:
+    """The scale of a heading such as "Temperature (°F)", for the columns that it stands over."""
+    found = {}
+    unit = None
+    for column, cell in enumerate((cells + [""] * len(names))[: len(names)]):
+        unit = split_unit(cell)[1] if cell else unit
+        # In a row of names, a blank is spanned only if another row names its column.
+        if unit in TEMPERATURE_UNITS and unit and not (are_names and cell):
+            found[column] = unit
+    return found
 
 
 def _first_values(table: TextTable, layout: Layout, column: int) -> np.ndarray:
@@ -161,6 +192,7 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
     bare = re.sub(
         r"(?i)^(columns?|fields|variables) ?[:=]\s*", "", text[comment.end() :] if comment else text
     )
+    bare = re.sub(r'^\((".*")\)$', r"\1", bare)  # Fluent's list of names.
     cells = _split(bare, table.separator)
     if comment and (marked := _split(text, table.separator))[:1] in (["#"], ["%"]):
         # The sign may itself be the name of a column, such as one of row numbers.
@@ -169,11 +201,14 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
         )
         cells = marked if as_wide or len(marked) <= width else cells
     if table.separator == " ":
+        readings = table.written(layout.start)
+        if len(cells) != width and (placed := _names_in_place(text, readings, width)):
+            return [COMMENT.sub("", placed[0], count=1) if comment else placed[0], *placed[1:]]
         names = _spaced_names(bare, cells, layout, width)
         if len(names) != width and counters.counts_rows(_first_values(table, layout, 0)):
             fewer = _spaced_names(bare, cells, layout._replace(profile=()), width - 1)
             names = fewer if len(fewer) == width - 1 else names
-        return names or _units_in_place(text, table.written(layout.start), width)
+        return names or _units_in_place(text, readings, width)
     if len(cells) == 1 < width:
         for separator in "\t;, ":
             other = _split(bare, separator)
@@ -181,6 +216,16 @@ def _cells(text: str, table: TextTable, layout: Layout, width: int) -> list[str]
             if len(other) == width and any(map(is_time_name, other)):
                 return other
     return _aligned(cells, layout, width) if table.separator == "\t" else cells
+
+
+def _names_in_place(text: str, readings: str, width: int) -> list[str]:
+    """Names that each start just where a cell of a widely spaced row of `readings` does."""
+    starts = [cell.start() for cell in re.finditer(r"(?<!\S)\S", readings)]
+    words = {word.start() for word in re.finditer(r"(?<!\S)\S", text)}
+    if len(starts) != width or width < 2 or re.search(r"\t|\S \S", readings) or set(starts) - words:
+        return []
+    names = [" ".join(text[a:b].split()) for a, b in pairwise([*starts, len(text)])]
+    return names if any(is_time_name(COMMENT.sub("", name, count=1)) for name in names) else []
 
 
 def _units_in_place(text: str, readings: str, width: int) -> list[str]:
@@ -192,8 +237,8 @@ def _units_in_place(text: str, readings: str, width: int) -> list[str]:
         under = [
             k for k, c in enumerate(cells) if c.start() < word.end() and word.start() < c.end()
         ]
-        is_unit = known_unit(word[0]) or _UNIT.fullmatch(plain(word[0]))
-        if len(under) != 1 or units[under[0]] or not is_unit:
+        is_known = known_unit(word[0]) or _UNIT.fullmatch(plain(word[0]))
+        if len(under) != 1 or units[under[0]] or not is_known:
             return []
         units[under[0]] = word[0]
     return units if any(units) else []
@@ -250,6 +295,8 @@ def _is_units(cells: list[str], above: list[str]) -> bool:
         for stem, unit in map(split_unit, cells)
     ):
         return False  # "Temperature (C)" is a name, whatever stands beside it.
+    if len(_FIELDS & set(map(plain, cells))) > 1 and not any(map(is_time_name, above)):
+        return False
     filled = [cell for cell in cells if cell]
     units = [cell for cell in filled if known_unit(cell) or _UNIT.fullmatch(plain(cell))]
     timed = any(
@@ -272,6 +319,8 @@ def _has_degrees(cells: list[str]) -> bool:
 
 
 def _units(cells: list[str], labelled: bool) -> dict[int, str]:
+    if labelled and (first := cells[0].partition(":")[2].strip()):  # As in "Units: min".
+        return _units([first, *cells[1:]], labelled=False)
     return {
         column: known_unit(cell) or split_unit(f"unit {cell}")[1] or cell
         for column, cell in enumerate(cells)

@@ -23,6 +23,7 @@ _KEYED = re.compile(r"([^:=,;\t]{1,60}?)\s*[:=,;\t][:=,;\s]*(\S.*?)[,;\s]*")
 _NUMBERED = re.compile(r"(\D*[^\W\d]\D*)(\d{1,4})(\D*)")
 _OF_A_COLUMN = re.compile(r"(?i)col|sig|ch|name|field|var|spalte|kanal|label|title")
 _TIME_UNIT = re.compile(r"(?i)^\W*times?(?: units?\s*[:=,;\t]| in )\s*(\w+)")
+_IN_WORDS = re.compile(r"(?i)\btemperatures (?:are )?in ((?:deg\w*\.? ?|°)?\w+)")
 _FAHRENHEIT = re.compile(r"(?i)(?<!\d)(?<!\d )(°|\bdeg\.? ?)F\b|fahrenheit")
 _LONGEST_LINE = 200
 
@@ -53,6 +54,8 @@ def read_preamble(table: TextTable, header: Header, start: int) -> Preamble:
         of_unit = _UNIT_KEY.fullmatch(key)
         subject = plain(of_unit[1] if of_unit else key)
         unit = (known_unit(value) or value) if of_unit else unit_in_cell(value) or ""
+        if (said := _IN_WORDS.search(text)) and known_unit(said[1]) in TEMPERATURE_UNITS:
+            preamble.common_units[table.line(row)] = known_unit(said[1]) or ""
         if (timed := _TIME_UNIT.search(text)) and known_unit(timed[1]) in SECONDS:
             preamble.time_unit = known_unit(timed[1])
         # Solinst gives each channel's name, and its unit on the next line.

@@ -7,10 +7,20 @@ import numpy as np
 
 from diffheat.errors import InputError
 from diffheat.files.logs.table import counters
-from diffheat.files.logs.table.cell_patterns import Kind
+from diffheat.files.logs.table.cell_patterns import Kind, as_number, shape_of
 from diffheat.files.logs.table.sheet import Sheet
-from diffheat.logs.column_names import SECONDS, is_counter, is_time_name, plain, split_time_unit
+from diffheat.logs.column_names import (
+    SECONDS,
+    TEMPERATURE_UNITS,
+    is_counter,
+    is_time_name,
+    mentions_time,
+    plain,
+    split_time_unit,
+)
 from diffheat.logs.log import listed
+
+_SUBSECONDS = {r"ms|msec|milliseconds?": 1e-3, r"sec|frac\w*( seconds?)?": 1.0}
 
 
 def time_columns(sheet: Sheet) -> list[int]:
@@ -30,22 +40,24 @@ def is_date_name(name: str) -> bool:
 def time_unit(sheet: Sheet, column: int) -> str | None:
     """What stands for the unit of `column`, taken as a time."""
     in_name = split_time_unit(sheet.header.names[column])[1]
-    return in_name if in_name in SECONDS else sheet.stated_unit(column) or in_name
+    if in_name in SECONDS:
+        return in_name
+    first = as_number(shape_of(sheet.cell(column, 0)))
+    return (first and first.unit) or sheet.stated_unit(column) or in_name
 
 
-def is_subsecond(sheet: Sheet, column: int) -> bool:
-    """Whether this is the "ms" column that some loggers put after a clock time."""
-    return (
-        0 < column < len(sheet.names)
-        and plain(sheet.header.names[column]) in ("ms", "msec", "millisecond", "milliseconds")
-        and sheet.kind(column - 1) is Kind.STAMP
-        and bool(np.fmax.reduce(sheet.numbers(column).values) < 1000)
-    )
+def subsecond(sheet: Sheet, column: int) -> float:
+    """The seconds in one, if this column has the fractions of the clock before it; or else 0."""
+    if not 0 < column < len(sheet.names) or sheet.kind(column - 1) is not Kind.STAMP:
+        return 0.0
+    name = plain(sheet.header.names[column])
+    scale = next((size for names, size in _SUBSECONDS.items() if re.fullmatch(names, name)), 0.0)
+    return scale if scale and scale * np.fmax.reduce(sheet.numbers(column).values) < 1 else 0.0
 
 
 def is_stopwatch(sheet: Sheet, column: int) -> bool:
     """Whether it holds numbers that only rise."""
-    if sheet.kind(column) is not Kind.NUMBER or is_subsecond(sheet, column):
+    if sheet.kind(column) is not Kind.NUMBER or subsecond(sheet, column):
         return False
     return bool((counters.steps_of(sheet.numbers(column).values) > 0).all())
 
@@ -93,19 +105,25 @@ def _guess_column(sheet: Sheet) -> int:
     headed = bool(sheet.header.written)
     numeric = [column for column in range(len(sheet.names)) if sheet.kind(column) is Kind.NUMBER]
     by_unit = [column for column in numeric if time_unit(sheet, column) in SECONDS]
+    mentioned = [
+        k for k in numeric if mentions_time(sheet.names[k]) and not is_counter(sheet.names[k])
+    ]
+    mentioned = [k for k in mentioned if counters.advances(sheet.numbers(k).values)]
     numbered = numeric[:1] == [0] and counters.counts_rows(sheet.numbers(0).values)
     unnamed = [0] if headed and sheet.names[0] == "1" and numbered else []
     first = [k for k in numeric if not is_counter(sheet.names[k]) and k not in unnamed]
+    if not headed and len(first) > 1:  # A number that bears a scale is a temperature.
+        first.sort(key=lambda column: time_unit(sheet, column) in TEMPERATURE_UNITS)
     if unnamed and first and not counters.is_even(sheet.numbers(first[0]).values):
         first = first if counters.advances(sheet.numbers(first[0]).values) else []
-    for column in by_unit[:1] or (first[:1] if len(first) > 1 else unnamed):
+    for column in by_unit[:1] or mentioned[:1] or (first[:1] if len(first) > 1 else unnamed):
         values = sheet.numbers(column).values
         plausible = time_unit(sheet, column) in (None, *SECONDS)
         plausible &= bool((counters.steps_of(values) > 0).any())
         if not plausible or (headed and not by_unit and not counters.advances(values)):
             continue
         doubtful = headed
-        if not by_unit and len(first) > 2 and counters.counts_rows(values):
+        if not (by_unit or mentioned) and len(first) > 2 and counters.counts_rows(values):
             beside = sheet.numbers(first[1]).values
             doubtful |= values[0] != 0 or counters.is_even(beside)
             column = first[1] if counters.keeps_time(values, beside) else column

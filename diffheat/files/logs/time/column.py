@@ -9,17 +9,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffheat.errors import InputError
+from diffheat.files.logs.table import counters
 from diffheat.files.logs.table.cell_patterns import Kind
-from diffheat.files.logs.table.counters import SERIAL_DAYS, SINCE_1970, UNIX_SECONDS
+from diffheat.files.logs.table.counters import DAY_NUMBERS, SERIAL_DAYS, TICKS
 from diffheat.files.logs.table.sheet import Sheet
 from diffheat.files.logs.time import choice
 from diffheat.files.logs.time.calendar import Calendar, read_calendar
 from diffheat.files.logs.time.dates import DAY, Stamps, elapsed, read_stamps
 from diffheat.logs.column_names import SECONDS, is_counter, is_time_name
 from diffheat.logs.log import listed
+from diffheat.logs.spikes import resolution
 
 _CLOCK_FORMAT = re.compile(r"(?i)(?P<hours>hh?:mm?(in)?)|(?P<minutes>m(m|in)?:s)")
 _USUAL_STEPS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)  # s
+_UNSTATED = "taken as seconds"
+_DRIFT = 0.01  # By which two clocks of one time may run apart.
+_HUNDREDTHS = re.compile(r"(?i)(?<![h:])\bm+:s+:(c+|f+|ms)\b")
 _MOST_LOOKED_AT = 1000  # Rows without a time that are examined one by one.
 
 
@@ -51,7 +56,42 @@ def find_row_times(sheet: Sheet) -> RowTimes:
         return _from_calendar(sheet, calendar, named, warn=calendar.guessed)
     if calendar and columns == calendar.columns[:1]:
         return _from_calendar(sheet, calendar, named, warn=False)
-    return read_times(sheet, columns or [choice.choose_column(sheet, named)], named)
+    times = read_times(sheet, columns or [choice.choose_column(sheet, named)], named)
+    return times if columns else _checked_by_clock(sheet, times, named)
+
+
+def _checked_by_clock(sheet: Sheet, times: RowTimes, named: Sequence[int]) -> RowTimes:
+    """A stopwatch gives way to a wall clock that is finer, or that tells of another time."""
+    stamped = [column for column in named if sheet.kind(column) is Kind.STAMP]
+    if times.origins or not stamped or times.form == _UNSTATED or len(times.seconds) < 3:
+        return times
+    known = len(sheet.warnings)
+    try:
+        clock = _from_stamps(sheet, [choice.choose_column(sheet, stamped)], stamped)
+    except InputError:
+        return times
+    finally:
+        is_sure = len(sheet.warnings) == known
+        del sheet.warnings[known:]
+    steps = np.diff(clock.seconds)
+    if not (is_sure and np.array_equal(clock.positions, times.positions) and (steps > 0).all()):
+        return times
+    values = sheet.numbers(times.columns[0]).values[times.positions]
+    unit = round(np.ptp(times.seconds) / np.ptp(values), 12)
+    rounding = resolution(values) * unit
+    apart = np.ptp(times.seconds - clock.seconds)
+    # A clock without seconds is rounded too.
+    coarse = 60 if not (clock.seconds % 60).any() else 1
+    if apart > 2 * max(rounding, coarse) + _DRIFT * clock.seconds[-1]:
+        sheet.warnings.append(
+            f"Columns {sheet.names[times.columns[0]]!r} and {sheet.names[clock.columns[0]]!r} of "
+            f"{sheet.source} tell different times, and the second was used. Set time to choose."
+        )
+        return clock
+    is_rounded = rounding > 1 or (unit > 1 and apart < 2 * rounding)
+    if apart > 0 and is_rounded and np.ptp(steps) < np.ptp(np.diff(times.seconds)):
+        return clock._replace(seconds=clock.seconds + times.seconds[0], origins={})
+    return times
 
 
 def read_times(sheet: Sheet, columns: list[int], beside: Sequence[int] = ()) -> RowTimes:
@@ -76,9 +116,11 @@ def has_readings(sheet: Sheet, columns: Sequence[int]) -> Bool[np.ndarray, "rows
 def _has_better_time(sheet: Sheet, calendar: Calendar, named: Sequence[int]) -> bool:
     """Whether the table also has a stopwatch, or its date and clock in one column."""
     for column in set(named) - set(calendar.columns):
-        stamps = read_stamps(sheet.cells[column].groups, len(sheet.rows))
-        is_whole = (stamps.date >= 0).any() and (stamps.clock > 0).any()
-        if is_whole or (choice.is_stopwatch(sheet, column) and len(sheet.rows) > 1):
+        if sheet.kind(column) is Kind.STAMP:
+            stamps = read_stamps(sheet.cells[column].groups, len(sheet.rows))
+            if (stamps.date >= 0).any() and (stamps.clock > 0).any():
+                return True
+        elif counters.only_rises(sheet.numbers(column).values):
             return True
     return False
 
@@ -90,8 +132,9 @@ def _from_calendar(sheet: Sheet, calendar: Calendar, named: Sequence[int], warn:
             used = sorted([*used, column])
     if warn:
         sheet.warnings.append(
-            f"Columns {listed(sheet.names[k] for k in used)} of {sheet.source} were taken as the "
-            f"fields of a date. Set time = {used[0] + 1} to confirm it, or choose another column."
+            f"The numbers in {listed(sheet.names[k] for k in used)} of {sheet.source} were taken "
+            f"as the fields of a date or a clock. Set time = {used[0] + 1} to confirm it; if they "
+            "are not, set time and time_unit."
         )
     timed = stamps.clock >= 0 if (stamps.clock >= 0).any() else stamps.date >= 0
     return _counted(sheet, stamps, timed, used, used[0])
@@ -124,21 +167,19 @@ def from_numbers(sheet: Sheet, column: int) -> RowTimes:
         return RowTimes(seconds, positions, [column], f"in {form}")
     if _are_serial_days(values, sheet.header.names[column]):
         sheet.warnings.append(
-            f"{example} was read as a spreadsheet's date, which counts days. "
+            f"{example} was read as a date that counts days, as a spreadsheet's does. "
             "Set time_unit if it is something else."
         )
         seconds = np.round((values - values[0]) * DAY, 3)
         origins = {"dmy": values[0] * DAY}
-        return RowTimes(seconds, positions, [column], "as a spreadsheet's dates", origins)
-    earliest, latest = UNIX_SECONDS
-    for key, size in SINCE_1970.items():
-        if earliest * size < values.min() and values.max() < latest * size:
+        return RowTimes(seconds, positions, [column], "as dates that count days", origins)
+    for form, (size, earliest, latest) in TICKS.items():
+        if earliest < values.min() / size and values.max() / size < latest:
             sheet.warnings.append(
-                f"{example} was read as {key} since 1970. Set time_unit if it is something else."
+                f"{example} was read as {form}. Set time_unit if it is something else."
             )
             seconds = (values - values[0]) / size
-            origins = {"dmy": values[0] / size}
-            return RowTimes(seconds, positions, [column], f"in {key} since 1970", origins)
+            return RowTimes(seconds, positions, [column], f"in {form}", {"dmy": values[0] / size})
     unit = None if is_time_name(unit or "") else unit
     if unit or is_counter(sheet.names[column]) or choice.is_date_name(sheet.names[column]):
         stated = f"is in {unit!r}, which is no known unit of time" if unit else "states no unit"
@@ -151,7 +192,7 @@ def from_numbers(sheet: Sheet, column: int) -> RowTimes:
             f"{example} was read as seconds, but may be a spreadsheet's time, which counts days. "
             'Set time_unit = "s" to confirm it, or "d".'
         )
-    return RowTimes(values, positions, [column], "taken as seconds")
+    return RowTimes(values, positions, [column], _UNSTATED)
 
 
 def _may_be_days(values: Float[np.ndarray, "samples"]) -> bool:
@@ -167,9 +208,10 @@ def _may_be_days(values: Float[np.ndarray, "samples"]) -> bool:
 
 
 def _are_serial_days(values: Float[np.ndarray, "samples"], name: str) -> bool:
-    """Whether numbers like 45352.41667 are days since 1900, not seconds since midnight."""
-    earliest, latest = SERIAL_DAYS
-    if not (values.min() > earliest and values.max() < latest):
+    """Whether numbers like 45352.41667 are days since some date, not seconds since midnight."""
+    if not any(
+        earliest < values.min() and values.max() < latest for earliest, latest in DAY_NUMBERS
+    ):
         return False
     if choice.is_date_name(name) or len(values) < 2:
         return choice.is_date_name(name)
@@ -192,9 +234,11 @@ def _from_stamps(sheet: Sheet, columns: list[int], beside: Sequence[int]) -> Row
             "and a clock time. Set time to one column, or to such a pair."
         )
     shown = columns[0] if len(used) == 1 else used[0]
-    if choice.is_subsecond(sheet, used[-1] + 1):
+    if scale := choice.subsecond(sheet, used[-1] + 1):
         used.append(used[-1] + 1)
-        stamps.fraction += np.nan_to_num(sheet.numbers(used[-1]).values) / 1000
+        stamps.fraction += np.nan_to_num(sheet.numbers(used[-1]).values) / round(1 / scale)
+    if _add_half_days(stamps, sheet, used[-1] + 1):
+        used.append(used[-1] + 1)
     # In one column, a date alone among clock times is how a spreadsheet writes midnight.
     timed = stamps.clock >= 0
     if not timed.all() and (len(used) == 1 or not timed.any()):
@@ -209,7 +253,13 @@ def _counted(
     positions = np.flatnonzero(timed)
     if not positions.size:
         raise InputError(f"{sheet.quote(shown, 0)} is not a valid time. Correct it, or set time.")
-    hint = _CLOCK_FORMAT.search(f"{sheet.names[shown]} {sheet.stated_unit(shown)}")
+    heading = f"{sheet.names[shown]} {sheet.stated_unit(shown)}"
+    if _HUNDREDTHS.search(heading):
+        raise InputError(
+            f"{sheet.quote(shown, int(positions[0]))} has a colon before its fraction of a second, "
+            "and would be read as hours, minutes and seconds. Make that colon a point."
+        )
+    hint = _CLOCK_FORMAT.search(heading)
     stated = (60 if hint["hours"] else 1) if hint else None
     seconds, origins = elapsed(
         stamps if timed.all() else stamps.taken(positions),
@@ -231,8 +281,23 @@ def _refined(sheet: Sheet, row_times: RowTimes, beside: Sequence[int]) -> RowTim
         if sheet.kind(column) is Kind.NUMBER and column not in row_times.columns:
             values = sheet.numbers(column).values[row_times.positions]
             if (np.diff(values) > 0).all() and np.ptp(values - row_times.seconds) <= steps.max():
-                return RowTimes(values, row_times.positions, [column], "taken as seconds")
+                return RowTimes(values, row_times.positions, [column], _UNSTATED)
     return row_times
+
+
+def _add_half_days(stamps: Stamps, sheet: Sheet, column: int) -> bool:
+    """Correct the clock if `column` says AM or PM."""
+    groups = (
+        sheet.cells[column].groups
+        if column < len(sheet.names) and sheet.kind(column) is Kind.TEXT
+        else []
+    )
+    halves = [group for group in groups if group.shape.lower() in ("am", "pm")]
+    for group in halves:
+        clock = stamps.clock[group.rows]
+        since_noon = clock % (DAY // 2) + (DAY // 2 if group.shape.lower() == "pm" else 0)
+        stamps.clock[group.rows] = np.where(clock < 0, clock, since_noon)
+    return bool(halves)
 
 
 def _has_colon(sheet: Sheet, column: int) -> Bool[np.ndarray, "rows"]:

@@ -15,7 +15,8 @@ from diffheat.files.logs.table.cells import Group
 HOUR = 3600
 DAY = 24 * HOUR
 UNDATED = "clock"  # In place of an order of dates.
-_SPRING_MONTHS = (3, 4, 9, 10)  # Of either hemisphere.
+# In which clocks go forward (1) or back (-1), in either hemisphere.
+_CHANGING_MONTHS = {1: (3, 4, 9, 10), -1: (3, 4, 10, 11)}
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DATE_FIELDS = ("year", "month", "day")
 
@@ -105,6 +106,8 @@ def _read_clock(stamps: Stamps, group: Group, match: re.Match[str]) -> None:
     stamps.short[group.span] = not (fields["second"] or fields["fraction"] or half)
     if zone := fields.get("zone"):
         stamps.offset[group.span] = (zone_hour * HOUR + zone_minute * 60) * int(zone + "1")
+    elif fields.get("summer"):
+        stamps.offset[group.span] = HOUR
 
 
 def elapsed(
@@ -124,6 +127,8 @@ def elapsed(
         readings = _dated(stamps, clock, date_order, quote, warnings)
         if not stamps.offset.any():
             _note_summer_time(readings, stamps.clock, quote, warnings)
+        if not stamps.loose.any():
+            _note_swapped_dates(next(iter(readings.values())), quote, warnings)
     else:
         readings = {UNDATED: _undated(stamps, last_field, quote, warnings) - stamps.offset}
     seconds = next(iter(readings.values()))
@@ -281,18 +286,37 @@ def _note_summer_time(
     quote: Callable[[int], str],
     warnings: list[str],
 ) -> None:
-    """Clocks go forward by an hour in the night, at a weekend in spring."""
+    """Clocks change by an hour in the night, at a weekend in spring and in autumn."""
     steps = np.diff(next(iter(readings.values())))
-    rows = np.flatnonzero((steps >= HOUR) & (steps <= DAY))
+    rows = np.flatnonzero((steps >= HOUR / 2) & (steps <= DAY))
     after = clock[rows + 1]
-    for row in rows[(after >= 2 * HOUR) & (after - steps[rows] < 3 * HOUR)][:5000]:
+    for row in rows[(after >= HOUR) & (after - steps[rows] < 3 * HOUR)][:5000]:
         usual = np.median(steps[max(0, row - 5) : row + 6])
-        if abs(steps[row] - HOUR - usual) > min(0.5 * usual + 1, HOUR / 4):
+        sign = 1 if steps[row] > usual else -1
+        if abs(steps[row] - sign * HOUR - usual) > min(0.5 * usual + 1, HOUR / 4):
             continue
         days = (np.datetime64(int(seconds[row + 1]), "s").item() for seconds in readings.values())
-        if any(day.month in _SPRING_MONTHS and day.weekday() >= calendar.FRIDAY for day in days):
+        if any(
+            day.month in _CHANGING_MONTHS[sign] and day.weekday() >= calendar.FRIDAY for day in days
+        ):
+            late, change = ("later", "to") if sign > 0 else ("earlier", "back from")
             warnings.append(
-                f"{quote(int(row) + 1)} is an hour later than expected. If the clock went to "
-                "summer time there, later times are an hour out: set window to one side of it."
+                f"{quote(int(row) + 1)} is an hour {late} than expected. If the clock went "
+                f"{change} summer time there, later times are an hour out: set window to one side "
+                "of it."
             )
             return
+
+
+def _note_swapped_dates(
+    seconds: Real[np.ndarray, "rows"], quote: Callable[[int], str], warnings: list[str]
+) -> None:
+    """A spreadsheet that took days for months leaves a clock that runs on, a month later."""
+    steps = np.diff(seconds)
+    rows = np.flatnonzero((steps >= 28 * DAY) & (steps < 32 * DAY))
+    usual = np.median(steps) if rows.size else DAY
+    for row in rows[(steps[rows] % DAY <= 2 * usual) & (usual < DAY / 2)][:1]:
+        warnings.append(
+            f"{quote(int(row) + 1)} is a month after the row before, though its clock runs on. If "
+            "a spreadsheet swapped day and month, read the logger's own file, with date_order."
+        )

@@ -7,14 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffheat.errors import InputError
-from diffheat.files.logs.formats.export import Segment
+from diffheat.files.logs.formats.export import TIME_DIGITS, Segment
 from diffheat.files.logs.formats.labview import X_VALUE
 from diffheat.files.logs.table.cell_patterns import Kind
 from diffheat.files.logs.table.sheet import Sheet
-from diffheat.files.logs.time.column import RowTimes, from_numbers, has_readings, report_untimed
+from diffheat.files.logs.time.column import RowTimes, has_readings, read_times, report_untimed
 from diffheat.logs.log import listed
-
-_DIGITS = 12  # Of a second, so that equal times of two rates are equal numbers.
 
 
 def segment_clocks(sheet: Sheet) -> list[tuple[RowTimes, list[int]]]:
@@ -45,7 +43,7 @@ def _after_x(
     first = segments[0]
     step = first.steps.get(x + 1)
     differing = [k for k in columns if first.steps.get(k, step) != step and first.samples.get(k)]
-    is_logged = sheet.kind(x) is Kind.NUMBER
+    is_logged = sheet.kind(x) in (Kind.NUMBER, Kind.STAMP)
     # LabVIEW gives a step of 1 to what is no waveform, so a step alone does not prove a rate.
     own = [
         k
@@ -59,7 +57,7 @@ def _after_x(
             "steps are right, save the file with one time column for each channel."
         )
     shared = [k for k in columns if k not in own]
-    logged = from_numbers(sheet, x) if is_logged else None
+    logged = read_times(sheet, [x]) if is_logged else None
     if logged:
         report_untimed(sheet, logged, shared)
     # A channel has no times in the segments that it is absent from.
@@ -100,7 +98,7 @@ def _stepped(
         )
     counts = np.arange(len(which)) - np.searchsorted(which, which)
     return RowTimes(
-        np.round(starts + steps * counts, _DIGITS), positions, [x], "from X0 and Delta_X"
+        np.round(starts + steps * counts, TIME_DIGITS), positions, [x], "from X0 and Delta_X"
     )
 
 
