@@ -1,6 +1,7 @@
 """The Python in the README and the manual runs, and their links lead somewhere."""
 
 import re
+import runpy
 
 import pytest
 from support import ROOT
@@ -34,3 +35,9 @@ def test_every_link_has_its_file_and_the_readme_lists_every_page():
     }
     assert [path for paths in targets.values() for path in paths if not path.exists()] == []
     assert set(PAGES[1:]) <= targets[PAGES[0]]
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    written = script["PAGE"].read_text(encoding="utf-8")
+    assert written == script["page"](), "Run: python docs/make_reference.py"

@@ -54,6 +54,7 @@ class Case:
 
     @property
     def sensors(self) -> tuple[Sensor, ...]:
+        """With their unknowns too."""
         return self._file.sensors
 
     @property

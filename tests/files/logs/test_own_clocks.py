@@ -198,6 +198,7 @@ def test_time_columns_that_differ_and_own_no_readings_are_named(read):
     assert "time = 2" in " ".join(read(text).warnings)
 
 
+@pytest.mark.slow
 def test_a_fit_takes_each_sensor_at_its_own_times_and_says_what_it_read(read):
     # A half space of unit properties, whose face is raised by 50 K.
     rows = sorted(

@@ -107,7 +107,7 @@ class Sheet:
             with suppress(InputError):
                 self.numbers(column)
 
-        each(read, columns)
+        each(read, columns, len(self.rows))
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that the file's numbers prove."""

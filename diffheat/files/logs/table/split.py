@@ -37,7 +37,7 @@ class SplitTable:
         if not odd_widths and rows[-1] - rows[0] < len(rows):
             first = np.count_nonzero(self.widths[: rows[0]] == self._usual_width)
             unbroken = self._usual.slice(int(first), len(rows))
-            return each(lambda column: CellColumn(unbroken.column(column)), columns)
+            return each(lambda column: CellColumn(unbroken.column(column)), columns, len(rows))
         blocks = [self._usual]
         # Where each row stands, once the blocks are put one under another.
         places = np.searchsorted(np.flatnonzero(self.widths == self._usual_width), rows)
@@ -52,7 +52,7 @@ class SplitTable:
             chunks = [chunk for block in blocks for chunk in block.column(column).chunks]
             return CellColumn(pa.chunked_array(chunks, pa.binary()).take(arrow_indices(places)))
 
-        return each(cells, columns)
+        return each(cells, columns, len(rows))
 
     def _usual_rows(self, piece: slice) -> pa.Table:
         first = int(np.searchsorted(self._table.starts, np.int32(piece.start)))

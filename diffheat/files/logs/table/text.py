@@ -1,6 +1,7 @@
 """Text as rows, any one of which can be looked at. `split.py` cuts them all into columns."""
 
 import csv
+import math
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,15 +21,18 @@ _UNQUOTING = b"\f"
 _LONGEST_QUOTE = 10_000
 _HEAD_BYTES = 200_000
 _THREADS = 8  # More than a few cores have, so that none idles through the last of five columns.
+_WORTH_A_THREAD = 20_000  # rows
 PIECE_BYTES = 1 << 21  # Pieces of this size stay in the processor's cache.
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 
-def each(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
-    """`function` of every piece, on several cores if there are several pieces."""
-    if len(pieces) < 2:
+def each(
+    function: Callable[[Piece], Result], pieces: Sequence[Piece], rows: float = math.inf
+) -> list[Result]:
+    """`function` of every piece, on several cores if they are several and have many `rows`."""
+    if len(pieces) < 2 or rows < _WORTH_A_THREAD:
         return [function(piece) for piece in pieces]
     with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(function, pieces))
