@@ -11,8 +11,8 @@ PAGE = Path(__file__).with_name("reference.md")
 LEAD = """\
 # Reference
 
-Every public name, from its docstring. [The Python API](api.md) gives the overview. This page is written by
-`docs/make_reference.py`."""
+Every public name, from its docstring. [The Python API](api.md) gives the overview. This page is
+written by `docs/make_reference.py`."""
 NAMESPACES = ("methods", "gradings", "pulses")
 # What functions return, and so is used though it is not exported.
 RETURNED = {
