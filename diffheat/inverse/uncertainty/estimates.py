@@ -76,7 +76,7 @@ def function_estimate(
     response = outcome.step_responses.get(block.path)
     if response is not None and block.is_history:
         response = misfit.by_record(response)[block.run][:, [one.fit for one in run.sensors]]
-    undetermined, warnings = blind_spots(block, run, response, np.sqrt(from_noise))
+    undetermined, warnings = blind_spots(block, run, response, u, np.sqrt(from_noise))
     # The budget is that of the determined points, if there are any.
     counted = undetermined.ravel() if undetermined.all() else ~undetermined.ravel()
 

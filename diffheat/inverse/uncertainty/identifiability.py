@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from diffheat.inverse.objective.parameters import Block
 from diffheat.inverse.result import Estimate, FunctionEstimate, Run
 from diffheat.inverse.uncertainty.covariance import listing
+from diffheat.inverse.uncertainty.record_end import end_warnings
 from diffheat.inverse.uncertainty.statistics import TINY, errors_and_correlation
 from diffheat.model.boundaries import Convection
 from diffheat.model.problem import Problem
@@ -31,6 +32,7 @@ _LARGEST_LOG_ERROR = 0.5
 # one known.
 _LARGEST_CORRELATION = 0.999
 _STRETCHES_SHOWN = 3
+_TEMPERATURE_UNITS = ("K", "°C")
 
 
 def response_delay(
@@ -71,12 +73,13 @@ def blind_spots(
     block: Block,
     run: Run,
     response: Float[np.ndarray, "times sensors"] | None,
+    u: Float[np.ndarray, "size"],
     std: Float[np.ndarray, "size"],
 ) -> tuple[Bool[np.ndarray, "*shape"], list[str]]:
     """Where a function is undetermined, in its own shape, and the warnings that say so.
 
     `response` is that of the run's fitted sensors to a step of a history. `std` is that of the
-    block's coordinates, so that for a positive function it is relative.
+    block's coordinates `u`, so that for a positive function it is relative.
     """
     std = std.reshape(block.length, block.width)
     temperature_unit = "°C" if run.problem.temperature_unit == "C" else "K"
@@ -86,6 +89,11 @@ def blind_spots(
     if block.is_history:
         marked, found = _record_end(block, run, response, std.max(axis=1))
         still = difference_over_error(block, run.problem, run.surface_temperature) < 1
+        u = u.reshape(std.shape)
+        value = np.where(still[:, None], np.nan, block.scale.value(u))
+        errors = std * block.scale.slope(u)
+        is_temperature = block.unit in _TEMPERATURE_UNITS
+        found += end_warnings(block.path, block.axis, value, errors, marked, is_temperature)
         if still.any():
             found.append(
                 f"{block.path} is undetermined from {_stretches(block, still, unit)}, where the "
@@ -106,7 +114,7 @@ def _record_end(
     response: Float[np.ndarray, "times sensors"] | None,
     std: Float[np.ndarray, "times"],
 ) -> tuple[Bool[np.ndarray, "times"], list[str]]:
-    """The samples at the end of a history that come too late for the sensors, and the warnings."""
+    """The samples at the end of a history that come too late for the sensors, and any warning."""
     times = block.axis
     step = float(np.median(np.diff(times)))
     delay = 0.0
@@ -125,11 +133,6 @@ def _record_end(
     tail = max(_LEAST_TAIL_SAMPLES, len(times) // 10)
     flared = std > _FLARE * np.nanmedian(std[-2 * tail :])
     marked[-tail:] |= np.logical_and.accumulate(flared[::-1])[::-1][-tail:]
-    since = times[np.argmax(marked)]
-    found.append(
-        f"The data cannot determine {block.path} at the end of the record, from {since:.6g} s on: "
-        "too few readings follow. Leave that stretch out of any conclusion."
-    )
     return marked, found
 
 
@@ -145,7 +148,7 @@ def _stretches(block: Block, marked: Bool[np.ndarray, "length"], unit: str) -> s
 
 def band_warnings(path: str, estimate: FunctionEstimate) -> list[str]:
     """A band as wide as the estimate itself. A temperature has no size to compare it with."""
-    if estimate.unit in ("K", "°C"):
+    if estimate.unit in _TEMPERATURE_UNITS:
         return []
     if np.median(estimate.std) <= _WIDEST_BAND * np.abs(estimate.value).max():
         return []

@@ -123,11 +123,17 @@ def test_uneven_times_and_missing_readings():
     )
 
 
-def test_the_warnings_name_a_deep_sensor_and_the_end_of_the_record():
+@pytest.mark.slow
+def test_the_end_of_the_record_is_a_warning_where_the_flux_still_grows():
+    for seed in range(5):
+        _, warning = fit_flux(noisy(unit_slab.ramp(1.0, TIMES), 0.005, seed)).warnings
+        assert "end of the record" in warning
+
+
+def test_a_deep_sensor_is_a_warning_and_a_quiet_end_is_only_marked():
     result = fit_flux(noisy(unit_slab.triangle(1.0)[1], 0.005, 0))
-    assert len(result.warnings) == 2
+    assert len(result.warnings) == 1
     assert "too deep" in result.warnings[0]
-    assert "end of the record" in result.warnings[1]
     assert result["front.flux"].undetermined[-10:].all()
     assert not result["front.flux"].undetermined[:160].any()
 
