@@ -31,6 +31,11 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"  # Adding zero drops the sign of -0.0.
 
 
+def significant(value: float, digits: int) -> str:
+    """As `number`, but a large one is rounded too: 1945 to two digits is 1900."""
+    return number(float(f"{value:.{digits}g}"), digits)
+
+
 def to_precision(value: float, std: float) -> str:
     """`value` down to the second figure of its standard error, but to one figure at least."""
     if not (0 < std < math.inf and 0 < abs(value) < math.inf):

@@ -12,12 +12,15 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from diffheat.report.style import CaptionedFigure
+from diffheat.report.sketch.drawing import Sketch
+from diffheat.report.style import AnswerFigure, CaptionedFigure
 from diffheat.report.summaries import Summary
 from diffheat.report.tables import Listing, filled
 
 _LARGEST_DRAWING = 400_000  # In bytes. Beyond it, pixels are smaller than shapes.
 _DPI = 150
+_SHORT_CELL = 26  # In characters: a number with its error and unit, which must not be broken.
+_MOST_ANSWER_FIGURES = 3  # More would bury the warnings that follow them.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,23 +34,36 @@ class ReportPage:
     case_text: str
     record: Mapping[str, object]
     links: Sequence[str] = ()
+    sketch: Sketch | None = None
 
     def render(self) -> bytes:
+        """It opens with the `AnswerFigure`s, or with the first figure if there are none."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support .* natively")
-            images = [(caption, embedded(figure)) for caption, figure in self.figures]
+            drawn = [
+                (isinstance(one, AnswerFigure), (one.caption, embedded(one.figure)))
+                for one in self.figures
+            ]
+        answers = [index for index, (is_answer, _) in enumerate(drawn) if is_answer]
+        opening = answers[:_MOST_ANSWER_FIGURES] or [0]
         listings = filled(self.summary.listings)
+        rest = [listing for listing in listings if listing.section == "numbers"]
         page = _template().render(
             title=self.title,
             headline=self.summary.headline,
             warnings=self.summary.warnings,
-            results=[listing for listing in listings if not listing.detail],
-            details=[listing for listing in listings if listing.detail],
-            images=images,
+            answers=[listing for listing in listings if listing.section == "answer"],
+            limits=[listing for listing in listings if listing.section == "limits"],
+            results=[listing for listing in rest if not listing.detail],
+            details=[listing for listing in rest if listing.detail],
+            answer_images=[image for index, (_, image) in enumerate(drawn) if index in opening],
+            images=[image for index, (_, image) in enumerate(drawn) if index not in opening],
+            sketch=self.sketch and (self.sketch.caption, _data_url("svg+xml", self.sketch.svg)),
             model=self.model,
             case_text=self.case_text,
             record=self.record,
             links=self.links,
+            short_cell=_SHORT_CELL,
         )
         return page.encode(errors="replace")
 
@@ -63,7 +79,11 @@ def embedded(figure: Figure) -> str:
         stream = io.BytesIO()
         kind = "png"
         figure.savefig(stream, format="png", dpi=_DPI)
-    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
+    return _data_url(kind, stream.getvalue())
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 @cache

@@ -18,6 +18,7 @@ from diffheat.model.values.scope import Value, Varying
 from diffheat.model.values.stand_ins import Infinite, SteadyStart
 from diffheat.model.values.tables import AXES, Table
 from diffheat.report.formatting import number, unit_text
+from diffheat.report.names import name_of
 from diffheat.report.tables import Listing
 
 _AXIS_NAMES = {variable: axis for axis, variable in AXES.items()}
@@ -51,7 +52,9 @@ def describe(problem: Problem, sensors: Sequence[Sensor]) -> Listing:
     # Rows about one part stand together, in the order that the parts first come.
     parts = list(dict.fromkeys(row[0].split(".")[0] for row in rows))
     rows.sort(key=lambda row: parts.index(row[0].split(".")[0]))
-    return Listing("Model", ["Quantity", "Value", "Unit"], rows)
+    # A parameter is listed as the user's own name, which the rows that read it then show.
+    names = {row[0]: name_of(row[0], problem) for row in rows if row[0] not in problem.parameters}
+    return Listing("Model", ["Quantity", "Value", "Unit"], rows, names=names)
 
 
 def _place(path: str, order: dict[str, int]) -> list[int]:

@@ -18,13 +18,17 @@ SHADE = "#e8e8e8"
 TEMPERATURE_MAP = "inferno"
 WIDTH = 8.0  # In inches, as is the next.
 ROW_HEIGHT = 3.0
-_LONGEST_LABEL = 60
+_LONGEST_LABEL = 70
 _BUCKETS = 700  # About one for each pixel across a plot.
 
 
 class CaptionedFigure(NamedTuple):
     caption: str
     figure: Figure
+
+
+class AnswerFigure(CaptionedFigure):
+    """A picture of the answer itself, which a page puts at its top."""
 
 
 def new_figure(

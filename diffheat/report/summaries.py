@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from diffheat.logs.log import listed
-from diffheat.report import tables
+from diffheat.report import answers, many_fits, readings, tables
 from diffheat.report.formatting import number
 from diffheat.report.tables import Listing
 
@@ -32,9 +32,11 @@ def solve_summary(run: Run, solution: Solution, derived: Mapping[str, Estimate])
     headline = "Solved for the steady state."
     if run.times is not None:
         headline = f"Solved from {run.times[0]:.10g} to {run.times[-1]:.10g} s."
+    error = None if solution.discretisation_error is None else float(solution.discretisation_error)
     listings = [
-        tables.sensors([run]),
-        tables.faces([run]),
+        answers.of_solve(run, derived, error),
+        readings.sensors([run], error),
+        readings.faces([run], error),
         tables.derived(derived),
         tables.solve_checks(solution),
     ]
@@ -46,19 +48,23 @@ def fit_summary(result: FitResult) -> Summary:
     steps = "1 iteration" if result.iterations == 1 else f"{result.iterations:,} iterations"
     noise = f"{number(result.noise, 3)} {result.noise_unit}"
     headline = f"{outcome} after {steps} of {result.method}; noise {noise}."
+    error = result.noise if result.noise_unit == "K" else None
     listings = [
+        answers.of_fit(result),
         tables.estimates(result.parameters, result.run.problem),
         tables.derived(result.derived),
         tables.functions(result.functions, result.run.problem),
         tables.figures(result.functions, result.run.problem),
-        tables.budget({**result.parameters, **result.derived, **result.functions}),
+        tables.budget(
+            {**result.parameters, **result.derived, **result.functions}, result.run.problem
+        ),
         tables.what_if(result),
         tables.correlations(list(result.parameters), result.correlation),
-        tables.sensors(result.runs),
+        readings.sensors(result.runs, error),
         tables.noise(result.sensor_noise),
     ]
     if result.run.times is None:
-        listings.append(tables.faces(result.runs))
+        listings.append(readings.faces(result.runs, error))
     listings += [tables.logs_read(result.runs), tables.statistics(result)]
     return Summary(headline, listings, result.warnings)
 
@@ -73,9 +79,10 @@ def comparison_summary(comparison: Comparison) -> Summary:
             " The score is the information criterion above that of the best, which comes first."
         )
     listings = [
-        tables.ranking(comparison),
-        tables.compared_estimates(comparison),
-        tables.failures(comparison.failures),
+        answers.of_comparison(comparison),
+        many_fits.ranking(comparison),
+        many_fits.compared_estimates(comparison),
+        many_fits.failures(comparison.failures),
         tables.logs_read(next(iter(comparison.results.values())).runs),
     ]
     warnings = [*comparison.warnings, *gathered_warnings(comparison.results)]
@@ -88,6 +95,7 @@ def sensitivity_summary(found: Sensitivities) -> Summary:
         f"What this test would determine, with noise of {noise} {found.noise_unit} a reading."
     )
     listings = [
+        answers.of_sensitivities(found),
         tables.estimates(found.parameters, None, "Assumed", "Expected std"),
         tables.derived(found.derived),
         tables.largest_sensitivities(found),
@@ -108,7 +116,9 @@ def batch_summary(
         warnings = [f"These have no converged fit: {listed(bad)}.", *warnings]
     headline = f"{len(outcomes) - len(bad)} of {len(outcomes)} fits converged."
     reasons = {name: str(one) for name, one in outcomes.items() if isinstance(one, Exception)}
-    return Summary(headline, [tables.logs(outcomes), tables.failures(reasons)], warnings)
+    fitted = [one for one in outcomes.values() if not isinstance(one, Exception)]
+    listings = [answers.of_batch(fitted), many_fits.logs(outcomes), many_fits.failures(reasons)]
+    return Summary(headline, listings, warnings)
 
 
 def gathered_warnings(results: Mapping[str, FitResult]) -> list[str]:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from diffheat.model.problem import Problem
-from diffheat.report.formatting import AXIS_UNITS, number, to_precision, unit_text
+from diffheat.report.formatting import number
+from diffheat.report.names import figure_name, in_sentence, name_of
+from diffheat.report.prefixes import amount, shown_unit
+from diffheat.report.stretches import peak_place, undetermined_end
 
 if TYPE_CHECKING:
     from diffheat.inverse.result import (
-        Comparison,
         Estimate,
         FitResult,
         FunctionEstimate,
@@ -24,14 +26,23 @@ if TYPE_CHECKING:
     )
     from diffheat.solvers.solution import Solution
 
+_NEGLIGIBLE = 0.1  # In standard errors. Added in quadrature, it widens one by half a percent.
+
 
 class Listing(NamedTuple):
-    """A table. A `detail` is for the page, and too much for the terminal."""
+    """A table. A `detail` is for the page, and too much for the terminal.
+
+    The other options are for the page alone: the `section` that it goes in, the `names` in words of
+    the cells that are paths, and a `note` on how to read it.
+    """
 
     title: str
     header: list[str]
     rows: list[list[str]]
     detail: bool = False
+    section: Literal["answer", "limits", "numbers"] = "numbers"
+    names: Mapping[str, str] = MappingProxyType({})
+    note: str = ""
 
 
 def filled(listings: Iterable[Listing]) -> list[Listing]:
@@ -54,83 +65,116 @@ def estimates(
     std_heading: str = "Std",
 ) -> Listing:
     header = ["Unknown", value_heading, std_heading, "Unit", "95% interval", "Note"]
-    rows = [_estimate_row(path, one, problem) for path, one in parameters.items()]
-    return Listing("Unknown numbers", header, rows)
+    rows = [estimate_row(path, one, problem) for path, one in parameters.items()]
+    return Listing("Unknown numbers", header, rows, names=named(parameters, problem))
+
+
+def named(paths: Iterable[str], problem: Problem | None) -> dict[str, str]:
+    return {path: name_of(path, problem) for path in paths}
 
 
 def derived(found: Mapping[str, Estimate]) -> Listing:
     header = ["Derived", "Value", "Std", "Unit", "95% interval", "Note"]
-    return Listing("Derived values", header, [_estimate_row(*item, None) for item in found.items()])
+    return Listing("Derived values", header, [estimate_row(*item, None) for item in found.items()])
 
 
-def _estimate_row(path: str, estimate: Estimate, problem: Problem | None) -> list[str]:
+def estimate_row(path: str, estimate: Estimate, problem: Problem | None) -> list[str]:
+    unit = shown_unit(estimate.unit, estimate.value or estimate.std, problem)
     interval = "-"
     if estimate.std >= 0:
-        interval = " to ".join(to_precision(end, estimate.std) for end in estimate.interval)
-    value = to_precision(estimate.value, estimate.std)
-    unit = unit_text(estimate.unit, problem)
-    return [path, value, number(estimate.std, 2), unit, interval, estimate.note]
+        interval = " to ".join(unit.value(end, estimate.std) for end in estimate.interval)
+    value = unit.value(estimate.value, estimate.std)
+    return [path, value, unit.error(estimate.std), unit.text, interval, estimate.note]
 
 
 def functions(found: Mapping[str, FunctionEstimate], problem: Problem) -> Listing:
     header = ["Function", "Unit", "Lowest", "Highest", "Peak at", "Typical std", "Undetermined"]
     rows = [_function_row(path, one, problem) for path, one in found.items()]
-    return Listing("Unknown functions", header, rows)
+    names = named(found, problem)
+    return Listing("How well each function is known", header, rows, section="limits", names=names)
 
 
 def _function_row(path: str, estimate: FunctionEstimate, problem: Problem) -> list[str]:
     known = ~estimate.undetermined
-    unit = unit_text(estimate.unit, problem)
     if not known.any():
-        return [path, unit, "-", "-", "-", "-", "100%"]
-    values = estimate.value[known]
-    peak = np.argwhere(known)[np.argmax(np.abs(values))]
-    where = ", ".join(
-        f"{number(points[index])} {unit_text(AXIS_UNITS[axis], problem)}"
-        for (axis, points), index in zip(estimate.axes.items(), peak, strict=True)
-    )
-    spread = [number(values.min()), number(values.max())]
-    typical = number(np.median(estimate.std[known]), 2)
-    return [path, unit, *spread, where, typical, f"{1 - known.mean():.1%}"]
+        return [path, shown_unit(estimate.unit, 0, problem).text, "-", "-", "-", "-", "100%"]
+    values, errors = estimate.value[known], estimate.std[known]
+    unit = shown_unit(estimate.unit, np.abs(values).max(), problem)
+    spread = [unit.value(values[at], errors[at]) for at in (values.argmin(), values.argmax())]
+    blind = f"{1 - known.mean():.1%}"
+    if (since := undetermined_end(estimate)) is not None:
+        link = "" if known[estimate.axes["time"] < since].all() else " partly"
+        blind += f",{link} from {amount(since, 's', 6)}"
+    typical = unit.error(float(np.median(errors)))
+    return [path, unit.text, *spread, peak_place(estimate, problem), typical, blind]
+
+
+def quoted_figures(function: FunctionEstimate) -> dict[str, Estimate]:
+    """A history's "peak" and "integral", if it has them."""
+    both = {"peak": function.peak, "integral": function.integral}
+    return {name: one for name, one in both.items() if one and "time" in function.axes}
 
 
 def figures(found: Mapping[str, FunctionEstimate], problem: Problem) -> Listing:
-    rows = [
-        _estimate_row(f"{name} of {path}", estimate, problem)
-        for path, function in found.items()
-        for name, estimate in (("peak", function.peak), ("integral", function.integral))
-        if estimate is not None and "time" in function.axes
-    ]
-    return Listing(
-        "Peaks and integrals",
-        ["Figure", "Estimate", "Std", "Unit", "95% interval"],
-        [row[:-1] for row in rows],
-    )
+    rows, names = [], {}
+    for path, function in found.items():
+        for figure, estimate in quoted_figures(function).items():
+            rows.append(estimate_row(f"{figure} of {path}", estimate, problem)[:-1])
+            names[rows[-1][0]] = figure_name(figure, path, problem)
+    header = ["Figure", "Estimate", "Std", "Unit", "95% interval"]
+    return Listing("Peaks and integrals", header, rows, names=names)
+
+
+class _Moved(NamedTuple):
+    """A column of `what_if`, with its heading on the terminal and on the page."""
+
+    heading: str
+    name: str
+    std: float
+    unit: str
+
+    def cell(self, change: float) -> str:
+        if not self.std > 0 or np.isnan(change):
+            return "-"
+        size = abs(change) / self.std
+        if size < _NEGLIGIBLE:
+            return f"under {_NEGLIGIBLE} std"
+        return f"{amount(change, self.unit.replace('°C', 'K'), 2)} ({number(size, 2)} std)"
 
 
 def what_if(result: FitResult) -> Listing:
     """Each change in the estimate's own unit, and in its standard errors."""
-    columns = {path: (path, one.std) for path, one in result.parameters.items()}
+    problem = result.run.problem
+    columns = {
+        path: _Moved(path, name_of(path, problem), one.std, one.unit)
+        for path, one in result.parameters.items()
+    }
     for path, function in result.functions.items():
         known = function.std[~function.undetermined]
-        typical = np.median(known) if known.size else np.nan
-        columns[f"{path}.rms"] = f"{path} (rms)", float(typical)
-        for name, one in (("peak", function.peak), ("integral", function.integral)):
-            if one is not None and "time" in function.axes:
-                columns[f"{path}.{name}"] = f"its {name}", one.std
-
-    def cell(change: float, std: float) -> str:
-        return f"{number(change, 2)} ({number(abs(change) / std, 2)} std)" if std > 0 else "-"
-
+        typical = float(np.median(known)) if known.size else np.nan
+        name = f"{name_of(path, problem)} (rms)"
+        columns[f"{path}.rms"] = _Moved(f"{path} (rms)", name, typical, function.unit)
+        for figure, one in quoted_figures(function).items():
+            heading = f"its {figure}"
+            columns[f"{path}.{figure}"] = _Moved(heading, heading.capitalize(), one.std, one.unit)
     rows = [
-        [label, *(cell(changes.get(key, np.nan), std) for key, (_, std) in columns.items())]
+        [label, *(one.cell(changes.get(key, np.nan)) for key, one in columns.items())]
         for label, changes in result.what_if.items()
     ]
-    header = ["Input without a tolerance", *(f"Moves {name} by" for name, _ in columns.values())]
-    return Listing("What the errors leave out", header, rows)
+    names = {f"Moves {one.heading} by": one.name for one in columns.values()}
+    for label in result.what_if:
+        path, _, step = label.rpartition(" +")
+        names[label] = f"{name_of(path, problem)} +{step}"
+    header = ["Input without a tolerance", *(f"Moves {one.heading} by" for one in columns.values())]
+    note = (
+        "How far each answer would move if an input that was taken as exact were off by this much. "
+        "Where that is over 1 std, give the input a tolerance."
+    )
+    title = "What the errors leave out"
+    return Listing(title, header, rows, section="limits", names=names, note=note)
 
 
-def _units(units: Sequence[str]) -> tuple[str, list[str]]:
+def shared_unit(units: Sequence[str]) -> tuple[str, list[str]]:
     """For a heading, the unit that all rows share. Or else each row's, for a column of its own."""
     if len(set(units)) == 1:
         return f" ({units[0]})", [""] * len(units)
@@ -138,7 +182,7 @@ def _units(units: Sequence[str]) -> tuple[str, list[str]]:
 
 
 def noise(found: Mapping[str, NoiseEstimate]) -> Listing:
-    common, each = _units([one.unit for one in found.values()])
+    common, each = shared_unit([one.unit for one in found.values()])
     rows = [
         [name, number(one.level, 3), own, one.description, str(len(one.outliers) or "")]
         for (name, one), own in zip(found.items(), each, strict=True)
@@ -146,7 +190,9 @@ def noise(found: Mapping[str, NoiseEstimate]) -> Listing:
     return Listing("Noise", ["Sensor", f"Noise{common}", "Unit", "Kind", "Outliers"], rows)
 
 
-def budget(found: Mapping[str, Estimate | FunctionEstimate]) -> Listing:
+def budget(
+    found: Mapping[str, Estimate | FunctionEstimate], problem: Problem | None = None
+) -> Listing:
     """Empty if the noise is the only source of uncertainty."""
     sources = list(dict.fromkeys(name for one in found.values() for name in one.budget))
     rows = [
@@ -154,7 +200,10 @@ def budget(found: Mapping[str, Estimate | FunctionEstimate]) -> Listing:
         for path, one in found.items()
     ]
     header = ["Variance of", *(f"from {name}" for name in sources)]
-    return Listing("Uncertainty budget", header, rows if len(sources) > 1 else [])
+    names = named(found, problem)
+    names |= {f"from {path}": f"from {in_sentence(path, problem)}" for path in sources}
+    rows = rows if len(sources) > 1 else []
+    return Listing("Uncertainty budget", header, rows, section="limits", names=names)
 
 
 def correlations(paths: Sequence[str], matrix: Float[np.ndarray, "paths paths"]) -> Listing:
@@ -165,57 +214,12 @@ def correlations(paths: Sequence[str], matrix: Float[np.ndarray, "paths paths"])
     return Listing("Correlations", ["", *paths], rows if len(paths) > 1 else [], detail=True)
 
 
-def sensors(runs: Sequence[Run]) -> Listing:
-    problem = runs[0].problem
-    steady = runs[0].times is None
-    level, each = _units([unit for run in runs for unit in run.units.values()])
-    difference = level.replace("°C", "K")
-    rows: list[list[str]] = []
-    for run in runs:
-        scope = run.problem.scope(np)
-        residuals = run.residuals
-        for sensor in run.sensors:
-            at = ", ".join(number(part, 6) for part in sensor.location(scope))
-            values = run.modelled[sensor.name]
-            misfit = residuals.get(sensor.name, np.zeros(0))
-            misfit = misfit[np.isfinite(misfit)]
-            rows.append(
-                [
-                    run.prefix + sensor.name,
-                    f"[{at}]" if "," in at else at,
-                    number(values[-1], 7),
-                    "" if steady else number(values.max(), 7),
-                    number(np.sqrt(np.mean(misfit**2)), 3) if misfit.size else "",
-                    each[len(rows)],
-                    "" if sensor.fit else "not fitted: a check",
-                ]
-            )
-    coordinates = ", ".join(problem.body.coordinates)
-    only = "Temperature" if all(one.reads_temperature for one in runs[0].sensors) else "Reading"
-    sizes = [(only if steady else "Final") + level, f"Highest{level}", f"Residual rms{difference}"]
-    return Listing("Sensors", ["Sensor", f"{coordinates} (m)", *sizes, "Unit", "Note"], rows)
-
-
-def faces(runs: Sequence[Run]) -> Listing:
-    problem = runs[0].problem
-    rows = [
-        [run.prefix + face, number(values[-1], 7), number(run.net_flux[face][-1], 6)]
-        for run in runs
-        for face, values in run.surface_temperature.items()
-    ]
-    final = "" if runs[0].times is None else "final "
-    mean = "" if problem.body.dimensions == 1 else "mean "
-    names = (f"temperature ({unit_text('T', problem)})", "flux into the body (W/m²)")
-    header = [final + mean + name for name in names]
-    return Listing("Faces", ["Face", *(text[0].upper() + text[1:] for text in header)], rows)
-
-
 def solve_checks(solution: Solution) -> Listing:
     error = solution.discretisation_error
     balance = solution.heat_balance
     rows = [["Discretisation error (K)", number(None if error is None else float(error), 2)]]
     rows += _balance_rows(None if balance is None else float(balance))
-    return Listing("Checks", [], rows)
+    return Listing("Checks", [], rows, section="limits")
 
 
 def logs_read(runs: Sequence[Run]) -> Listing:
@@ -242,18 +246,19 @@ def statistics(result: FitResult) -> Listing:
         [f"Discretisation error ({result.noise_unit})", number(result.discretisation_error, 2)],
     ]
     for name, value in result.settings.items():
-        rows.append([name.replace("_", " ").capitalize(), _setting(value)])
+        rows.append([name.replace("_", " ").capitalize(), setting_text(value)])
     return Listing("Quality of the fit", [], rows, detail=True)
 
 
-def _setting(value: object) -> str:
+def setting_text(value: object) -> str:
     if isinstance(value, tuple):
-        return f"[{', '.join(getattr(part, '__name__', None) or _setting(part) for part in value)}]"
+        parts = [getattr(part, "__name__", None) or setting_text(part) for part in value]
+        return f"[{', '.join(parts)}]"
     return number(value) if isinstance(value, float) else str(value)
 
 
 def largest_sensitivities(found: Sensitivities) -> Listing:
-    common, each = _units(found.units)
+    common, each = shared_unit(found.units)
     rows = []
     for path, scaled in found.scaled.items():
         sizes = np.abs(np.reshape(scaled, (-1, len(found.sensors))))
@@ -261,71 +266,4 @@ def largest_sensitivities(found: Sensitivities) -> Listing:
         when = "" if found.times is None else number(found.times[row])
         rows.append([path, number(sizes.max(), 3), each[column], found.sensors[column], when])
     header = ["Unknown", f"Largest{common}", "Unit", "Sensor", "Time (s)"]
-    return Listing("Scaled sensitivities", header, rows)
-
-
-def ranking(comparison: Comparison) -> Listing:
-    """Methods have no scores, so that column is then empty."""
-    kind = comparison.of.capitalize()
-    rows = [
-        [
-            name,
-            f"{comparison.scores.get(name, math.nan):.1f}" if comparison.scores else "",
-            number(_fitted_rms(result), 3),
-            "yes" if result.converged else "NO",
-            str(len(result.warnings)),
-            ", ".join(f"{key} {_setting(value)}" for key, value in result.settings.items()),
-        ]
-        for name, result in comparison.results.items()
-    ]
-    unit = next(iter(comparison.results.values())).noise_unit
-    header = [kind, "Score", f"Residual rms ({unit})", "Converged", "Warnings", "Settings"]
-    return Listing(f"{kind}s", header, rows)
-
-
-def compared_estimates(comparison: Comparison) -> Listing:
-    kind = comparison.of.capitalize()
-    rows = [
-        [name, *_estimate_row(path, estimate, result.run.problem)]
-        for name, result in comparison.results.items()
-        for path, estimate in {**result.parameters, **result.derived}.items()
-    ]
-    header = [kind, "Unknown", "Estimate", "Std", "Unit", "95% interval", "Note"]
-    return Listing("Unknown numbers", header, rows)
-
-
-def logs(outcomes: Mapping[str, FitResult | Exception]) -> Listing:
-    """A row for each log that was fitted on its own. At least one fit must have succeeded."""
-    first = next(one for one in outcomes.values() if not isinstance(one, Exception))
-    header = ["Log", "Status", f"Residual rms ({first.noise_unit})", "Warnings"]
-    for path, estimate in {**first.parameters, **first.derived}.items():
-        unit = unit_text(estimate.unit, first.run.problem)
-        header.append(f"{path} ({unit})" if unit else path)
-    rows = []
-    for name, result in outcomes.items():
-        if isinstance(result, Exception):
-            rows.append([name, "FAILED", *["-"] * (len(header) - 2)])
-            continue
-        status = "converged" if result.converged else "NOT CONVERGED"
-        rms = number(_fitted_rms(result), 3)
-        numbers = [
-            f"{to_precision(one.value, one.std)} ± {number(one.std, 2)}"
-            for one in {**result.parameters, **result.derived}.values()
-        ]
-        rows.append([name, status, rms, str(len(result.warnings)), *numbers])
-    return Listing("Logs", header, rows)
-
-
-def failures(reasons: Mapping[str, str]) -> Listing:
-    return Listing("Not fitted", [], [[name, reason] for name, reason in reasons.items()])
-
-
-def _fitted_rms(result: FitResult) -> float:
-    """The root-mean-square residual over every fitted reading."""
-    parts = [
-        run.residuals[one.name] / run.scales[one.name]
-        for run in result.runs
-        for one in run.sensors
-        if one.fit
-    ]
-    return float(np.sqrt(np.nanmean(np.concatenate(parts) ** 2)))
+    return Listing("Scaled sensitivities", header, rows, names=named(found.scaled, None))

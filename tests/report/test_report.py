@@ -18,8 +18,9 @@ from diffheat.report.formatting import to_precision
 from diffheat.report.page import ReportPage
 from diffheat.report.plots.panels import fit_panels, page_figures
 from diffheat.report.problem_table import describe
+from diffheat.report.sketch.drawing import sketch_of
 from diffheat.report.style import thinned
-from diffheat.report.summaries import fit_summary, gathered_warnings
+from diffheat.report.summaries import batch_summary, fit_summary, gathered_warnings
 
 NAME = r"_<b>$\frac$&温度"
 TIMES = np.linspace(0, 10, 51)
@@ -132,6 +133,63 @@ def test_the_page_stands_alone_and_keeps_names_as_text(result):
         assert figure.axes[0].get_ylabel().endswith(")")
 
 
+def test_the_page_opens_with_the_answer_and_its_picture_and_then_the_limits(result):
+    peak = Estimate(value=2.3456e6, std=1945.0, interval=(0, 1), unit="W/m²", budget={})
+    energy = dataclasses.replace(peak, value=572_631.0, unit="J/m²")
+    flux = dataclasses.replace(function({"time": TIMES}, "W/m²"), peak=peak, integral=energy)
+    found = dataclasses.replace(result, functions={"front.flux": flux})
+    run = result.run
+    answer, readings = page_figures(list(fit_panels(found))[:2])
+    page = ReportPage(
+        title="",
+        summary=fit_summary(found),
+        figures=[readings, answer],
+        model=describe(run.problem, run.sensors),
+        case_text="",
+        record={},
+        sketch=sketch_of(run.problem, run.sensors),
+    )
+    text = Page(page.render()).text
+    order = [
+        "Peak heat flux into the front face",
+        "front.flux",
+        "2.3456 ± 0.0019 MW/m²",
+        "572.6 ± 1.9 kJ/m²",
+        "with no standard error",
+        answer.caption,
+        "What limits it",
+        "</script>",
+        "5.9%, from 9.6 s",
+        "Uncertainty budget",
+        "The slab",
+        readings.caption,
+    ]
+    places = [text.index(words) for words in order]
+    assert places == sorted(places)
+
+
+def test_an_axis_has_words_and_a_prefix_but_its_data_stay_in_si(result):
+    small = function({"time": TIMES / 1000}, "W/m²")
+    large = {name: 100 * getattr(small, name) for name in ("value", "lower", "upper")}
+    functions = {"front.flux": dataclasses.replace(small, **large)}
+    (axes,) = drawn(dataclasses.replace(result, functions=functions), "as estimated")
+    assert axes.get_ylabel() == "Heat flux into the front face (kW/m²)"
+    assert axes.get_xlabel() == "Time (ms)"
+    assert axes.lines[0].get_ydata()[0] == 10_000
+    for tick in axes.get_yticklabels():
+        assert float(tick.get_text()) == tick.get_position()[1] / 1000
+
+
+def test_many_logs_open_with_the_mean_of_those_that_converged(result):
+    def fitted(value, converged=True):
+        k = dataclasses.replace(result["k"], value=value)
+        return dataclasses.replace(result, parameters={"k": k}, converged=converged)
+
+    outcomes = {"a": fitted(15), "b": fitted(16), "c": fitted(99, False), "d": ValueError("no")}
+    (row,) = batch_summary(outcomes, []).listings[0].rows
+    assert row == ["k", "15.50 W/(m K)", "scatter 0.71, typical error 0.057"]
+
+
 def test_the_model_is_listed_by_its_paths():
     body = dh.Cylinder([dh.Layer(0.1, dh.Material("k1 + k2"))], height=0.5)
     parameters = {"k1": dh.Unknown(3, (0, 9)), "k2": dh.Uncertain(2, 0.1)}
@@ -149,7 +207,7 @@ def test_the_summary(result):
     rows = [line.split() for line in text.splitlines()]
     assert ["k", "15.123", "0.057", "W/(m", "K)", "15.010", "to", "15.230"] in rows
     assert ["start", "80", "-", "°C", "-", "why"] in rows
-    assert [NAME, "0.004", "70", "80", "0.25"] in rows
+    assert [NAME, "4", "70.00", "80.00", "0.25"] in rows
     assert "\x1b" not in text
 
 
@@ -190,7 +248,7 @@ def test_many_fits_show_each_kind_of_warning_once(result):
 
 
 def test_what_is_undetermined_is_shaded_and_does_not_set_the_scale(result):
-    (axes,) = drawn(result, "The estimate")
+    (axes,) = drawn(result, "as estimated")
     assert 90 < axes.get_ylim()[0] < axes.get_ylim()[1] < 160
     (shade,) = [one for one in axes.collections if one.get_label() == "undetermined"]
     assert tuple(shade.get_paths()[0].get_extents().intervalx) == pytest.approx((9.5, 10))

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from diffheat.logs.period import Period
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
-from diffheat.report.formatting import AXIS_UNITS, unit_text
+from diffheat.report.formatting import AXIS_UNITS
+from diffheat.report.names import face_name, name_of
+from diffheat.report.plots.labels import TIME, Measure, axis_label, name_axis
 from diffheat.report.style import COLOURS, GREY, INK, SHADE, colour, label, thinned
 
 if TYPE_CHECKING:
@@ -23,15 +25,13 @@ if TYPE_CHECKING:
 NamedCurves: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Each as (x, y)."""
 
-TIME = "Time (s)"
 _RESIDUAL = "Measured − model"
 BAND_DEVIATIONS = 1.96
 _LEAST_SPECTRAL_RANGE = 30  # So that the scatter of white noise does not look like a pattern.
 _MOST_IN_LEGEND = 12
 _MOST_STRETCHES = 200
 _MOST_DOTS = 400  # More cannot be told apart.
-# What fits, in characters: in one line of an axis label, and across a legend or a row of ticks.
-_LABEL_LENGTH = 34
+# What fits, in characters: across a legend or a row of ticks.
 _LEGEND_LENGTH = 88
 _TICKS_LENGTH = 84
 _LONGEST_TICK = 20
@@ -51,22 +51,16 @@ class LineStyle(TypedDict, total=False):
     zorder: float
 
 
-def axis_label(name: str, unit: str | None, problem: Problem | None = None) -> str:
-    shown = unit_text(unit, problem)
-    if not shown:
-        return label(name)
-    gap = "\n" if len(name) + len(shown) > _LABEL_LENGTH else " "
-    return f"{label(name)}{gap}({shown})"
-
-
-def finish(axes: Axes, x_label: str, y_label: str) -> None:
+def finish(axes: Axes, x_label: Measure | str, y_label: Measure | str) -> None:
     """Name the axes, and put the legend above them, where it hides nothing."""
-    axes.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color=SHADE, linewidth=0.6)
     axes.tick_params(labelsize=9)
     if axes.get_yscale() == "linear":
         axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
+    name_axis(axes.xaxis, x_label)
+    name_axis(axes.yaxis, y_label)
     handles, names = axes.get_legend_handles_labels()
     if 0 < len(names) <= _MOST_IN_LEGEND:
         axes.legend(
@@ -108,7 +102,7 @@ def _draw_readings(
     draw_line(axes, times[present], values[present], name, **style)
 
 
-def draw_curves(axes: Axes, curves: NamedCurves, x_label: str, y_label: str) -> None:
+def draw_curves(axes: Axes, curves: NamedCurves, x_label: Measure, y_label: Measure) -> None:
     for index, (name, (x, y)) in enumerate(curves.items()):
         dashes = ("-", "--", ":")[index // len(COLOURS) % 3]
         draw_line(axes, x, y, name, color=colour(index), linestyle=dashes)
@@ -117,10 +111,9 @@ def draw_curves(axes: Axes, curves: NamedCurves, x_label: str, y_label: str) -> 
 
 
 def draw_banded_curves(
-    axes: Axes, curves: NamedCurves, errors: Mapping[str, np.ndarray], y_label: str
+    axes: Axes, curves: NamedCurves, errors: Mapping[str, np.ndarray], y_label: Measure
 ) -> None:
     """Curves in time, with a band for each that has standard `errors`."""
-    draw_curves(axes, curves, TIME, y_label)
     for index, (name, (x, y)) in enumerate(curves.items()):
         if name in errors:
             lower, upper = y - BAND_DEVIATIONS * errors[name], y + BAND_DEVIATIONS * errors[name]
@@ -128,6 +121,7 @@ def draw_banded_curves(
             axes.fill_between(
                 x[kept], lower[kept], upper[kept], color=colour(index), alpha=0.25, linewidth=0
             )
+    draw_curves(axes, curves, TIME, y_label)
 
 
 def draw_spectra(axes: Axes, spectra: Mapping[str, Spectrum], unit: str) -> None:
@@ -165,10 +159,10 @@ def draw_function(
         draw_line(
             axes, at[present], y[present], name, color=INK, linestyle="--", linewidth=1, zorder=4
         )
-    _shade(axes, x, first.undetermined, "undetermined")
+    shade(axes, x, first.undetermined, "undetermined")
     axes.margins(x=0)
-    x_label = axis_label(axis.capitalize(), AXIS_UNITS[axis], problem)
-    finish(axes, x_label, axis_label(path, first.unit, problem))
+    x_label = Measure(axis.capitalize(), AXIS_UNITS[axis], problem)
+    finish(axes, x_label, Measure(name_of(path, problem), first.unit, problem))
 
 
 def _draw_band(
@@ -205,7 +199,7 @@ def _value_range(estimates: Sequence[FunctionEstimate], known: NamedCurves) -> t
     return low - margin, high + margin
 
 
-def _shade(
+def shade(
     axes: Axes, x: Float[np.ndarray, "points"], marked: Bool[np.ndarray, "points"], name: str
 ) -> None:
     if not marked.any():
@@ -232,7 +226,7 @@ def quantity_name(sensor: Sensor) -> str:
 
 def draw_readings(axes: Axes, run: Run, sensors: Sequence[Sensor]) -> None:
     """Modelled readings over the measured ones, for `sensors` that share a unit."""
-    y_label = axis_label(quantity_name(sensors[0]), run.units[sensors[0].name])
+    y_label = Measure(quantity_name(sensors[0]), run.units[sensors[0].name])
     if run.times is None:
         sets = {
             title: {one.name: values[one.name] for one in sensors if one.name in values}
@@ -241,7 +235,7 @@ def draw_readings(axes: Axes, run: Run, sensors: Sequence[Sensor]) -> None:
         draw_by_sensor(axes, {name: one for name, one in sets.items() if one}, y_label)
         return
     if run.fit_window is not None and run.measured:
-        _shade(axes, run.times, ~Period(fit_window=run.fit_window).counts(run.times), "not fitted")
+        shade(axes, run.times, ~Period(fit_window=run.fit_window).counts(run.times), "not fitted")
     for index, sensor in enumerate(sensors):
         name = sensor.name
         if run.measured and not sensor.fit:
@@ -270,16 +264,16 @@ def draw_residuals(
         axes.axhline(2 * noise, color=INK, linewidth=0.7, linestyle=":", label="±2 × noise")
         axes.axhline(-2 * noise, color=INK, linewidth=0.7, linestyle=":")
     if times is None:
-        draw_by_sensor(axes, {"residual": residuals}, axis_label(_RESIDUAL, unit))
+        draw_by_sensor(axes, {"residual": residuals}, Measure(_RESIDUAL, unit))
         return
     for index, (name, one) in enumerate(residuals.items()):
         _draw_readings(axes, times, one, name, color=colour(index), alpha=0.75)
     axes.margins(x=0)
-    finish(axes, TIME, axis_label(_RESIDUAL, unit))
+    finish(axes, TIME, Measure(_RESIDUAL, unit))
 
 
 def draw_by_sensor(
-    axes: Axes, sets: Mapping[str, Mapping[str, Float[np.ndarray, "1"]]], y_label: str
+    axes: Axes, sets: Mapping[str, Mapping[str, Float[np.ndarray, "1"]]], y_label: Measure
 ) -> None:
     """Steady values, one for each sensor in each named set."""
     names = list(dict.fromkeys(name for values in sets.values() for name in values))
@@ -298,7 +292,7 @@ def draw_by_sensor(
     finish(axes, "Sensor", y_label)
 
 
-def draw_intervals(axes: Axes, estimates: Mapping[str, Estimate], y_label: str) -> None:
+def draw_intervals(axes: Axes, estimates: Mapping[str, Estimate], y_label: Measure) -> None:
     """One number from each of several logs."""
     at = np.arange(len(estimates))
     lower, upper = np.transpose([one.interval for one in estimates.values()])
@@ -317,7 +311,7 @@ def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
 
 
 def draw_against_surface(
-    axes: Axes, run: Run, face: str, curve: Float[np.ndarray, "3 times"], y_label: str
+    axes: Axes, run: Run, face: str, curve: Float[np.ndarray, "3 times"], y_label: Measure
 ) -> None:
     """A history and its band's two edges against its face's temperature. NaN leaves a gap."""
     surface = run.surface_temperature[face]
@@ -327,7 +321,8 @@ def draw_against_surface(
     axes.fill_between(
         surface[kept], lower, upper, color=colour(0), alpha=0.25, linewidth=0, label="95% band"
     )
-    finish(axes, axis_label(f"Temperature of {face}", "T", run.problem), y_label)
+    x_label = Measure(f"Temperature of {face_name(face, run.problem)}", "T", run.problem)
+    finish(axes, x_label, y_label)
 
 
 def draw_l_curve(axes: Axes, rows: Float[np.ndarray, "weights 3"], chosen: float | None) -> None:

@@ -13,14 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from diffheat.report.camera_summary import power_unit
-from diffheat.report.plots.axes import TIME
+from diffheat.report.names import name_of
+from diffheat.report.plots.labels import TIME, Measure, name_axis, name_colours
+from diffheat.report.prefixes import amount
 from diffheat.report.style import (
     SHADE,
     TEMPERATURE_MAP,
     WIDTH,
     CaptionedFigure,
     colour,
-    label,
     new_figure,
     thinned,
 )
@@ -45,8 +46,8 @@ def camera_figures(result: CameraResult) -> list[CaptionedFigure]:
     return [snapshots(result), _peak_and_energy(result), _histories(result), _residuals(result)]
 
 
-def _quantity(result: CameraResult) -> str:
-    return f"{label(result.path)}\n({result.unit})"
+def _quantity(result: CameraResult) -> Measure:
+    return Measure(name_of(result.path), result.unit)
 
 
 def _axis(result: CameraResult, axis: int) -> tuple[str, float, float]:
@@ -83,17 +84,18 @@ def _draw(axes: Axes, result: CameraResult, values: Map, scale: np.ndarray) -> A
     return image
 
 
-def _maps(result: CameraResult, maps: dict[str, Map]) -> Figure:
+def _maps(result: CameraResult, maps: dict[Measure, Map]) -> Figure:
     height = 2.8 if result.peak.ndim == 1 else 0.9 + min(2.6 * _aspect(result), 4)
     figure, panels = new_figure(1, len(maps), figsize=(WIDTH, height), layout="compressed")
     for axes, (name, values) in zip(np.ravel(panels), maps.items(), strict=True):
         if values.ndim == 2:
-            figure.colorbar(_draw(axes, result, values, values), ax=axes, label=name)
+            name_colours(figure.colorbar(_draw(axes, result, values, values), ax=axes), name)
         else:
             along, low, high = _axis(result, 0)
             edges = np.linspace(low, high, len(values) + 1)
             axes.stairs(values, edges, baseline=None, color=colour(0), linewidth=1.5)
-            axes.set(xlabel=along, ylabel=name)
+            axes.set(xlabel=along)
+            name_axis(axes.yaxis, name)
     return figure
 
 
@@ -117,10 +119,10 @@ def snapshots(result: CameraResult) -> CaptionedFigure:
     figure, panels = new_figure(_ROWS, _COLUMNS, figsize=(WIDTH, height), layout="compressed")
     for axes, frame, values in zip(np.ravel(panels), frames, shown, strict=True):
         image = _draw(axes, result, values, shown)
-        axes.set_title(f"t = {result.times[frame]:.6g} s", fontsize="medium")
+        axes.set_title(f"t = {amount(result.times[frame], 's', 6)}", fontsize="medium")
         axes.label_outer()
-    figure.colorbar(image, ax=panels, label=_quantity(result))
-    return CaptionedFigure(f"{result.path} at some times. Grey has no result.", figure)
+    name_colours(figure.colorbar(image, ax=panels), _quantity(result))
+    return CaptionedFigure(f"{name_of(result.path)}, at some times. Grey has no result.", figure)
 
 
 def _over_time(result: CameraResult) -> CaptionedFigure:
@@ -140,25 +142,26 @@ def _over_time(result: CameraResult) -> CaptionedFigure:
     image = axes.pcolormesh(
         edges, np.linspace(low, high, len(shown) + 1), shown, rasterized=True, **_colours(shown)
     )
-    axes.set(xlabel=TIME, ylabel=along)
-    figure.colorbar(image, ax=axes, label=_quantity(result))
-    return CaptionedFigure(f"{result.path} over time. Grey has no result.", figure)
+    axes.set(ylabel=along)
+    name_axis(axes.xaxis, TIME)
+    name_colours(figure.colorbar(image, ax=axes), _quantity(result))
+    return CaptionedFigure(f"{name_of(result.path)}, over time. Grey has no result.", figure)
 
 
 def _peak_and_energy(result: CameraResult) -> CaptionedFigure:
-    maps = {f"Peak ({result.unit})": result.peak, "Energy (J/m²)": result.energy}
+    maps = {Measure("Peak", result.unit): result.peak, Measure("Energy", "J/m²"): result.energy}
     return CaptionedFigure("The peak and the energy of each pixel.", _maps(result, maps))
 
 
 def _histories(result: CameraResult) -> CaptionedFigure:
     figure, (above, below) = new_figure(2, figsize=(WIDTH, 5.5))
     below.sharex(above)
-    total, name = result.mean_flux, "Mean flux (W/m²)"
+    total, name = result.mean_flux, Measure("Mean heat flux", "W/m²")
     if result.power is not None:
-        total, name = result.power, f"Total power ({power_unit(result)})"
+        total, name = result.power, Measure("Total power", power_unit(result))
     kept = thinned(total)
     above.plot(result.times[kept], total[kept], color=colour(0))
-    above.set(ylabel=name)
+    name_axis(above.yaxis, name)
     value, std = result.history(*result.hottest)
     kept = thinned(value)
     times, value, half = result.times[kept], value[kept], _BAND * std[kept]
@@ -167,7 +170,9 @@ def _histories(result: CameraResult) -> CaptionedFigure:
     if np.isfinite(value).any():  # a band may open wide at the end
         margin = 0.15 * (np.nanmax(value) - np.nanmin(value)) + np.nanmedian(half)
         below.set_ylim(np.nanmin(value) - margin, np.nanmax(value) + margin)
-    below.set(xlabel=TIME, ylabel=_quantity(result), xlim=result.times[[0, -1]])
+    below.set(xlim=result.times[[0, -1]])
+    name_axis(below.xaxis, TIME)
+    name_axis(below.yaxis, _quantity(result))
     caption = (
         f"The whole face, and below it the hottest pixel, of index {list(result.hottest)}, with "
         "its 95% band."
@@ -176,6 +181,6 @@ def _histories(result: CameraResult) -> CaptionedFigure:
 
 
 def _residuals(result: CameraResult) -> CaptionedFigure:
-    figure = _maps(result, {"Residuals (K rms)": result.residual_rms})
+    figure = _maps(result, {Measure("Residuals", "K rms"): result.residual_rms})
     caption = f"The residuals of each pixel. In a good fit they are near {result.noise:.2g} K."
     return CaptionedFigure(caption, figure)

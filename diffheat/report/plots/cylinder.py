@@ -12,14 +12,17 @@ from matplotlib.ticker import MaxNLocator
 
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
-from diffheat.report.plots.axes import TIME, axis_label
+from diffheat.report.names import name_of
+from diffheat.report.plots.axes import shade
+from diffheat.report.plots.labels import TIME, Measure, axis_label, name_axis, name_colours
+from diffheat.report.prefixes import amount
 from diffheat.report.style import (
     INK,
     TEMPERATURE_MAP,
     WIDTH,
+    AnswerFigure,
     CaptionedFigure,
     colour,
-    label,
     name_point,
     new_figure,
     thinned,
@@ -51,11 +54,13 @@ def section_figure(
     for axes, frame in zip(np.ravel(panels), frames, strict=True):
         values = section.temperature[frame].T
         filled = axes.contourf(section.r, section.z, values, levels, cmap=TEMPERATURE_MAP)
-        axes.set(xlabel="r (m)", ylabel="z (m)", box_aspect=aspect)
+        axes.set_box_aspect(aspect)
+        name_axis(axes.xaxis, Measure("r", "m"))
+        name_axis(axes.yaxis, Measure("z", "m"))
         axes.locator_params(axis="x", nbins=2 if columns > 2 else 4)
         axes.label_outer()
         if section.times is not None:
-            axes.set_title(f"t = {section.times[frame]:.4g} s", fontsize="medium")
+            axes.set_title(f"t = {amount(section.times[frame], 's', 4)}", fontsize="medium")
         _mark_layers_and_sensors(axes, problem, sensors, named=frame == frames[0])
     figure.colorbar(filled, ax=panels, label=axis_label("Temperature", "T", problem))
     scale = "" if np.isclose(aspect, true_aspect) else ", not to scale"
@@ -95,14 +100,18 @@ def _mark_layers_and_sensors(
 
 def history_maps(result: FitResult) -> list[CaptionedFigure]:
     """A figure for each unknown of both time and position."""
+    problem = result.run.problem
     return [
-        CaptionedFigure(f"{path} over time and position.", history_map(path, estimate))
+        AnswerFigure(
+            f"{name_of(path, problem)}, over time and position.",
+            history_map(path, estimate, problem),
+        )
         for path, estimate in result.functions.items()
         if len(estimate.axes) > 1
     ]
 
 
-def history_map(path: str, estimate: FunctionEstimate) -> Figure:
+def history_map(path: str, estimate: FunctionEstimate, problem: Problem | None = None) -> Figure:
     """An unknown over time and position as a map, and below it at some positions with its band."""
     kept = thinned(*estimate.value.T)
     time = estimate.axes["time"][kept]
@@ -111,7 +120,7 @@ def history_map(path: str, estimate: FunctionEstimate) -> Figure:
     undetermined = estimate.undetermined[kept]
     trusted = value if undetermined.all() else value[~undetermined]
     along = _ALONG_FACE.get(estimate.face or "")
-    quantity = label(path) + (f"\n({estimate.unit})" if estimate.unit else "")
+    quantity = Measure(name_of(path, problem), estimate.unit, problem)
     figure, (above, below) = new_figure(2)
     below.sharex(above)
 
@@ -121,22 +130,26 @@ def history_map(path: str, estimate: FunctionEstimate) -> Figure:
     image = above.pcolormesh(
         time, fine, hats @ value.T, rasterized=True, vmin=trusted.min(), vmax=trusted.max()
     )
-    figure.colorbar(image, ax=above, label=quantity)
+    name_colours(figure.colorbar(image, ax=above), quantity)
     if undetermined.any():
         veil = undetermined.T.astype(float)
         above.contourf(time, position, veil, [0.5, 2], colors="white", alpha=0.7)
         above.set_title("Pale where the data do not determine it", fontsize="small")
-    above.set(ylabel=f"{along or 'Position'} (m)", ylim=position[[0, -1]])
+    above.set(ylim=position[[0, -1]])
+    name_axis(above.yaxis, Measure(along or "Position", "m"))
 
     lines = np.unique(np.linspace(0, len(position) - 1, _MOST_LINES).round().astype(int))
     for number, index in enumerate(lines):
         lower = estimate.lower[kept][:, index]
         upper = estimate.upper[kept][:, index]
-        name = f"{along or 'position'} = {position[index]:.4g} m"
+        name = f"{along or 'position'} = {amount(position[index], 'm', 4)}"
         below.fill_between(time, lower, upper, color=colour(number), alpha=0.2, linewidth=0)
         below.plot(time, value[:, index], color=colour(number), label=name)
     margin = 0.15 * np.ptp(trusted) + 1e-9 * np.abs(trusted).max() + 1e-300
     below.set_ylim(trusted.min() - margin, trusted.max() + margin)
-    below.set(xlabel=TIME, ylabel=quantity, xlim=time[[0, -1]])
+    shade(below, time, np.asarray(undetermined.all(axis=1)), "undetermined")
+    below.set(xlim=time[[0, -1]])
+    name_axis(below.xaxis, TIME)
+    name_axis(below.yaxis, quantity)
     below.legend(title="With 95% bands", fontsize="small", title_fontsize="small")
     return figure

@@ -14,12 +14,13 @@ from matplotlib.ticker import MaxNLocator
 from diffheat.model.plate.shape import Shape
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
-from diffheat.report.plots.axes import axis_label
+from diffheat.report.plots.labels import Measure, axis_label, name_axis
 from diffheat.report.style import (
     GREY,
     INK,
     TEMPERATURE_MAP,
     WIDTH,
+    AnswerFigure,
     CaptionedFigure,
     colour,
     label,
@@ -75,11 +76,13 @@ def _contours(field: SampledPlate, temperature_label: str) -> CaptionedFigure:
     axes.add_patch(edge)
     filled.set_clip_path(edge)
     view = np.array([lower_left - 0.03 * span, upper_right + 0.03 * span])
-    axes.set(xlim=view.real, ylim=view.imag, box_aspect=aspect, xlabel="x (m)", ylabel="y (m)")
+    axes.set(xlim=view.real, ylim=view.imag, box_aspect=aspect)
+    name_axis(axes.xaxis, Measure("x", "m"))
+    name_axis(axes.yaxis, Measure("y", "m"))
     axes.grid(False)
     figure.colorbar(filled, ax=axes, label=temperature_label)
     scale = "" if np.isclose(aspect, true_aspect) else ", not to scale"
-    return CaptionedFigure(f"The temperature over the plate{scale}.", figure)
+    return AnswerFigure(f"The temperature over the plate{scale}.", figure)
 
 
 def _mark_sensors(axes: Axes, problem: Problem, shape: Shape, sensors: Sequence[Sensor]) -> None:
@@ -107,7 +110,8 @@ def _edge_profiles(field: SampledPlate, temperature_label: str) -> CaptionedFigu
     below.set_ylim(flux.min() - margin, flux.max() + margin)
     below.axhline(0, color=GREY, linewidth=0.5, zorder=1)
     above.set(ylabel=temperature_label)
-    below.set(xlabel="Distance along the edges (m)", ylabel="Flux into the plate (W/m²)")
+    name_axis(below.xaxis, Measure("Distance along the edges", "m"))
+    name_axis(below.yaxis, Measure("Heat flux into the plate", "W/m²"))
     above.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
     caption = "The temperature and the heat flux along the edges, in the order listed."
     return CaptionedFigure(caption, figure)

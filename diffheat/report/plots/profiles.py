@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib import colormaps
 
-from diffheat.report.formatting import number
-from diffheat.report.plots.axes import axis_label, draw_line, finish
+from diffheat.report.plots.axes import draw_line, finish
+from diffheat.report.plots.labels import Measure
+from diffheat.report.prefixes import amount
 from diffheat.report.style import INK, TEMPERATURE_MAP, CaptionedFigure, colour, new_figure
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def profile_figure(profiles: TemperatureProfiles, run: Run) -> CaptionedFigure:
     else:
         for frame, time in enumerate(profiles.times):
             shade = colormaps[TEMPERATURE_MAP](_PALEST * (frame + 1) / len(profiles.times))
-            name = f"{number(time)} s"
+            name = amount(time, "s", 4)
             draw_line(axes, profiles.positions, profiles.temperature[frame], name, color=shade)
-    x_label = f"{run.problem.body.coordinates[0]} (m)"
-    finish(axes, x_label, axis_label("Temperature", "T", run.problem))
+    x_label = Measure("Depth, x" if run.problem.body.coordinates == ("x",) else "Radius, r", "m")
+    finish(axes, x_label, Measure("Temperature", "T", run.problem))
     return CaptionedFigure("Temperature through the body.", figure)

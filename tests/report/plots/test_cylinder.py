@@ -31,4 +31,4 @@ def test_a_map_is_scaled_by_what_the_data_determine():
     )
     above = cylinder.history_map("top.flux", estimate).axes[0]
     assert above.collections[0].get_clim() == (1, 6)
-    assert above.get_ylabel() == "r (m)"
+    assert above.get_ylabel() == "r (mm)"
