@@ -170,6 +170,17 @@ def camera():
     return counts
 
 
+def bench():
+    """The wall's test for the tutorial, as a logger would export it: dated, in °F, with a fault."""
+    columns = wall()
+    times, celsius = columns["time (s)"][0][::2], columns["TC1 (C)"][0][::2]
+    clock = np.datetime64("2024-05-14T09:30:00") + np.round(1000 * times).astype("m8[ms]")
+    cells = [f"{1.8 * value + 32:.2f}".replace(".", ",") for value in celsius]
+    cells[210] = "OPEN"
+    rows = (f"14.05.2024;{str(at)[11:]};{cell}\n" for at, cell in zip(clock, cells, strict=True))
+    return "Bench 3, steel wall (simulated)\n\nDate;Time;TC1 (°F)\n" + "".join(rows)
+
+
 def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
     for example in (wall, quench, laser_flash, surface_gauge, borehole, u_value, fractional):
@@ -180,6 +191,7 @@ def main():
         shipped = SHIPPED / name / "simulated.csv"
         same = shipped.exists() and shipped.read_bytes() == file.read_bytes()
         print(f"{name:<14} {len(table)} rows, {'as' if same else 'not as'} shipped: {file}")
+    (OUTPUT / "bench.csv").write_text(bench(), encoding="utf-8")
     counts, file = camera(), OUTPUT / "camera.h5"
     with h5py.File(file, "w") as stack:
         stack.create_dataset(

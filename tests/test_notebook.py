@@ -119,6 +119,8 @@ def test_a_history_comes_back_as_it_was_saved():
     assert_allclose(saved["front.flux"].to_frame().reset_index(), found, rtol=1e-11)
     assert saved.to_frame().equals(result.to_frame())
     assert saved.warnings == result.warnings
+    blind = TIMES[result["front.flux"].undetermined]
+    assert_allclose(saved["front.flux"].undetermined, [[blind[0], 1]])
 
 
 @pytest.mark.slow

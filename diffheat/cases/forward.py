@@ -69,7 +69,8 @@ class SolvedCase(Solution):
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the temperatures."""
-        from diffheat.report.plots.panels import pyplot_figure, solve_panels
+        from diffheat.report.plots.panel import pyplot_figure
+        from diffheat.report.plots.panels import solve_panels
 
         return pyplot_figure(solve_panels(self.run))
 

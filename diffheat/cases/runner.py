@@ -120,7 +120,10 @@ class Runner:
         own = self.origin([])
         read = [stack_fingerprint(source, frames), *map(fingerprint, section.side_files)]
         origin = dataclasses.replace(
-            own, files=[*own.files, source.absolute()], fingerprints=[*own.fingerprints, *read]
+            own,
+            filmed=camera.face,
+            files=[*own.files, source.absolute()],
+            fingerprints=[*own.fingerprints, *read],
         )
         warnings = (*self.file.warnings, *result.warnings)
         return dataclasses.replace(result, warnings=warnings, _origin=origin)

@@ -6,7 +6,7 @@ import functools
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +33,8 @@ Columns = dict[str, Float[np.ndarray, "rows"]]
 class SavedFunction:
     """An estimated function, as far as its files hold it: a fit's `FunctionEstimate` has more.
 
-    A camera's has the axes of its frames, which count the pixels.
+    A camera's has the axes of its frames, which count the pixels. `undetermined` lists the
+    stretches (from, to) of its one axis in which the data say little; None if that was not saved.
     """
 
     axes: Mapping[str, Float[np.ndarray, "_"]]
@@ -43,6 +44,7 @@ class SavedFunction:
     budget: Mapping[str, float]
     peak: Estimate | None
     integral: Estimate | None
+    undetermined: Sequence[Sequence[float]] | None
 
     def to_frame(self) -> "DataFrame":
         """A row for each point, by its axes."""
@@ -185,6 +187,7 @@ def _function(folder: Path, record: Json, path: str) -> SavedFunction:
         budget=budget,
         peak=peak,
         integral=integral,
+        undetermined=saved.get("undetermined"),
     )
 
 

@@ -310,7 +310,8 @@ class FitResult:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the estimates, the temperatures and the residuals."""
-        from diffheat.report.plots.panels import fit_panels, pyplot_figure
+        from diffheat.report.plots.panel import pyplot_figure
+        from diffheat.report.plots.panels import fit_panels
 
         return pyplot_figure(fit_panels(self, self._origin.references))
 
@@ -353,7 +354,8 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the functions found, the first fit and each law's residuals."""
-        from diffheat.report.plots.panels import comparison_panels, pyplot_figure
+        from diffheat.report.plots.panel import pyplot_figure
+        from diffheat.report.plots.panels import comparison_panels
 
         return pyplot_figure(comparison_panels(self))
 
@@ -406,7 +408,8 @@ class Sensitivities:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the scaled sensitivities, at the sensors that respond most."""
-        from diffheat.report.plots.panels import pyplot_figure, sensitivity_panels
+        from diffheat.report.plots.panel import pyplot_figure
+        from diffheat.report.plots.panels import sensitivity_panels
 
         return pyplot_figure(sensitivity_panels(self))
 

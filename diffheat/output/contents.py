@@ -24,7 +24,9 @@ from diffheat.report.camera_summary import camera_summary
 from diffheat.report.page import ReportPage
 from diffheat.report.plots import panels
 from diffheat.report.plots.cylinder import history_maps
+from diffheat.report.plots.panel import page_figures
 from diffheat.report.problem_table import describe
+from diffheat.report.sketch.drawing import sketch_of
 from diffheat.report.style import CaptionedFigure
 from diffheat.report.summaries import Summary
 from diffheat.report.tables import fit_checks
@@ -59,8 +61,9 @@ def _with_report(
     figures: Iterable[CaptionedFigure],
     files: Iterable[OutputFile],
     links: Sequence[str] = (),
+    fitted: Run | None = None,
 ) -> Contents:
-    """`links` are the folders within that have reports too."""
+    """`links` are the folders within that have reports too. The sketch has the sizes `fitted`."""
     record = {**records.provenance(origin), **content, "warnings": summary.warnings}
     page = ReportPage(
         title=origin.title,
@@ -70,6 +73,7 @@ def _with_report(
         case_text=origin.case_text,
         record=record,
         links=links,
+        sketch=sketch_of(origin.problem, origin.sensors, fitted, origin.filmed),
     )
     return Contents(origin, summary, record, chain(files, [(REPORT, page.render())]))
 
@@ -86,7 +90,7 @@ def of_solve(solved: SolvedCase) -> Contents:
     field = field_output(run, origin.solver)
     summary = summaries.solve_summary(run, solved, derived)
     summary = summary._replace(warnings=[*summary.warnings, *field.warnings])
-    figures = [*panels.page_figures(panels.solve_panels(run)), *field.figures]
+    figures = [*page_figures(panels.solve_panels(run)), *field.figures]
     files = chain(records.solve_files(run, solved), field.files)
     return _with_report(origin, summary, records.solve_record(run, solved, derived), figures, files)
 
@@ -96,7 +100,7 @@ def of_sensitivities(found: Sensitivities) -> Contents:
         found._origin,
         summaries.sensitivity_summary(found),
         records.sensitivity_record(found),
-        panels.page_figures(panels.sensitivity_panels(found)),
+        page_figures(panels.sensitivity_panels(found)),
         records.sensitivity_files(found),
     )
 
@@ -113,10 +117,10 @@ def of_fit(result: FitResult, subtitle: str = "") -> Contents:
     summary = own._replace(
         listings=[*own.listings, fit_checks(result)], warnings=[*own.warnings, *field.warnings]
     )
-    drawn = panels.page_figures(panels.fit_panels(result, origin.references))
+    drawn = page_figures(panels.fit_panels(result, origin.references))
     figures = [*history_maps(result), *drawn, *field.figures]
     files = chain(records.fit_files(result), field.files)
-    return _with_report(origin, summary, records.fit_record(result), figures, files)
+    return _with_report(origin, summary, records.fit_record(result), figures, files, fitted=run)
 
 
 def of_comparison(found: Comparison, progress: Progress = silent) -> Contents:
@@ -126,9 +130,10 @@ def of_comparison(found: Comparison, progress: Progress = silent) -> Contents:
         _with_units(first._origin, first.run),
         summaries.comparison_summary(found),
         records.comparison_record(found),
-        panels.page_figures(panels.comparison_panels(found, first._origin.references)),
+        page_figures(panels.comparison_panels(found, first._origin.references)),
         chain([table], _subfolders(found.results, progress)),
         list(found.results),
+        first.run,
     )
 
 
@@ -148,7 +153,7 @@ def of_batch(
     summary = summaries.batch_summary(named, summaries.gathered_warnings(fitted))
     converged = all(row["status"] == "converged" for row in rows)
     content = {"warnings": summary.warnings, "converged": converged, "logs": rows}
-    figures = panels.page_figures(panels.batch_panels(fitted))
+    figures = page_figures(panels.batch_panels(fitted))
     files = chain([("summary.csv", records_csv(rows))], _subfolders(fitted, progress))
     return _with_report(origin, summary, content, figures, files, list(fitted))
 

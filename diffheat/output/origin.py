@@ -21,6 +21,7 @@ class Origin:
 
     Attributes:
         files: those that were read, which saving must never replace.
+        filmed: the face that a camera sees.
         title, case_text, fingerprints, references: what a case file adds. The last are the columns
             to draw beside the histories.
     """
@@ -29,6 +30,7 @@ class Origin:
     sensors: Sequence[Sensor] = ()
     solver: Wanted = None
     files: Sequence[Path] = ()
+    filmed: str | None = None
     title: str = "diffheat"
     case_text: str = ""
     fingerprints: Sequence[Mapping[str, str]] = ()

@@ -1,11 +1,11 @@
-"""A result as a notebook shows it: its warnings, its tables and its first plots."""
+"""A result as a notebook shows it: the answer, its warnings, its first plots and its tables."""
 
 from collections.abc import Iterable
 from html import escape
 from itertools import islice
 
 from diffheat.report.page import embedded
-from diffheat.report.plots.panels import Panel, page_figures
+from diffheat.report.plots.panel import Panel, page_figures
 from diffheat.report.style import CaptionedFigure
 from diffheat.report.summaries import Summary
 from diffheat.report.tables import Listing, filled
@@ -22,11 +22,13 @@ def as_html(summary: Summary, panels: Iterable[Panel]) -> str:
 
 def with_figures(summary: Summary, figures: Iterable[CaptionedFigure] = ()) -> str:
     parts = [f"<p><b>{escape(summary.headline)}</b></p>"]
-    parts += [_table(listing) for listing in filled(summary.listings) if not listing.detail]
+    listings = filled(summary.listings)
+    parts += [_table(one) for one in listings if one.section == "answer"]
     parts += [f"<p {_WARNING}>Warning: {escape(text)}</p>" for text in summary.warnings]
     for one in figures:
         source = embedded(one.figure)
         parts.append(f'<img alt="{escape(one.caption)}" src="{source}" style="max-width: 100%">')
+    parts += [_table(one) for one in listings if one.section != "answer" and not one.detail]
     return f"<div>{''.join(parts)}</div>"
 
 

@@ -77,7 +77,7 @@ def fit_frames(
     with workspace(math.prod(stack.shape), path, video.times) as room:
         result = _FrameFit(problem, sought, video, face, walls, room, progress).run()
     files = [file.absolute() for file in stack.files]
-    result = dataclasses.replace(result, _origin=Origin(problem, files=files))
+    result = dataclasses.replace(result, _origin=Origin(problem, files=files, filmed=camera.face))
     if path is None:
         return result
     file = h5py.File(path, "r")
