@@ -170,6 +170,8 @@ def _check_names(problem: Problem, everything: list[Slot], steady: bool) -> None
 
 def _check_nesting(problem: Problem) -> None:
     """Parameters may use each other, but in no circle and at a bounded cost."""
+    if not problem.parameters:
+        return
     bare = Scope({})
     uses = {
         name: bare.reads(value) & problem.parameters.keys()

@@ -108,12 +108,16 @@ def _fields(kind: type) -> tuple[tuple[str, Quantity | None], ...]:
 
 def _walk(node: Any, change: "Callable[[Slot], Value]", path: str, kind: Quantity | None) -> Any:
     """`node` after the changes, or itself if there are none. `kind` is None outside any slot."""
+    if type(node) is float:  # by far the most common case
+        return node if kind is None else change(Slot(path, node, kind))
     if type(node) is dict:
         items = {key: _walk(item, change, _join(path, key), kind) for key, item in node.items()}
         return node if all(map(operator.is_, items.values(), node.values())) else items
     if type(node) is tuple:
+        if not node:
+            return node
         pairs = zip(node, _item_paths(node, path), strict=True)
-        parts = tuple(_walk(item, change, at, kind) for item, at in pairs)
+        parts = tuple([_walk(item, change, at, kind) for item, at in pairs])
         return node if all(map(operator.is_, parts, node)) else parts
     changes = {}
     for name, inner in _fields(node.__class__):

@@ -1,6 +1,7 @@
 """The forward methods by name, and the default for a problem."""
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -35,6 +36,12 @@ def method_class(name: str) -> type[Method]:
     return getattr(importlib.import_module(f"diffheat.solvers.{module}"), attribute)
 
 
+@functools.cache
+def _with_defaults(name: str) -> Method:
+    """A method cannot change, and making one is a twentieth of a small solve."""
+    return method_class(name)()
+
+
 def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Method:
     """The wanted method if it can solve the problem, or else the default one."""
     if wanted is None:
@@ -42,11 +49,11 @@ def choose_method(problem: Problem, steady: bool, wanted: Wanted = None) -> Meth
         sharp = not steady and problem.body.is_layered and has_front(problem)
         special = ["finite_volume"] * sharp + ["laplace"] * lagged
         for name in [*special, "spectral", "boundary_elements"]:
-            method = method_class(name)()
+            method = _with_defaults(name)
             if (reason := method.refusal(problem, steady)) is None:
                 return method
         raise InputError(f"This problem cannot be solved, because {reason}.")
-    method = method_class(wanted)() if isinstance(wanted, str) else wanted
+    method = _with_defaults(wanted) if isinstance(wanted, str) else wanted
     if not isinstance(method, Method):
         raise InputError(f"A solver is one of {', '.join(METHODS)}, not {wanted!r}.")
     if (reason := method.refusal(problem, steady)) is not None:

@@ -95,11 +95,11 @@ def with_start(times: Numbers, start: Time) -> Float[AnyArray, "times"]:
         raise InputError(f"The times must be a flat list of 1 to {MAX_TIMES:,} numbers.")
     joined = xp.concatenate([xp.reshape(xp.asarray(first, float), 1), given])
     if xp is np:
-        if not np.all(np.isfinite(joined)):
+        if not np.isfinite(joined).all():
             raise InputError("The times hold NaN or infinity. Remove those entries.")
         if given[0] < first or joined[-1] == first:
             raise InputError(f"The times must go on from start = {first:g}. Set `start` earlier.")
-        if np.any(back := np.diff(given) < 0):
+        if (back := given[1:] < given[:-1]).any():
             raise InputError(f"The times go back after {given[np.argmax(back)]:g} s. Sort them.")
     return joined
 

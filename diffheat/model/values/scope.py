@@ -30,6 +30,8 @@ SPACE = frozenset({"x", "y", "r", "z", "position"})
 VARIABLES = SPACE | {"t", "T"}
 # About two units in the last place of a float.
 _CLOCK_ROUNDING = 4e-16
+# Most values are of these types, which are far quicker to tell than a `Varying`.
+_CONSTANT = frozenset({float, type(None)})
 
 
 @functools.cache
@@ -110,7 +112,7 @@ class Scope:
 
     def reached(self, *values: Value) -> Iterator[Varying]:
         """The values, their parts and the parameters that they read, each once."""
-        waiting = [one for one in values if type(one) is not float]
+        waiting = [one for one in values if type(one) not in _CONSTANT]
         seen: set[str] = set()
         while waiting:
             value = waiting.pop()
@@ -122,6 +124,8 @@ class Scope:
 
     def reads(self, *values: Value) -> frozenset[str]:
         """Every variable and parameter that the values depend on."""
+        if _CONSTANT.issuperset(map(type, values)):
+            return frozenset()
         return frozenset().union(*(value.names() for value in self.reached(*values)))
 
     def breakpoints(self, variables: Set[str], *values: Value) -> Float[XpArray, "breakpoints"]:

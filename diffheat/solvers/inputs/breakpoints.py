@@ -288,6 +288,8 @@ def shortest_interval(problem: Problem, times: Float[AnyArray, "times"]) -> Scal
 
 def _least_age(outline: Outline, times: np.ndarray) -> float:
     """The shortest time from a jump to an output, or that a swing before an output lasts."""
+    if not (outline.knots.size or outline.jumps.size):
+        return np.inf
     before = times - _COINCIDENT * (times[-1] - times[0])
     ages = []
     for events, back in ((outline.jumps[:, 0], 1), (outline.knots, _KNOTS_A_SWING)):

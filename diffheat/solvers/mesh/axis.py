@@ -131,6 +131,8 @@ def _mesh_breakpoints(
 ) -> Float[AnyArray, "points"]:
     """The distinct ones inside the stretch, in order. In traced code infinities follow them."""
     low, high, planes, breakpoints = stretch
+    if not (len(planes) or len(breakpoints)):
+        return np.zeros(0)
     close = _COINCIDENT * (high - low)
     if jumps_only and len(breakpoints):  # a jump is a breakpoint that is given twice
         ordered = xp.sort(breakpoints)

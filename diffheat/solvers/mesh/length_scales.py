@@ -35,6 +35,7 @@ _CYLINDER_REACH = 5.0
 _PER_RADIUS = 2
 # A field is steep at an end if it makes this fraction of its change close to it.
 _MOST_OF_THE_CHANGE = 0.6
+_NEAR_AN_END = 0.5 ** np.arange(2, 24)  # as fractions of the layer
 # The element at a corner or jump, as a fraction of the body's thinner side: between faces that
 # have an inflow, and beside one that has a Dirichlet condition.
 _CORNER = 0.25
@@ -76,7 +77,7 @@ def layer_sizes(
         at_bore = np.array([True, False, False]) & (low > 0)
         sizes = xp.where(at_bore, xp.minimum(sizes, _PER_RADIUS * low), sizes)
     # A field that does most of its changing close to an end needs a small element there.
-    depths = length * 0.5 ** np.arange(2, 24)
+    depths = length * _NEAR_AN_END
     near_ends = xp.concatenate([low + depths, high - depths])
     for profile in layer_profiles(problem, index, times, near_ends, xp):
         sides = profile.reshape(2, -1)
