@@ -31,7 +31,7 @@ _ALIKE = 1e-6
 # The first rows hold the start of the walk, and may differ.
 _OPENING = 2
 # The data are transformed in blocks of at least so many rows, and so many times a kernel's length.
-_LEAST_BLOCK = 1024
+_LEAST_BLOCK = 4096
 _KERNELS_PER_BLOCK = 8
 
 
@@ -90,13 +90,16 @@ class _ShortRun(NamedTuple):
     def _kernel(self, result: AnyArray) -> Float[np.ndarray, "rows outputs inputs"]:
         return _by_row(result)[:, :, 2 * self.inputs.shape[2] :]
 
-    def extended(self, result: AnyArray, reach: int) -> Series:
-        """A result of the short record, as that of the long one."""
+    def extended(self, results: Sequence[AnyArray], reach: int) -> list[Series]:
+        """Results of the short record, as those of the long one."""
         half, columns = _SHORT // 2, self.inputs.shape[2]
-        found = _convolved(self._kernel(result)[half - reach : half + reach + 1], self.inputs)
-        found[:half] = _by_row(result)[:half, :, :columns]
-        found[-half:] = _by_row(result)[half:, :, columns : 2 * columns]
-        return found
+        short = np.concatenate([_by_row(one) for one in results], axis=1)
+        kernel = self._kernel(short)[half - reach : half + reach + 1]
+        found = np.empty((len(self.inputs), short.shape[1], columns))
+        found[:half] = short[:half, :, :columns]
+        _convolve(kernel, self.inputs[half - reach : reach - half], found[half:-half])
+        found[-half:] = short[half:, :, columns : 2 * columns]
+        return np.split(found, np.cumsum([_by_row(one).shape[1] for one in results[:-1]]), axis=1)
 
     def held(self, result: AnyArray) -> Float[np.ndarray, "times inputs"]:
         """A result that does not depend on the data, and stands still between the ends."""
@@ -104,8 +107,8 @@ class _ShortRun(NamedTuple):
         counts[_SHORT // 2] += len(self.inputs) - _SHORT
         return np.repeat(result, counts, axis=0)
 
-    def whitened(self, short: Whitened, reach: int) -> Whitened:
-        data = self.extended(short.data, reach)
+    def whitened(self, short: Whitened, data: Series) -> Whitened:
+        """`data` are those of `short`, `extended`."""
         # An impulse's first innovations are 1 / √S, for their settled variances S.
         first = np.diagonal(self._kernel(short.data)[_SHORT // 2])
         each = -2 * np.log(first[np.asarray(self.problem.model.observed)[-1]]).sum()
@@ -117,18 +120,19 @@ def _by_row(result: AnyArray) -> Series:
     return np.asarray(result).reshape(_SHORT, -1, result.shape[-1])
 
 
-def _convolved(kernel: Float[np.ndarray, "lags outputs inputs"], series: Series) -> Series:
-    """With a kernel whose middle row has no lag, by overlap-save."""
+def _convolve(
+    kernel: Float[np.ndarray, "lags outputs inputs"], series: Series, out: Series
+) -> None:
+    """Fill `out` with the rows that the whole kernel covers, by overlap-save."""
     length = max(_LEAST_BLOCK, 1 << (_KERNELS_PER_BLOCK * len(kernel)).bit_length())
-    hop, reach = length - len(kernel) + 1, len(kernel) // 2
-    gains = np.fft.rfft(kernel.transpose(1, 2, 0), length)[:, :, None]
-    found = np.empty((len(series), kernel.shape[1], series.shape[2]))
-    for column in range(series.shape[2]):
-        padded = np.pad(series[:, :, column].T, ((0, 0), (reach, reach + -len(series) % hop)))
-        blocks = np.lib.stride_tricks.sliding_window_view(padded, length, axis=1)[:, ::hop]
-        pieces = np.fft.irfft(np.sum(gains * np.fft.rfft(blocks), axis=1), length)[:, :, -hop:]
-        found[:, :, column] = pieces.reshape(len(pieces), -1)[:, : len(series)].T
-    return found
+    hop = length - len(kernel) + 1
+    gains = np.fft.rfft(kernel.T, length)
+    for start in range(0, len(out), hop):
+        spectra = np.fft.rfft(np.ascontiguousarray(series[start : start + length].T), length)
+        mixed = sum(
+            own[:, None] * gain for own, gain in zip(spectra.swapaxes(0, 1), gains, strict=True)
+        )
+        out[start : start + hop] = np.fft.irfft(mixed, length)[:, :, -hop:].T[: len(out) - start]
 
 
 def _has_even_walk(problem: FilterProblem) -> bool:
@@ -147,7 +151,9 @@ def whiten(problem: FilterProblem) -> Whitened | None:
         return None
     run = _ShortRun.of(problem)
     short = jax.device_get(exact.whiten(run.problem))
-    return None if (reach := run.reach([short.data])) is None else run.whitened(short, reach)
+    if (reach := run.reach([short.data])) is None:
+        return None
+    return run.whitened(short, *run.extended([short.data], reach))
 
 
 def smooth(problem: FilterProblem) -> tuple[Whitened, Smoothed] | None:
@@ -155,12 +161,14 @@ def smooth(problem: FilterProblem) -> tuple[Whitened, Smoothed] | None:
         return None
     run = _ShortRun.of(problem)
     white, short = jax.device_get(exact.smooth(run.problem))
-    if (reach := run.reach([white.data, short.mean, short.disturbance])) is None:
+    results = white.data, short.mean, short.disturbance
+    if (reach := run.reach(results)) is None:
         return None
-    return run.whitened(white, reach), Smoothed(
-        mean=run.extended(short.mean, reach),
+    data, mean, disturbance = run.extended(results, reach)
+    return run.whitened(white, data), Smoothed(
+        mean=mean,
         variance=run.held(short.variance),
-        disturbance=run.extended(short.disturbance, reach),
+        disturbance=disturbance,
         leverage=run.held(short.leverage),
     )
 
@@ -172,4 +180,5 @@ def smooth_from(problem: FilterProblem, disturbance: Series) -> tuple[Whitened, 
     white, mean = jax.device_get(exact.smooth_from(run.problem, run.disturbance))
     if (reach := run.reach([white.data, mean])) is None:
         return None
-    return run.whitened(white, reach), run.extended(mean, reach)
+    data, long_mean = run.extended([white.data, mean], reach)
+    return run.whitened(white, data), long_mean
