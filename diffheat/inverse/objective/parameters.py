@@ -123,7 +123,7 @@ class Block(Node):
     @property
     def shape(self) -> tuple[int, ...]:
         # The last axis, since a batch of misfits puts its own in front.
-        return tuple(np.shape(axis)[-1] for axis in self.points)
+        return tuple([axis.shape[-1] for axis in self.points])
 
     @property
     def size(self) -> int:

@@ -67,7 +67,8 @@ class Prior:
 
     @property
     def axis(self) -> Float[np.ndarray, "knots"]:
-        return np.asarray(self.block.axis)[self.knots]
+        points = np.asarray(self.block.axis)
+        return points[self.knots] if self.is_thinned else points
 
     @property
     def width(self) -> int:

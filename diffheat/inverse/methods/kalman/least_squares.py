@@ -31,6 +31,7 @@ from diffheat.inverse.objective.jacobian import Vector
 from diffheat.inverse.objective.noise.whitening import Whitening
 from diffheat.inverse.objective.prior import LogVariances, Prior
 from diffheat.numerics.arrays import AnyArray
+from diffheat.numerics.tall_qr import triangle_of
 
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"]
 """Some rows with the columns of the augmented matrix."""
@@ -87,9 +88,8 @@ class LeastSquares:
         self._matrix = whitening.apply(linearised.augmented)
         self._matrix[:, self._layout.target] -= whitening.residuals(0 * whitening.hum)
         self._logdet = whitening.logdet
-        if (
-            not linearised.models
-        ):  # no filter needs the rows, so they are compressed once and for all
+        # If no filter needs the rows, they are compressed once and for all.
+        if not linearised.models:
             self._matrix = np.asarray(np.linalg.qr(self._matrix, mode="r"))
 
     def _filter_problem(
@@ -161,8 +161,7 @@ class LeastSquares:
             ]
         norms = np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
         ridge = np.eye(self._layout.count, matrix.shape[1]) * (_RIDGE * norms + 1e-150)
-        stacked = np.concatenate([*parts, *penalties.values(), ridge])
-        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+        triangle = triangle_of([*parts, *penalties.values(), ridge])
         pivots = np.diag(triangle)[self._layout.coefficients]
         logdet = self._logdet + sum(float(one.logdet) for one in filtered.values())
         return _Factor(triangle, logdet + 2 * float(np.sum(np.log(np.abs(pivots)))))
@@ -277,25 +276,49 @@ class LeastSquares:
 
         Each solves the problem with standard normal numbers for its data and its priors' means.
         """
+
+        def noise(rows: int) -> Matrix:
+            return generator.standard_normal((rows, count))
+
+        return self._solve_for(noise(len(self._matrix)), noise, priors, log_variances)
+
+    def responses(
+        self, priors: Sequence[Prior], log_variances: LogVariances
+    ) -> Float[np.ndarray, "size sides"]:
+        """The minimiser's change with each right-hand side, by the program of `error_draws`."""
+        sides = self._matrix[:, self._layout.right_hand_sides]
+
+        def zeros(rows: int) -> Matrix:
+            return np.zeros((rows, sides.shape[1]))
+
+        return self._solve_for(sides, zeros, priors, log_variances)
+
+    def _solve_for(
+        self,
+        sides: Float[np.ndarray, "rows sides"],
+        prior_means: Callable[[int], Float[np.ndarray, "steps sides"]],
+        priors: Sequence[Prior],
+        log_variances: LogVariances,
+    ) -> Float[np.ndarray, "size sides"]:
+        """With these whitened `sides` for the data, and `prior_means` for any number of steps."""
         layout = self._layout
 
-        def with_noise(rows: Matrix) -> Matrix:
-            noise = generator.standard_normal((len(rows), count))
-            return np.hstack([rows[:, layout.coefficients], noise])
+        def with_means(rows: Matrix) -> Matrix:
+            return np.hstack([rows[:, layout.coefficients], prior_means(len(rows))])
 
-        matrix = with_noise(self._matrix)
+        matrix = np.hstack([self._matrix[:, layout.coefficients], sides])
         filtered = {}
         means: dict[int, AnyArray] = {}
         for run in self.linearised.models:
             problem = self._filter_problem(run, matrix, priors, log_variances)
             times, inputs = problem.walk.level.shape
-            steps = with_noise(np.zeros((times * inputs, layout.count))).reshape(times, inputs, -1)
+            steps = with_means(np.zeros((times * inputs, layout.count))).reshape(times, inputs, -1)
             filtered[run], means[run] = self._pass(
                 run, settled_filter.smooth_from, smooth_from, problem, steps
             )
         penalties = self._penalties(priors, log_variances)
-        noisy = {index: with_noise(rows) for index, rows in penalties.items()}
-        triangle = self._factor(matrix, filtered, noisy).triangle[layout.coefficients]
+        shifted = {index: with_means(rows) for index, rows in penalties.items()}
+        triangle = self._factor(matrix, filtered, shifted).triangle[layout.coefficients]
         solution = np.linalg.solve(*np.split(triangle, [layout.count], axis=1))
         effect = self._effect(means, priors, matrix.shape[1])
         return effect[:, layout.coefficients] @ solution + effect[:, layout.right_hand_sides]

@@ -80,13 +80,17 @@ def outcome_at(
     )
 
 
+def _lot_size(misfit: Misfit) -> int:
+    return draw_count(misfit) // _LOTS
+
+
 def _draws(
     problem: LeastSquares, hypotheses: Sequence[Hypothesis], offsets: Sequence[Vector], noise: float
 ) -> Float[np.ndarray, "size draws"]:
     """In equal, interleaved lots, from the hypotheses at even quantiles of their probability."""
     shares = np.cumsum([one.probability for one in hypotheses])
     picked = np.searchsorted(shares / shares[-1], (np.arange(_LOTS) + 0.5) / _LOTS)
-    count = draw_count(problem.linearised.misfit) // _LOTS
+    count = _lot_size(problem.linearised.misfit)
     generator = np.random.default_rng(0)
     lots = [
         offsets[index][:, None]
@@ -121,10 +125,13 @@ def _response(
     changes: Float[np.ndarray, "readings k"],
 ) -> Float[np.ndarray, "size k"]:
     """It linearises anew, so that a result need not keep the matrices."""
-    target = np.zeros(len(changes))
-    linearised = Linearised(misfit, x, target, chosen.priors)
-    problem = LeastSquares(linearised.with_sides(np.column_stack([target, changes])), whitening)
-    return problem.posterior(chosen.priors, chosen.log_variances).nuisance_sensitivities
+    linearised = Linearised(misfit, x, np.zeros(len(changes)), chosen.priors)
+    # The first side is the target, which takes the hum. Zeros fill the rest up to the size of a lot
+    # of draws, whose program is compiled already.
+    count = changes.shape[1]
+    sides = np.pad(-changes, ((0, 0), (1, max(_lot_size(misfit) - count - 1, 0))))
+    problem = LeastSquares(linearised.with_sides(sides), whitening)
+    return problem.responses(chosen.priors, chosen.log_variances)[:, 1 : count + 1]
 
 
 def _number_errors(
