@@ -17,6 +17,12 @@ CACHE_BYTES = 500_000_000
 _CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"
 _PROGRAMS_FOLDER = "DIFFHEAT_PROGRAMS"  # of numerics/stored_programs.py, which imports JAX
 _NO = ("0", "n", "no", "f", "false", "off")  # as JAX reads a switch
+_XLA_FLAGS = (
+    # The older CPU code generator compiles these programs in half the time, and no worse.
+    "--xla_cpu_use_fusion_emitters=false",
+    # A loop whose step touches fewer bytes is one kernel. That halves the time of a small filter.
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536",
+)
 
 
 @contextlib.contextmanager
@@ -41,10 +47,9 @@ def configured(own_process: bool) -> Iterator[None]:
 
 
 def _quick_compiler() -> None:
-    """XLA's older CPU code generator compiles these programs in half the time, and no worse."""
     # XLA aborts on a flag that it does not know, so only the release that was tried gets it.
     if importlib.metadata.version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 
 
 @contextlib.contextmanager
