@@ -47,6 +47,15 @@ def leave_the_signal(
     return found
 
 
+def _median_of_neighbours(values: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+    """Near an end there are fewer. `np.nanmedian` would take several times as long."""
+    windows = sliding_window_view(np.pad(values, _REACH, constant_values=np.nan), 2 * _REACH + 1)
+    rising = np.sort(np.delete(windows, _REACH, axis=1), axis=1)  # with NaN last
+    rows = np.arange(len(values))
+    counts = np.minimum(rows, _REACH) + np.minimum(rows[::-1], _REACH)
+    return (rising[rows, (counts - 1) // 2] + rising[rows, counts // 2]) / 2
+
+
 def lone_outliers(
     residuals: Float[np.ndarray, "n"], deviation: Float[np.ndarray, "n"], least: float
 ) -> Bool[np.ndarray, "n"]:
@@ -57,9 +66,7 @@ def lone_outliers(
     count = len(residuals)
     if count < _FEWEST_READINGS or not np.isfinite(residuals).all():
         return np.zeros(count, bool)
-    windows = sliding_window_view(np.pad(residuals, _REACH, constant_values=np.nan), 2 * _REACH + 1)
-    centre = np.nanmedian(np.delete(windows, _REACH, axis=1), axis=1)
-    distance = np.abs(residuals - centre)
+    distance = np.abs(residuals - _median_of_neighbours(residuals))
     scale = np.maximum(_MEDIAN_TO_STD * np.median(distance / deviation) * deviation, least)
     is_far = (
         distance > (np.sqrt(2 * np.log(count)) + _BEYOND_LARGEST) * (1 + _DOUBT / count) * scale
