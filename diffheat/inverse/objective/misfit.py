@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffheat.inverse.objective.parameters import Block, SameArray, Target
+from diffheat.inverse.objective.properties import exact_properties, with_factors
 from diffheat.model.idealisations import made_finite
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
-from diffheat.model.slots import Node, Slot, transform
+from diffheat.model.slots import Node, Slot, replace, transform
 from diffheat.model.values.scope import Value
 from diffheat.model.values.tables import SampledTable
 from diffheat.numerics.arrays import AnyArray, ArrayModule
@@ -46,6 +47,10 @@ class Record(Node):
     @property
     def is_steady(self) -> bool:
         return self.times is None
+
+    @property
+    def exact_properties(self) -> list[str]:
+        return exact_properties(self.problem, self.is_steady)
 
     @property
     def sample_times(self) -> Float[np.ndarray, "times"]:
@@ -100,6 +105,11 @@ class Misfit(Node):
         return all(
             path == "initial_temperature" for one in self.nuisances for _, path in one.targets
         )
+
+    @property
+    def exact_properties(self) -> list[str]:
+        """Those of any record, each path once."""
+        return list(dict.fromkeys(path for one in self.records for path in one.exact_properties))
 
     @property
     def fitted(self) -> Bool[np.ndarray, "readings"]:
@@ -197,7 +207,14 @@ class Misfit(Node):
     ) -> list[Solution]:
         """`simulate`, compiled, with NumPy's arrays in the solutions."""
         shifts = np.zeros(len(self.nuisances)) if shifts is None else shifts
-        return jax.device_get(_solutions(self, x, shifts))
+        return jax.device_get(_solutions(self, x, shifts, 0, 1.0))
+
+    def solutions_with_factor(
+        self, x: Float[np.ndarray, "size"], path: str, factor: float
+    ) -> list[Solution]:
+        """`solutions` with one of the `exact_properties` scaled, by the same program."""
+        shifts, index = np.zeros(len(self.nuisances)), self.exact_properties.index(path)
+        return jax.device_get(_solutions(self, x, shifts, index, factor))
 
     def required_solutions(self, x: Float[np.ndarray, "size"]) -> list[Solution]:
         """`solutions`, or else a `SolverError` that says why there are none."""
@@ -240,8 +257,20 @@ class Misfit(Node):
 
 
 @compiled
-def _solutions(misfit: Misfit, x: Array, shifts: Array) -> list[Solution]:
-    return misfit.simulate(x, shifts)
+def _solutions(
+    misfit: Misfit, x: Array, shifts: Array, scaled: Array, factor: Array
+) -> list[Solution]:
+    """`scaled` is the index of the exact property that is multiplied by the `factor`."""
+    paths = misfit.exact_properties
+
+    def changed(record: Record) -> Record:
+        factors = {
+            path: jnp.where(scaled == paths.index(path), factor, 1.0)
+            for path in record.exact_properties
+        }
+        return replace(record, problem=with_factors(record.problem, factors))
+
+    return replace(misfit, records=tuple(map(changed, misfit.records))).simulate(x, shifts)
 
 
 @compiled

@@ -15,17 +15,9 @@ from diffheat.inverse.objective.misfit import Misfit, Record
 from diffheat.inverse.uncertainty.quoted import Figures
 from diffheat.model.bodies import Layered
 from diffheat.model.slots import Slot, replace, slots, transform
-from diffheat.model.unknowns import Uncertain, Unknown, UnknownFunction
-from diffheat.model.values.fields import ValueField, quantity
-from diffheat.model.values.gradings import Grading
-from diffheat.model.values.scope import Scope, Value, Varying
-from diffheat.model.values.stand_ins import Infinite
-from diffheat.model.values.tables import Table
-from diffheat.numerics.arrays import XpArray
+from diffheat.model.values.scope import Value, Varying
 from diffheat.numerics.batching import side_by_side
 
-_PROPERTIES = ("conductivity", "diffusivity", "density", "specific_heat")
-_ENDS = ("start", "end")  # A grading is in proportion to these.
 _PROPERTY_ERROR = 0.01
 _DEPTH_ERROR = 1e-4
 # A sensor is moved by this fraction of its layer, which may well be thinner than that error.
@@ -34,46 +26,6 @@ _DEPTH_STEP = 1e-3
 _HALF_SPACE_STEP = 1e-2
 # As a fraction of the body, for the rounding in a sum of thicknesses.
 _ON_JOINT = 1e-9
-
-
-class _Scaled(Varying):
-    """A formula or a callable, times a factor."""
-
-    value: ValueField = quantity(None)
-    factor: float
-
-    def evaluate(self, scope: Scope) -> XpArray:
-        return self.factor * scope(self.value)
-
-
-def _times(value: Value, factor: float) -> Value:
-    """Only a formula or a callable changes its kind, and so needs a compilation."""
-    if not isinstance(value, Varying):
-        return None if value is None else factor * value
-    if isinstance(value, Table):
-        return replace(value, value=factor * value.value)
-    if isinstance(value, Grading):
-        return replace(value, **{end: _times(getattr(value, end), factor) for end in _ENDS})
-    return _Scaled(value, factor)
-
-
-def _is_exact(record: Record, *values: Value) -> bool:
-    """Whether no part of them is unknown, or has a tolerance."""
-    reached = record.problem.scope(np).reached(*values)
-    return not any(isinstance(one, Unknown | UnknownFunction | Uncertain) for one in reached)
-
-
-def _property_steps(record: Record) -> Iterator[tuple[str, float]]:
-    given = {slot.path for slot in slots(record.problem.body) if slot.value is not None}
-    for path, value, _ in slots(record.problem.body):
-        name = path.rpartition(".")[2]
-        stores = not record.is_steady or f"{path.rpartition('.')[0]}.diffusivity" in given
-        has_effect = name in _PROPERTIES[:2] or (name in _PROPERTIES and stores)
-        amplitudes = (
-            [getattr(value, end) for end in _ENDS] if isinstance(value, Grading) else [value]
-        )
-        if has_effect and not isinstance(value, Infinite) and _is_exact(record, *amplitudes):
-            yield path, _PROPERTY_ERROR
 
 
 def _depth_steps(record: Record) -> Iterator[tuple[str, float]]:
@@ -100,45 +52,45 @@ def _depth_steps(record: Record) -> Iterator[tuple[str, float]]:
                 yield path, step * (1 if at < (low + high) / 2 else -1)
 
 
-def _changed(record: Record, made: str | None) -> Record:
-    """With a step in the input whose path is `made`. Every such record has the same structure.
+def _moved(record: Record, made: str | None) -> Record:
+    """With a step in the depth whose path is `made`.
 
     Each sensor takes one step in any case, which frees it from a face or a joint.
     """
-    properties = dict(_property_steps(record))
     depths = dict(_depth_steps(record))
 
-    def apply(slot: Slot) -> Value:
-        if slot.path in properties:
-            return _times(slot.value, 1 + _PROPERTY_ERROR * (slot.path == made))
+    def move(slot: Slot) -> Value:
         if slot.path in depths:
             return slot.value + depths[slot.path] * (1 + (slot.path == made))
         return slot.value
 
-    problem, sensors = transform((record.problem, record.sensors), apply)
-    return replace(record, problem=problem, sensors=sensors)
+    return replace(record, sensors=transform(record.sensors, move))
 
 
 def _residual_changes(misfit: Misfit, x: Vector) -> dict[str, Residuals]:
     """By the label of each error."""
 
-    def residuals(made: str | None) -> Residuals:
-        changed = replace(misfit, records=tuple(_changed(one, made) for one in misfit.records))
-        return misfit.residuals_of(changed.solutions(x))
+    def moved(made: str | None) -> Misfit:
+        return replace(misfit, records=tuple(_moved(one, made) for one in misfit.records))
 
-    base = residuals(None)
+    freed = moved(None)
+    base = misfit.residuals_of(freed.solutions(x))
+
+    def by_property(path: str) -> Residuals:
+        return misfit.residuals_of(freed.solutions_with_factor(x, path, 1 + _PROPERTY_ERROR)) - base
+
+    steps = [dict(_depth_steps(record)) for record in misfit.records]
     sizes = [record.measured.size for record in misfit.records]
-    found = {}
-    for steps_of, error, words in (
-        (_property_steps, _PROPERTY_ERROR, "+1%"),
-        (_depth_steps, _DEPTH_ERROR, "+0.1 mm"),
-    ):
-        steps = [dict(steps_of(record)) for record in misfit.records]
-        paths = list(dict.fromkeys(path for own in steps for path in own))
-        for path, changed in zip(paths, side_by_side(residuals, paths), strict=True):
-            factors = np.repeat([error / own.get(path, np.inf) for own in steps], sizes)
-            found[f"{path} {words}"] = factors * (changed - base)
-    return found
+
+    def by_depth(path: str) -> Residuals:
+        factors = np.repeat([_DEPTH_ERROR / own.get(path, np.inf) for own in steps], sizes)
+        return factors * (misfit.residuals_of(moved(path).solutions(x)) - base)
+
+    properties = misfit.exact_properties
+    depths = list(dict.fromkeys(path for own in steps for path in own))
+    labels = [f"{path} +1%" for path in properties] + [f"{path} +0.1 mm" for path in depths]
+    changes = side_by_side(by_property, properties) + side_by_side(by_depth, depths)
+    return dict(zip(labels, changes, strict=True))
 
 
 def effects(
