@@ -73,6 +73,8 @@ def find_spikes(times: ArrayLike, values: ArrayLike) -> Bool[np.ndarray, "sample
     smallest = _SMALLEST * (high - low) + _CONSTANT_ROUNDING * max(abs(low), abs(high))
     for length in range(1, min(_LONGEST_SPIKE, len(y) // _READINGS_PER_SPIKE) + 1):
         starts = _candidates(t, y, length, max(_THRESHOLD * noise, smallest))
+        if not starts.size:
+            continue
         local = np.maximum(noise, _local_noise(differences, starts, length))
         candidates = _Runs(starts, length, local)
         flags = np.array([_stands_out(t, y, candidates, k) for k in range(length)])
