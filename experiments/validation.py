@@ -1,13 +1,11 @@
 """Every reference case with its error, as the table and pictures of docs/validation.md."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
 
 import diffheat as dh
-from diffheat import examples
 from diffheat.files.case.load import load_case
 from experiments.measured import CASES, DATA, OUTPUT, data_file, divertor_pixel, fit_case
 
@@ -85,14 +83,6 @@ def insulation(result, log):
     return "k = {:.3f} ± {:.3f} at 260 °C, and {:.3f} ± {:.3f} at 538 °C".format(*np.ravel(found))
 
 
-def first_example():
-    """The README's picture."""
-    case = load_case(Path(examples.__file__).parent / "wall" / examples.CASE)
-    log = case.read_log()
-    flux = dh.fit(case.problem, log, case.sensors)["front.flux"]
-    picture("wall", log.times, flux, "Heat flux", log["true flux"], "true flux (simulated log)")
-
-
 def fitted_frames(path, data=None):
     """A camera's case. Its frames and times may be in the folder `data` instead."""
     case = load_case(path, with_camera=True)
@@ -101,12 +91,6 @@ def fitted_frames(path, data=None):
         settings = {**section.settings, "times": data / section.settings["times"].name}
         section = dataclasses.replace(section, file=data / section.file.name, settings=settings)
     return dh.fit_frames(case.problem, *section.read())
-
-
-def camera_example():
-    """The README's other picture."""
-    result = fitted_frames(Path(examples.__file__).parent / "camera" / examples.CASE)
-    result.plot().savefig(OUTPUT / "camera.png", dpi=100)
 
 
 def divertor(data):
@@ -119,8 +103,6 @@ def divertor(data):
 
 
 def main():
-    first_example()
-    camera_example()
     print("| Case | Reference | Largest error (K) | Target (K) |\n|---|---|---|---|")
     for name in SOLVED:
         print(solved_row(name), flush=True)

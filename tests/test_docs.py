@@ -2,9 +2,13 @@
 
 import re
 import runpy
+import shutil
 
 import pytest
 from support import ROOT
+
+from diffheat import examples
+from diffheat.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,3 +45,27 @@ def test_the_reference_is_that_of_the_docstrings():
     script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
     written = script["PAGE"].read_text(encoding="utf-8")
     assert written == script["page"](), "Run: python docs/make_reference.py"
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    folder = shutil.copytree(ROOT / "docs" / "tutorial", tmp_path / "tutorial")
+    monkeypatch.chdir(folder)
+    assert (folder / "wall.toml").read_text(encoding="utf-8") in page
+    sessions = re.findall(r"^```console\n\$ diffheat (.*?)\n(.*?)^```", page, re.M | re.S)
+    assert len(sessions) == 2
+    number = re.compile(r"-?\d+(?:\.\d+)?")
+    for line, shown in sessions:
+        assert main(line.split()) == 0
+        printed = capsys.readouterr().out
+        assert number.sub("#", printed).split() == number.sub("#", shown).split()
+        # The errors come from draws, whose last digit may differ between platforms.
+        for found, stated in zip(number.findall(printed), number.findall(shown), strict=True):
+            last_digit = 10.0 ** -len(stated.partition(".")[2])
+            assert float(found) == pytest.approx(float(stated), rel=0.02, abs=1.5 * last_digit)
+
+
+def test_the_gallery_has_every_example():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`diffheat example (\w+)`", page)) == set(examples.descriptions())
