@@ -1,4 +1,4 @@
-"""The pictures of docs/gallery.md and docs/tutorial.md: `python -m experiments.gallery [NAME...]`."""
+"""The pictures of the gallery and the tutorial: `python -m experiments.gallery [NAME...]`."""
 
 import sys
 from pathlib import Path
