@@ -17,7 +17,9 @@ NAMESPACES = ("methods", "gradings", "pulses")
 # What functions return, and so is used though it is not exported.
 RETURNED = {
     "cases.case": ["Case"],
-    "inverse.result": ["Estimate", "FunctionEstimate", "Run", "Comparison", "Sensitivities"],
+    "inverse.result": ["Estimate", "FunctionEstimate", "Run"],
+    "inverse.compare.result": ["Comparison"],
+    "inverse.planned": ["Sensitivities"],
     "inverse.camera.result": ["CameraResult"],
     "files.results": ["SavedResult", "SavedFunction"],
 }

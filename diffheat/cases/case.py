@@ -10,8 +10,10 @@ from diffheat.cases.forward import SolvedCase
 from diffheat.cases.runner import FilePath, Readings, Runner
 from diffheat.errors import InputError
 from diffheat.files.case import load
+from diffheat.inverse.compare.result import Comparison
 from diffheat.inverse.methods.registry import METHODS, MethodChoice
-from diffheat.inverse.result import Comparison, FitResult, Sensitivities
+from diffheat.inverse.planned import Sensitivities
+from diffheat.inverse.result import FitResult
 from diffheat.logs.log import Log
 from diffheat.model.laws import LAWS, Law
 from diffheat.model.problem import Problem

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from diffheat.errors import InputError
 from diffheat.files.case.load import CaseFile
-from diffheat.inverse.result import Estimate, Run, Sensitivities
+from diffheat.inverse.planned import Sensitivities
+from diffheat.inverse.result import Estimate, Run
 from diffheat.inverse.uncertainty.derived import given_values
 from diffheat.logs.binding import bind_columns, keys_of, read_sensors
 from diffheat.logs.late_start import late_start_warnings

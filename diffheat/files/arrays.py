@@ -2,11 +2,27 @@
 
 import contextlib
 import dataclasses
+import struct
+import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+
+DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+)
+"""What the libraries raise for a damaged file."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,10 +16,9 @@ from diffheat.inverse.methods.settings import Setting
 from diffheat.logs.period import Period
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import Sensor
-from diffheat.output import records
 from diffheat.output.origin import Origin
 from diffheat.report.formatting import unit_text
-from diffheat.report.summaries import comparison_summary, fit_summary, sensitivity_summary
+from diffheat.report.summaries import fit_summary
 from diffheat.report.text import as_text
 
 # Matplotlib is slow to import, so it and the plots load only when `plot` is called.
@@ -330,101 +329,3 @@ class FitResult:
     def to_frame(self) -> "DataFrame":
         """A row for each number, peak and integral. For a function, see `result[path].to_frame`."""
         return estimates_frame({**self.parameters, **self.derived, **figures_of(self.functions)})
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Comparison:
-    """Several laws, or several methods, fitted to one log.
-
-    Attributes:
-        of: "law" or "method".
-        results: by name; laws come best first.
-        scores: for laws, the information criterion above that of the best.
-        failures: why each of the others could not be fitted.
-    """
-
-    of: str
-    results: Mapping[str, FitResult]
-    scores: Mapping[str, float]
-    failures: Mapping[str, str]
-    warnings: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return as_text(comparison_summary(self))
-
-    def plot(self) -> "Figure":
-        """A Matplotlib figure of the functions found, the first fit and each law's residuals."""
-        from diffheat.report.plots.panel import pyplot_figure
-        from diffheat.report.plots.panels import comparison_panels
-
-        return pyplot_figure(comparison_panels(self))
-
-    def _repr_html_(self) -> str:
-        from diffheat.report.notebook import as_html
-        from diffheat.report.plots.panels import comparison_panels
-
-        return as_html(comparison_summary(self), comparison_panels(self))
-
-    def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write what `diffheat compare` writes. Returns the report's path."""
-        from diffheat.output.contents import of_comparison
-
-        return of_comparison(self).save(folder)
-
-    def to_frame(self) -> "DataFrame":
-        """A row for each candidate, as in summary.csv."""
-        rows = records.comparison_rows(self)
-        names = dict.fromkeys(name for row in rows for name in row)
-        columns = {name: [row.get(name) for row in rows] for name in names}
-        index = {self.of: columns.pop(self.of)}
-        return data_frame(columns, index)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Sensitivities:
-    """How the sensors respond to each unknown number, at its guess.
-
-    Attributes:
-        scaled: by unknown p, the coefficient p dT/dp in each sensor's unit, shape (times, sensors).
-        parameters, derived: at the guesses, with the errors that a test would give them.
-        units: of each of the `sensors`. `noise` is in `noise_unit`.
-        correlation: that the estimates would have, in the order of `parameters`.
-    """
-
-    times: Float[np.ndarray, "times"] | None
-    sensors: tuple[str, ...]
-    scaled: Mapping[str, Float[np.ndarray, "times sensors"]]
-    parameters: Mapping[str, Estimate]
-    correlation: Float[np.ndarray, "parameters parameters"]
-    noise: float
-    warnings: tuple[str, ...]
-    derived: Mapping[str, Estimate]
-    units: tuple[str, ...]
-    noise_unit: str
-    _origin: Origin
-
-    def __repr__(self) -> str:
-        return as_text(sensitivity_summary(self))
-
-    def plot(self) -> "Figure":
-        """A Matplotlib figure of the scaled sensitivities, at the sensors that respond most."""
-        from diffheat.report.plots.panel import pyplot_figure
-        from diffheat.report.plots.panels import sensitivity_panels
-
-        return pyplot_figure(sensitivity_panels(self))
-
-    def _repr_html_(self) -> str:
-        from diffheat.report.notebook import as_html
-        from diffheat.report.plots.panels import sensitivity_panels
-
-        return as_html(sensitivity_summary(self), sensitivity_panels(self))
-
-    def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write what `diffheat sensitivity` writes. Returns the report's path."""
-        from diffheat.output.contents import of_sensitivities
-
-        return of_sensitivities(self).save(folder)
-
-    def to_frame(self) -> "DataFrame":
-        """A row for each number, with the error that the test would give it."""
-        return estimates_frame({**self.parameters, **self.derived})

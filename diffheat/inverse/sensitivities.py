@@ -14,7 +14,7 @@ from diffheat.inverse.objective.misfit import Misfit
 from diffheat.inverse.objective.noise.model import NoiseModel
 from diffheat.inverse.objective.noise.weights import Weights
 from diffheat.inverse.objective.state_space import require_finite
-from diffheat.inverse.result import Sensitivities
+from diffheat.inverse.planned import Sensitivities
 from diffheat.inverse.uncertainty.covariance import numbers_outcome
 from diffheat.inverse.uncertainty.derived import derived_estimates
 from diffheat.inverse.uncertainty.estimates import number_estimates, scaled_sensitivities

@@ -34,7 +34,9 @@ from diffheat.report.tables import fit_checks
 if TYPE_CHECKING:
     from diffheat.cases.forward import SolvedCase
     from diffheat.inverse.camera.result import CameraResult
-    from diffheat.inverse.result import Comparison, FitResult, Run, Sensitivities
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import FitResult, Run
 
 
 class Contents(NamedTuple):

@@ -16,14 +16,9 @@ from diffheat.output.encoding import OutputFile, columns_csv
 from diffheat.output.origin import Origin
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import (
-        Comparison,
-        Estimate,
-        FitResult,
-        FunctionEstimate,
-        Run,
-        Sensitivities,
-    )
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
     from diffheat.solvers.solution import Solution
 
 FORMAT = 1

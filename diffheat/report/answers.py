@@ -18,14 +18,9 @@ from diffheat.report.stretches import peak_place
 from diffheat.report.tables import Listing, quoted_figures
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import (
-        Comparison,
-        Estimate,
-        FitResult,
-        FunctionEstimate,
-        Run,
-        Sensitivities,
-    )
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
 
 _MOST_LINES = 8  # More would push the picture off the first screen.
 _TEMPERATURES = ("K", "°C")  # Their zero is arbitrary, so a peak or a share says too little.

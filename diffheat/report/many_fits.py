@@ -14,7 +14,8 @@ from diffheat.report.prefixes import shown_unit
 from diffheat.report.tables import Listing, estimate_row, named, setting_text
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Comparison, FitResult
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.result import FitResult
 
 
 def ranking(comparison: Comparison) -> Listing:

@@ -12,7 +12,9 @@ from diffheat.report.formatting import number
 from diffheat.report.tables import Listing
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Comparison, Estimate, FitResult, Run, Sensitivities
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import Estimate, FitResult, Run
     from diffheat.solvers.solution import Solution
 
 _MOST_NAMES = 4

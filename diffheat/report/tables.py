@@ -16,14 +16,8 @@ from diffheat.report.prefixes import amount, shown_unit
 from diffheat.report.stretches import peak_place, undetermined_end
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import (
-        Estimate,
-        FitResult,
-        FunctionEstimate,
-        NoiseEstimate,
-        Run,
-        Sensitivities,
-    )
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, NoiseEstimate, Run
     from diffheat.solvers.solution import Solution
 
 _NEGLIGIBLE = 0.1  # In standard errors. Added in quadrature, it widens one by half a percent.

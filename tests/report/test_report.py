@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import diffheat as dh
-from diffheat.inverse.result import Comparison, Estimate, FitResult, FunctionEstimate, Run
+from diffheat.inverse.compare.result import Comparison
+from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
 from diffheat.output import records
 from diffheat.output.encoding import json_bytes
 from diffheat.report.formatting import to_precision

@@ -4,9 +4,6 @@ import contextlib
 import dataclasses
 import os
 import re
-import struct
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -14,6 +11,7 @@ import numpy as np
 
 from diffheat.errors import InputError, suggest
 from diffheat.files.arrays import (
+    DAMAGE,
     FileArray,
     NamedArray,
     hdf5_arrays,
@@ -79,16 +77,7 @@ def _explaining(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        struct.error,
-        zlib.error,
-        zipfile.BadZipFile,
-    ) as error:
+    except DAMAGE as error:
         raise InputError(
             f"Cannot read {path}: {error}. Save it again as an array of numbers."
         ) from None

@@ -9,6 +9,7 @@ import numpy as np
 from diffheat.errors import InputError, SolverError, suggest
 from diffheat.inverse.compare.faults import FOURIER_WITH_FAULTS, fit_faults
 from diffheat.inverse.compare.law_search import fit_law, fitted_lags
+from diffheat.inverse.compare.result import Comparison
 from diffheat.inverse.fit import FitOptions, fit_misfit
 from diffheat.inverse.methods.registry import MethodChoice, OptaxOptimiser, method_class
 from diffheat.inverse.objective.build import (
@@ -22,7 +23,7 @@ from diffheat.inverse.objective.build import (
     read_records,
 )
 from diffheat.inverse.objective.misfit import Record
-from diffheat.inverse.result import Comparison, FitResult
+from diffheat.inverse.result import FitResult
 from diffheat.inverse.uncertainty.covariance import listing
 from diffheat.inverse.uncertainty.residual_checks import comparable_series
 from diffheat.inverse.uncertainty.statistics import (

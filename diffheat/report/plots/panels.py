@@ -33,7 +33,9 @@ from diffheat.report.prefixes import amount
 from diffheat.report.stretches import undetermined_end
 
 if TYPE_CHECKING:
-    from diffheat.inverse.result import Comparison, FitResult, FunctionEstimate, Run, Sensitivities
+    from diffheat.inverse.compare.result import Comparison
+    from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.result import FitResult, FunctionEstimate, Run
 
 __all__ = [
     "Panel",

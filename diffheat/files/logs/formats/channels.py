@@ -1,8 +1,6 @@
 """The named channels of a binary file as a table. A "line" of it is then a sample's number."""
 
 import contextlib
-import struct
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from diffheat.errors import InputError
-from diffheat.files.arrays import as_text
+from diffheat.files.arrays import DAMAGE, as_text
 from diffheat.files.logs import limits
 from diffheat.files.logs.decoding import tidy
 from diffheat.files.logs.formats.export import Export, chosen_sheets
@@ -39,16 +37,7 @@ def explaining(kind: str, source: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        struct.error,
-        zlib.error,
-    ) as error:
+    except DAMAGE as error:
         raise InputError(f"Cannot read {source} as {kind}: {error}. Export it again.") from None
 
 

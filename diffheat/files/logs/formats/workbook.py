@@ -69,7 +69,11 @@ def read_workbook(raw: bytes, wanted: str | int | None, source: str) -> dict[str
         return exports
     except PasswordError:
         raise InputError(f"{source} has a password. Save it without one.") from None
-    except (CalamineError, OverflowError) as error:
+    except BaseException as error:
+        # Some damage ends in a panic of Rust's, whose class cannot be imported.
+        is_panic = type(error).__name__ == "PanicException"
+        if not (is_panic or isinstance(error, CalamineError | OverflowError)):
+            raise
         raise InputError(
             f"{source} is a damaged workbook, or has a password ({error}). Save it again."
         ) from None
