@@ -61,7 +61,12 @@ def _residual_rms(run: Run) -> dict[str, float]:
 def _function(estimate: FunctionEstimate) -> dict[str, object]:
     figures = {"peak": estimate.peak, "integral": estimate.integral}
     quoted = {name: one and dataclasses.asdict(one) for name, one in figures.items()}
-    record = {"of": list(estimate.axes), "unit": estimate.unit, "budget": estimate.budget, **quoted}
+    record: dict[str, object] = {
+        "of": list(estimate.axes),
+        "unit": estimate.unit,
+        "budget": estimate.budget,
+        **quoted,
+    }
     if len(estimate.axes) == 1:
         (points,) = estimate.axes.values()
         edges = np.flatnonzero(np.diff(estimate.undetermined, prepend=False, append=False))
