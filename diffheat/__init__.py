@@ -37,6 +37,7 @@ _EXPORTS = {
     "inverse.camera.fit": ["fit_frames"],
     "inverse.compare.ranking": ["compare"],
     "inverse.loss": ["Loss"],
+    "inverse.posterior.sample": ["sample"],
     "inverse.sensitivities": ["sensitivities"],
     "inverse.fit": ["fit"],
     "inverse.result": ["FitResult"],
@@ -97,6 +98,7 @@ __all__ = [
     "pulses",
     "read_frames",
     "read_log",
+    "sample",
     "sensitivities",
     "solve",
     "solve_many",
@@ -114,6 +116,7 @@ if TYPE_CHECKING:
     from diffheat.inverse.compare.ranking import compare
     from diffheat.inverse.fit import fit
     from diffheat.inverse.loss import Loss
+    from diffheat.inverse.posterior.sample import sample
     from diffheat.inverse.result import FitResult
     from diffheat.inverse.sensitivities import sensitivities
     from diffheat.logs.log import Log

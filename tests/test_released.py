@@ -29,7 +29,7 @@ NAMESPACES = ("dh", "dh.methods", "dh.gradings", "dh.pulses")
 OPERATORS = ("__call__", "__contains__", "__getitem__", "__iter__", "__len__")
 REQUIRED = "required"
 # Exported since the release. Each is a promise, so none comes in unnoticed.
-NEW_NAMES = ("Camera", "fit_frames", "load_case", "load_result", "read_frames")
+NEW_NAMES = ("Camera", "fit_frames", "load_case", "load_result", "read_frames", "sample")
 NEW_METHODS = {"FiniteVolume": "finite_volume"}
 
 

@@ -121,6 +121,13 @@ def fit_misfit(
     inputs: Inputs, misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
 ) -> FitResult:
     """Fit what `build` has made, with another solver if the default one fails."""
+    return fit_model(inputs, misfit, start, options)[1]
+
+
+def fit_model(
+    inputs: Inputs, misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
+) -> tuple[FittedModel, FitResult]:
+    """`fit_misfit`, with the model that the result was made from."""
     cases = cases_at(misfit, start)
     # A solver that iterates on the faces can also fail on the way, at values that the search then
     # cannot pass.
@@ -129,13 +136,13 @@ def fit_misfit(
         lambda solver: _fit_with(inputs, misfit, start, options._replace(solver=solver)),
         cases,
         options.solver,
-        failed=lambda result: iterates and not (result.converged or exceeded_limit()),
+        failed=lambda found: iterates and not (found[1].converged or exceeded_limit()),
     )
 
 
 def _fit_with(
     inputs: Inputs, misfit: Misfit, start: Float[np.ndarray, "size"], options: FitOptions
-) -> FitResult:
+) -> tuple[FittedModel, FitResult]:
     method, task = prepare(misfit, start, options)
     with np.errstate(all="ignore"):
         outcome = method.run(task)
@@ -144,7 +151,7 @@ def _fit_with(
     model = _over_reached_temperatures(inputs, model)
     if options.check and not is_out_of_time():
         model = refined(model, options.solver)
-    return finish(inputs, model, options)
+    return model, finish(inputs, model, options)
 
 
 def prepare(

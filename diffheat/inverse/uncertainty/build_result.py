@@ -163,7 +163,12 @@ def _noise_models(model: FittedModel) -> tuple[NoiseModel, NoiseModel]:
 
 
 def _with_noisy_start(outcome: Outcome, noise: NoiseModel, misfit: Misfit) -> Outcome:
-    """An initial temperature that is a first reading has all of its noise, white or not."""
+    sensitivities = outcome.nuisance_sensitivities * nuisance_factors(noise, misfit)
+    return dataclasses.replace(outcome, nuisance_sensitivities=sensitivities)
+
+
+def nuisance_factors(noise: NoiseModel, misfit: Misfit) -> np.ndarray:
+    """On each one's deviation: a start that is a first reading has all its noise, white or not."""
     factors = np.ones(len(misfit.nuisances))
     for sensor in (one for one in noise.sensors if not one.is_white):
         run, column = sensor.series.run, sensor.series.column
@@ -173,9 +178,7 @@ def _with_noisy_start(outcome: Outcome, noise: NoiseModel, misfit: Misfit) -> Ou
             for index, block in enumerate(misfit.nuisances):
                 if block.targets == ((run, "initial_temperature"),):
                     factors[index] = level / block.scale.size
-    return dataclasses.replace(
-        outcome, nuisance_sensitivities=outcome.nuisance_sensitivities * factors
-    )
+    return factors
 
 
 def _freedom_of_noise(

@@ -4,6 +4,7 @@ With g the gradient by the fitted numbers and h that by the nuisance parameters,
 gᵀ C g + |Nᵀ g + h|², for C and N as in estimates.py. So correlations and tolerances are included.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -78,23 +79,26 @@ def given_values(
     return derived_estimates(derived, misfit, Outcome.of_nothing(misfit, np.nan))
 
 
+def derived_at(
+    derived: Derived, misfit: Misfit, run: int, point: Float[Array, "numbers+nuisances"]
+) -> dict[str, Array]:
+    """At the numbers' coordinates, followed by the nuisances' shifts. Traceable."""
+    given = misfit.records[run].problem.parameters
+    parameters = dict(given)
+    for name, own in given.items():
+        for block in (one for one in misfit.numbers if (run, name) in one.targets):
+            parameters[name] = block.values(point, jnp)
+        for block in (one for one in misfit.nuisances if (run, name) in one.targets):
+            parameters[name] = own.value + block.values(point[len(misfit.numbers) :], jnp)
+    return derived.values(parameters, jnp)
+
+
 def _linearised(
     derived: Derived, misfit: Misfit, outcome: Outcome, run: int
 ) -> dict[str, tuple[float, Float[np.ndarray, "numbers+nuisances"]]]:
     """Each value, and its gradient by the numbers' coordinates and then the nuisances' shifts."""
-    problem = misfit.records[run].problem
-    count = len(misfit.numbers)
-
-    def values(point: Float[Array, "numbers+nuisances"]) -> dict[str, Array]:
-        parameters = dict(problem.parameters)
-        for name, given in problem.parameters.items():
-            for block in (one for one in misfit.numbers if (run, name) in one.targets):
-                parameters[name] = block.values(point, jnp)
-            for block in (one for one in misfit.nuisances if (run, name) in one.targets):
-                parameters[name] = given.value + block.values(point[count:], jnp)
-        return derived.values(parameters, jnp)
-
-    point = np.append(outcome.x[:count], np.zeros(len(misfit.nuisances)))
+    values = functools.partial(derived_at, derived, misfit, run)
+    point = np.append(outcome.x[: len(misfit.numbers)], np.zeros(len(misfit.nuisances)))
     # One program compiles sooner than its operations do one by one.
     found, gradients = jax.jit(lambda at: (values(at), jax.jacfwd(values)(at)))(point)
     return {name: (float(found[name]), np.asarray(gradients[name])) for name in derived.formulas}

@@ -28,6 +28,15 @@ _LEAST_PROBABILITY = 0.01
 _LOTS = 4
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SmootherOutcome(Outcome):
+    """With what further draws need. `level` is the deviation of the whitened noise."""
+
+    hypotheses: Sequence[Hypothesis]
+    whitening: Whitening
+    level: float
+
+
 def outcome_at(
     noise: NoiseModel, linearised: Linearised, smoothing: Smoothing, x: Vector, status: Status
 ) -> Outcome:
@@ -57,7 +66,10 @@ def outcome_at(
     likeliest = hypotheses[0]
     covariance, notes = _number_errors(problem, likeliest, x, level, variance)
     found = noise.at_whitened_level(level)
-    return Outcome(
+    return SmootherOutcome(
+        hypotheses=hypotheses,
+        whitening=noise.whitening,
+        level=level,
         x=x,
         converged=status.converged,
         iterations=status.iterations,
