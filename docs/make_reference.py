@@ -19,6 +19,7 @@ RETURNED = {
     "cases.case": ["Case"],
     "inverse.result": ["Estimate", "FunctionEstimate", "Run"],
     "inverse.compare.result": ["Comparison"],
+    "inverse.posterior.result": ["SampleResult", "Marginal"],
     "inverse.planned": ["Sensitivities"],
     "inverse.camera.result": ["CameraResult"],
     "files.results": ["SavedResult", "SavedFunction"],

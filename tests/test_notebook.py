@@ -51,6 +51,7 @@ def contents(folder):
     ("line", "run"),
     [
         ("fit case.toml", lambda case: case.fit()),
+        pytest.param("fit case.toml --sample", lambda case: case.sample(), marks=pytest.mark.slow),
         ("solve known.toml", lambda case: case.solve()),
         pytest.param(
             "sensitivity case.toml", lambda case: case.sensitivities(), marks=pytest.mark.slow
@@ -91,6 +92,19 @@ def test_a_case_has_its_parts_and_takes_other_readings():
     assert beside["<far>.residual"].isna().sum() == 4  # outside the case's window
     with pytest.raises(dh.InputError, match=r"case\.toml: q is unknown"):
         case.solve()
+
+
+@pytest.mark.slow
+def test_the_command_saves_its_draws():
+    assert main(["fit", "case.toml", "--sample", "--out", "out"]) == 0
+    saved = dh.load_result("out")
+    draws = saved.table("draws")
+    assert_allclose(draws["twice"], 2 * draws["q"])
+    # The problem is linear, so the posterior is the fit's, but for Student's wider tails.
+    assert draws["q"].std() == pytest.approx(saved["q"].std, rel=0.1)
+    assert saved.record["posterior"]["parameters"]["q"]["median"] == pytest.approx(
+        np.median(draws["q"])
+    )
 
 
 def test_a_solved_case_is_a_solution():

@@ -23,6 +23,7 @@ from diffheat.progress import Progress
 
 if TYPE_CHECKING:
     from diffheat.inverse.camera.result import CameraResult
+    from diffheat.inverse.posterior.result import SampleResult
 
 
 def load_case(path: FilePath) -> "Case":
@@ -105,6 +106,20 @@ class Case:
                 raise InputError("Give a camera's case the path of its frames, or use fit_frames.")
             return self._runner.fit_frames(data, None, progress)
         return self._runner.fit_logs(data, method, time_limit, progress)
+
+    def sample(
+        self,
+        data: Readings | Sequence[Readings] | None = None,
+        *,
+        method: MethodChoice | None = None,
+        time_limit: float | None = None,
+        progress: Progress | None = None,
+        **effort: int,
+    ) -> "SampleResult":
+        """Fit, and draw from the posterior. `effort` is `chains`, `draws`, `warmup` or `seed`."""
+        self._runner.refuse_camera()
+        self._runner.require_unknowns()
+        return self._runner.sample(data, method, time_limit, progress, **effort)
 
     def compare(
         self,

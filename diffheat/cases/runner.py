@@ -6,7 +6,7 @@ import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from diffheat.cases.references import reference_curves, unused_times
 from diffheat.errors import InputError, SolverError
@@ -22,10 +22,17 @@ from diffheat.progress import Progress
 
 if TYPE_CHECKING:
     from diffheat.inverse.camera.result import CameraResult
+    from diffheat.inverse.posterior.result import SampleResult
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Readings: TypeAlias = FilePath | Data
 """A file, which is read with the case's options, or what `fit` takes."""
+
+
+class _Options(load.Experiment):
+    method: MethodChoice | None
+    time_limit: float | None
+    progress: Progress | None
 
 
 class Runner:
@@ -51,20 +58,40 @@ class Runner:
     ) -> FitResult:
         from diffheat.inverse.fit import fit
 
-        file = self.file
-        chosen = file.method if method is None else self.method(method)
+        options = self._options(method, time_limit, progress)
         logs = self.logs(data)
         with self.naming():
-            result = fit(
-                file.problem,
-                logs,
-                file.sensors,
-                method=chosen,
-                time_limit=file.time_limit if time_limit is None else time_limit,
-                progress=progress,
-                **file.experiment,
-            )
+            result = fit(self.file.problem, logs, self.file.sensors, **options)
         return self.as_of_the_case(result, logs)
+
+    def sample(
+        self,
+        data: Readings | Sequence[Readings] | None,
+        method: MethodChoice | None,
+        time_limit: float | None,
+        progress: Progress | None,
+        **effort: Any,
+    ) -> "SampleResult":
+        from diffheat.inverse.posterior.sample import sample
+
+        options = self._options(method, time_limit, progress)
+        logs = self.logs(data)
+        with self.naming():
+            result = sample(self.file.problem, logs, self.file.sensors, **options, **effort)
+        fit = self.as_of_the_case(result.fit, logs)
+        added = [warning for warning in fit.warnings if warning not in result.fit.warnings]
+        return dataclasses.replace(result, fit=fit, warnings=(*added, *result.warnings))
+
+    def _options(
+        self, method: MethodChoice | None, time_limit: float | None, progress: Progress | None
+    ) -> _Options:
+        """What is given takes the place of the case's own."""
+        return {
+            **self.file.experiment,
+            "method": self.file.method if method is None else self.method(method),
+            "time_limit": self.file.time_limit if time_limit is None else time_limit,
+            "progress": progress,
+        }
 
     def fit_each(
         self,
@@ -77,7 +104,7 @@ class Runner:
         from diffheat.inverse.batch import fit_many
 
         file = self.file
-        chosen = file.method if method is None else self.method(method)
+        options = self._options(method, time_limit, progress)
         logs = {}
         outcomes: dict[Path, FitResult | Exception] = {}
         for count, path in enumerate(paths):
@@ -88,15 +115,7 @@ class Runner:
                 outcomes[path] = error
         with self.naming():
             if logs:
-                fits = fit_many(
-                    file.problem,
-                    list(logs.values()),
-                    file.sensors,
-                    method=chosen,
-                    time_limit=file.time_limit if time_limit is None else time_limit,
-                    progress=progress,
-                    **file.experiment,
-                )
+                fits = fit_many(file.problem, list(logs.values()), file.sensors, **options)
                 for (path, log), one in zip(logs.items(), fits, strict=True):
                     outcomes[path] = (
                         one if isinstance(one, Exception) else self.as_of_the_case(one, [log])

@@ -90,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         help="logs to fit in place of the case's, each on its own",
     )
     fit.add_argument("--together", action="store_true", help="fit the logs with shared unknowns")
+    fit.add_argument("--sample", action="store_true", help="then draw from the posterior")
     fit.add_argument("--method", metavar="NAME", help="the inverse method, such as tikhonov")
     fit.add_argument(
         "--time-limit",
@@ -113,7 +114,7 @@ def _parser() -> argparse.ArgumentParser:
         "log",
         type=Path,
         metavar="LOG",
-        help="a text file or a workbook; or frames, in a file or a folder",
+        help="a log, such as a text file or a workbook; or frames, in a file or a folder",
     )
     inspect.add_argument("--case", type=Path, metavar="FILE", help="write a starter case here")
     inspect.add_argument(

@@ -26,16 +26,21 @@ def fit(
     together: bool = False,
     method: str | None = None,
     time_limit: float | None = None,
+    sample: bool = False,
 ) -> bool:
     file = load_case(path, with_camera=True)
     runner = Runner(file)
     runner.require_unknowns()
     if file.camera is not None:
-        if together or method is not None or time_limit is not None:
-            raise InputError("A camera's fit takes no --together, --method or --time-limit.")
+        if together or sample or method is not None or time_limit is not None:
+            raise InputError(
+                "A camera's fit takes no --together, --sample, --method or --time-limit."
+            )
         return _fit_frames(file, out, data or [])
     paths = _expanded(data or [])
     is_batch = len(paths) > 1 and not together
+    if is_batch and sample:
+        raise InputError("--sample takes one log, or several with --together.")
     folder = checked_folder(out, file, paths, *(["summary"] if is_batch else _TABLES))
     with progress_bar("Reading the logs" if is_batch else "Fitting") as progress:
         if is_batch:
@@ -43,6 +48,12 @@ def fit(
             from diffheat.output.contents import of_batch
 
             contents = of_batch(origin, outcomes, progress)
+        elif sample:
+            drawn = runner.sample(paths or None, method, time_limit, progress)
+            progress("Writing the report", None)
+            from diffheat.output.contents import of_posterior
+
+            contents = of_posterior(drawn)
         else:
             result = runner.fit_logs(paths or None, method, time_limit, progress)
             progress("Writing the report", None)

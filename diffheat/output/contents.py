@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from diffheat.model.sensor import LoggedSensor
 from diffheat.output import camera_records, records
-from diffheat.output.encoding import OutputFile, json_bytes, records_csv
+from diffheat.output.encoding import OutputFile, columns_csv, json_bytes, records_csv
 from diffheat.output.field import FieldOutput, field_output
 from diffheat.output.folder import REPORT, RESULT, OutputFolder
 from diffheat.output.origin import Origin
@@ -24,10 +24,12 @@ from diffheat.report.camera_summary import camera_summary
 from diffheat.report.page import ReportPage
 from diffheat.report.plots import panels
 from diffheat.report.plots.cylinder import history_maps
+from diffheat.report.plots.pairs import pairs_figure
 from diffheat.report.plots.panel import page_figures
+from diffheat.report.posterior_summary import beside_the_fit, posterior_summary
 from diffheat.report.problem_table import describe
 from diffheat.report.sketch.drawing import sketch_of
-from diffheat.report.style import CaptionedFigure
+from diffheat.report.style import AnswerFigure, CaptionedFigure
 from diffheat.report.summaries import Summary
 from diffheat.report.tables import fit_checks
 
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from diffheat.inverse.camera.result import CameraResult
     from diffheat.inverse.compare.result import Comparison
     from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.posterior.result import SampleResult
     from diffheat.inverse.result import FitResult, Run
 
 
@@ -108,6 +111,28 @@ def of_sensitivities(found: Sensitivities) -> Contents:
 
 
 def of_fit(result: FitResult, subtitle: str = "") -> Contents:
+    return _with_report(*_parts_of_fit(result, subtitle), fitted=result.run)
+
+
+def of_posterior(result: SampleResult) -> Contents:
+    """The folder of its fit, with the draws in front."""
+    fit = dataclasses.replace(result.fit, warnings=result.warnings)
+    origin, of_the_fit, record, figures, files = _parts_of_fit(fit)
+    summary = beside_the_fit(posterior_summary(result), of_the_fit)
+    record = {
+        **record,
+        "converged": result.converged,
+        "posterior": records.posterior_record(result),
+    }
+    if draws := records.number_draws(result):
+        files = chain(files, [("draws.csv", columns_csv(draws))])
+    figures = [AnswerFigure(*pairs_figure(result)), *figures]
+    return _with_report(origin, summary, record, figures, files, fitted=fit.run)
+
+
+def _parts_of_fit(
+    result: FitResult, subtitle: str = ""
+) -> tuple[Origin, Summary, dict[str, object], list[CaptionedFigure], Iterable[OutputFile]]:
     run = result.run
     origin = _with_units(result._origin, run)
     if subtitle:
@@ -122,7 +147,7 @@ def of_fit(result: FitResult, subtitle: str = "") -> Contents:
     drawn = page_figures(panels.fit_panels(result, origin.references))
     figures = [*history_maps(result), *drawn, *field.figures]
     files = chain(records.fit_files(result), field.files)
-    return _with_report(origin, summary, records.fit_record(result), figures, files, fitted=run)
+    return origin, summary, records.fit_record(result), figures, files
 
 
 def of_comparison(found: Comparison, progress: Progress = silent) -> Contents:

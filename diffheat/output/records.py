@@ -18,6 +18,7 @@ from diffheat.output.origin import Origin
 if TYPE_CHECKING:
     from diffheat.inverse.compare.result import Comparison
     from diffheat.inverse.planned import Sensitivities
+    from diffheat.inverse.posterior.result import SampleResult
     from diffheat.inverse.result import Estimate, FitResult, FunctionEstimate, Run
     from diffheat.solvers.solution import Solution
 
@@ -118,6 +119,27 @@ def fit_record(result: FitResult) -> dict[str, object]:
             run.prefix + n: unit for run in result.runs for n, unit in run.units.items()
         },
     }
+
+
+def posterior_record(result: SampleResult) -> dict[str, object]:
+    kinds = {
+        "parameters": result.parameters,
+        "derived": result.derived,
+        "tolerances": result.tolerances,
+    }
+    return {
+        "method": result.method,
+        "chains": result.chains,
+        "divergences": result.divergences,
+        **{
+            kind: {k: dataclasses.asdict(one) for k, one in found.items()}
+            for kind, found in kinds.items()
+        },
+    }
+
+
+def number_draws(result: SampleResult) -> dict[str, Float[np.ndarray, "draws"]]:
+    return {path: draws for path, draws in result.draws.items() if draws.ndim == 1}
 
 
 def comparison_record(comparison: Comparison) -> dict[str, object]:

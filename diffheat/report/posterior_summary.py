@@ -26,6 +26,19 @@ def posterior_summary(result: SampleResult) -> Summary:
     return Summary(_headline(result), listings, result.warnings)
 
 
+def beside_the_fit(posterior: Summary, fit: Summary) -> Summary:
+    """For one report of both. The fit's tables become details, since the draws replace its errors."""
+    own = {listing.title for listing in posterior.listings}
+    details = [
+        listing._replace(title=f"{listing.title}, by the fit", detail=True, section="numbers")
+        if listing.title != tables.READ_AS
+        else listing
+        for listing in fit.listings
+        if listing.title not in own
+    ]
+    return Summary(posterior.headline, [*posterior.listings, *details], fit.warnings)
+
+
 def _headline(result: SampleResult) -> str:
     count = len(next(iter(result.draws.values())))
     verdict = "" if result.converged else "NOT CONVERGED: "
@@ -40,7 +53,7 @@ def _headline(result: SampleResult) -> str:
 
 def _marginals(title: str, kind: str, numbers: Mapping[str, Marginal]) -> Listing:
     header = [kind, "Median", "Std", "Unit", "95% interval", "R-hat", "Effective draws"]
-    return Listing(title, header, [_row(path, one) for path, one in numbers.items()])
+    return Listing(title, header, [_row(*item) for item in numbers.items()], section="answer")
 
 
 def _row(path: str, one: Marginal) -> list[str]:

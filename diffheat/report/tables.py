@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 0.1  # In standard errors. Added in quadrature, it widens one by half a percent.
 
+READ_AS = "Read as"
+
 
 class Listing(NamedTuple):
     """A table. A `detail` is for the page, and too much for the terminal.
@@ -217,7 +219,7 @@ def solve_checks(solution: Solution) -> Listing:
 
 
 def logs_read(runs: Sequence[Run]) -> Listing:
-    return Listing("Read as", [], [[run.source, run.read_as] for run in runs if run.read_as])
+    return Listing(READ_AS, [], [[run.source, run.read_as] for run in runs if run.read_as])
 
 
 def fit_checks(result: FitResult) -> Listing:

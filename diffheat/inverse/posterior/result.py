@@ -1,20 +1,25 @@
 """What `sample` returns. Arrays are NumPy arrays, in the units of the fit's estimates."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from diffheat.data_frame import data_frame
 from diffheat.errors import InputError, suggest
 from diffheat.inverse.loss import Loss
 from diffheat.inverse.result import FitResult
+from diffheat.output import records
 from diffheat.report.posterior_summary import posterior_summary
 from diffheat.report.text import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -79,3 +84,19 @@ class SampleResult:
         from diffheat.report.plots.pairs import pyplot_posterior
 
         return pyplot_posterior(self)
+
+    def _repr_html_(self) -> str:
+        from diffheat.report.notebook import with_figures
+        from diffheat.report.plots.pairs import pairs_figure
+
+        return with_figures(posterior_summary(self), [pairs_figure(self)])
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what `diffheat fit --sample` writes. Returns the report's path."""
+        from diffheat.output.contents import of_posterior
+
+        return of_posterior(self).save(folder)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each draw, and a column for each number."""
+        return data_frame(records.number_draws(self), {})

@@ -27,7 +27,7 @@ from diffheat.inverse.uncertainty.leftover import leftovers, pooled_statistics
 from diffheat.model.derived import Derived, GivenDerived
 from diffheat.model.problem import Problem
 from diffheat.model.sensor import checked_noise
-from diffheat.progress import Progress, silent
+from diffheat.progress import Progress, shown_in_notebooks, silent
 from diffheat.solvers.base import Method
 from diffheat.solvers.request import Time
 from diffheat.time_limit import exceeded_limit, is_out_of_time, limited_to
@@ -58,6 +58,7 @@ class Drawn(NamedTuple):
     diverged: Bool[np.ndarray, "each chains"] | None
 
 
+@shown_in_notebooks
 def sample(
     problem: Problem | Sequence[Problem],
     data: Data | Sequence[Data],
