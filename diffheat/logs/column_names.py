@@ -159,9 +159,8 @@ def is_count(name: str, values: np.ndarray) -> bool:
     if not is_counter(name):
         return False
     present = values[np.isfinite(values)]
-    return (
-        not (present % 1).any() and 2 * np.isin(np.diff(present), (0, 1)).sum() >= len(present) - 1
-    )
+    counted = int(np.isin(np.diff(present), (0, 1)).sum())
+    return not (present % 1).any() and 2 * counted >= len(present) - 1
 
 
 def lettered(names: Iterable[str]) -> dict[str, str]:

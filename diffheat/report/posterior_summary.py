@@ -27,14 +27,13 @@ def posterior_summary(result: SampleResult) -> Summary:
 
 
 def beside_the_fit(posterior: Summary, fit: Summary) -> Summary:
-    """For one report of both. The fit's tables become details, since the draws replace its errors."""
-    own = {listing.title for listing in posterior.listings}
+    """For one report of both. The draws replace the fit's errors, so its tables are details."""
     details = [
         listing._replace(title=f"{listing.title}, by the fit", detail=True, section="numbers")
         if listing.title != tables.READ_AS
         else listing
         for listing in fit.listings
-        if listing.title not in own
+        if listing.title not in {own.title for own in posterior.listings}
     ]
     return Summary(posterior.headline, [*posterior.listings, *details], fit.warnings)
 
