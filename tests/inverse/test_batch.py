@@ -97,6 +97,7 @@ def test_fit_many_equals_a_loop_of_fit(unknown, seed):
         ("history", ["start"]),
     ],
 )
+@pytest.mark.slow
 def test_logs_that_can_go_together_do(unknown, varied, monkeypatch):
     monkeypatch.setattr(batch, "fit", lambda *_, **__: pytest.fail("a log was fitted alone"))
     generator = np.random.default_rng(0)

@@ -56,6 +56,7 @@ def test_solves_agree(kind, options):
         np.testing.assert_allclose(found.net_flux["front"], expected.net_flux["front"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_the_start_is_that_of_a_shorter_heating():
     def mean(start):
         return dh.solve(foil(1e6, 0.0), [UNIX + 4.0], [5e-4], start=start).temperature[0, 0]

@@ -60,6 +60,7 @@ def test_uneven_times_and_missing_readings(method):
     ],
     ids=lambda method: method.name,
 )
+@pytest.mark.slow
 def test_the_band_is_the_scatter_over_noise_draws(method):
     results = [
         fitted(noisy(triangle(1.0)[1], 5e-3, seed), method, noise=5e-3) for seed in range(24)

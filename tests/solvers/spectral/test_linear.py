@@ -181,6 +181,7 @@ def test_a_source_that_runs_away_grows_at_its_rate():
     assert dh.solve(problem, [1.0], [0.5]).temperature[0, 0] == pytest.approx(np.exp(5), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_error_falls_at_the_order_of_the_elements():
     errors = []
     for refinement in (1, 2, 3):

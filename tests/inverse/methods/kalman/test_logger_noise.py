@@ -30,6 +30,7 @@ def test_every_noise_gives_a_flux_that_rivals_hindsight_with_an_honest_band(kind
 
 
 @pytest.mark.parametrize(("name", "draws"), [("burst", 3), pytest.param("bell", 20, marks=slow)])
+@pytest.mark.slow
 def test_an_event_is_kept_sharp_and_its_peak_is_in_the_band(name, draws):
     scores = np.array([history_scores(FLUXES[name], "white", seed) for seed in range(draws)])
     assert np.median(scores[:, 0]) <= 0.6

@@ -62,6 +62,7 @@ def test_correlated_noise_widens_the_errors_to_their_true_size():
     assert "lag" in results[0].sensor_noise["front"].description
 
 
+@pytest.mark.slow
 def test_new_logs_of_the_same_shape_compile_nothing(compilations):
     dh.fit(TWO, simulated(0), SENSORS)
     compilations.clear()

@@ -51,6 +51,7 @@ def test_a_bad_sample_is_refused_and_leaves_the_running_fit_as_it_was():
     assert found.values["front.flux"] == pytest.approx(CHECK[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_stolzs_method_is_exact_matching():
     times = 60 * TIMES
     flux = 1 + np.sin(np.arange(200))
