@@ -34,6 +34,7 @@ class Track(NamedTuple):
 
 
 def find_tracks(sheet: Sheet) -> list[Track]:
+    sheet.read_ahead([k for k in range(len(sheet.names)) if sheet.kind(k) is Kind.NUMBER])
     clocks = find_clocks(sheet)
     if len(clocks) == 1 and sheet.options.channel is not False:
         tracks = _of_long_table(sheet, *clocks[0])
