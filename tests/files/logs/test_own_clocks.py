@@ -39,7 +39,7 @@ def test_any_long_table_gives_each_channel_its_times(read, ticks, order, columns
     rows = rows if order == "by channel" else sorted(rows, reverse=order == "newest first")
     first = min(map(min, ticks)) if dated else 0
     stamp = np.datetime64("2024-05-14T23:59:30")
-    rows = [(stamp + t if dated else t, *rest) for t, *rest in rows]
+    rows = [(stamp + np.timedelta64(t, "s") if dated else t, *rest) for t, *rest in rows]
     header = ",".join(["time", "sensor", "value"][k] for k in columns)
     log = read(lines(header, ([row[k] for k in columns] for row in rows)))
     for k, times in enumerate(map(np.array, map(sorted, ticks))):
