@@ -276,3 +276,8 @@ def test_summer_time_is_an_extra_hour_in_a_night_of_spring(read, hours, day, jum
     moments = [day + timedelta(hours=hours * k) for k in range(-20, 20)]
     stamps = [one + timedelta(hours=jump * (one >= day.replace(hour=2))) for one in moments]
     assert len(read(table(*stamps)).warnings) == (jump and day.day == 31)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_time_that_overflows_is_left_out(read):
+    assert_array_equal(read(table(0, 1, "1e999", 3)).times, [0, 1, 3])

@@ -28,7 +28,9 @@ def steps_of(values: Values) -> Values:
 
 
 def counts_rows(values: Values) -> bool:
-    return len(values) > 1 and bool((np.diff(values) == 1).all()) and values[0] % 1 == 0
+    if len(values) < 2 or not np.isfinite(values).all():
+        return False
+    return bool((np.diff(values) == 1).all() and values[0] % 1 == 0)
 
 
 def advances(values: Values) -> bool:

@@ -145,6 +145,7 @@ def _follows_a_date(sheet: Sheet, columns: dict[str, int]) -> bool:
 def _unpacked(values: Values, keys: tuple[str, ...]) -> dict[str, Values] | None:
     """Fields of two digits each, but for the first; None if one is out of its range."""
     fields = {}
+    values = np.where(np.isfinite(values), values, np.nan)
     for key in reversed(keys[1:]):
         values, fields[key] = np.divmod(values, 100)
     fields[keys[0]] = values
