@@ -157,10 +157,7 @@ class Runner:
 
     def refuse_camera(self) -> None:
         if self.file.camera is not None:
-            raise InputError(
-                f"{self.file.path}: A case with [camera] is for `diffheat fit`. Others need "
-                "[[sensors]]."
-            )
+            raise InputError(f"{self.file.path}: {load.ONLY_FOR_FIT}")
 
     def require_unknowns(self) -> None:
         if not self.file.unknowns:

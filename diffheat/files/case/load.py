@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 
 Chosen = TypeVar("Chosen")
 
+ONLY_FOR_FIT = "A case with [camera] is for `diffheat fit`. Others need [[sensors]]."
 MAX_CELLS = 50_000_000  # Times by sensors, in one table of results.
 _SHORTEST_STEP = 1e-6  # A last step below this fraction of the others is a rounding error.
 _KEYS = (
@@ -186,7 +187,7 @@ def load_case(path: str | os.PathLike[str], with_camera: bool = False) -> CaseFi
         read_table(tables, "", _KEYS)
         camera = take_camera(tables, path.parent)
         if camera is not None and not with_camera:
-            raise InputError("A case with [camera] is for `diffheat fit`. Others need [[sensors]].")
+            raise InputError(ONLY_FOR_FIT)
         problem = read_problem(tables)
         sensors = () if camera else read_sensors(tables.get("sensors", []))
         solver = _method(tables, "solver", solver_registry.METHODS, solver_registry.method_class)

@@ -1,7 +1,7 @@
 """A file opened as named columns, with everything but its rows of readings set aside."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -59,6 +59,16 @@ class Sheet:
         self._drop_misshapen_rows(split)
         self.cells = split.columns(range(len(self.names)), self.rows)
         self._numbers: dict[int, Numbers] = {}
+
+    @contextmanager
+    def on_trial(self) -> Iterator[list[str]]:
+        """The warnings of a reading that may not be used go to this list, and not the sheet's."""
+        kept = self.warnings
+        self.warnings = []
+        try:
+            yield self.warnings
+        finally:
+            self.warnings = kept
 
     def index(self, wanted: str | int) -> int:
         """The column that a name or a number means."""

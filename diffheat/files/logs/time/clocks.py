@@ -84,14 +84,15 @@ def _side_by_side(sheet: Sheet) -> list[Clock]:
     runs, timed = (
         _by_place(sheet, telling, readings) or _by_tag(sheet, telling, readings) or ([], [])
     )
-    known = len(sheet.warnings)
-    found = []
-    for run, columns in zip(runs, timed, strict=True):
-        if set(columns) & set(readings):
-            found.append((read_times(sheet, [choose_column(sheet, run)], run), columns))
+    with sheet.on_trial() as warnings:
+        found = [
+            (read_times(sheet, [choose_column(sheet, run)], run), columns)
+            for run, columns in zip(runs, timed, strict=True)
+            if set(columns) & set(readings)
+        ]
     if len(found) > 1 and not all(_agree(sheet, found[0], other) for other in found[1:]):
+        sheet.warnings += warnings
         return found
-    del sheet.warnings[known:]
     return []
 
 
@@ -207,9 +208,8 @@ def _note_rival(sheet: Sheet, times: RowTimes) -> None:
     for column in range(len(sheet.names)):
         if column == chosen or not _is_rival(sheet, chosen, column):
             continue
-        known = len(sheet.warnings)
-        other = read_times(sheet, [column])
-        del sheet.warnings[known:]
+        with sheet.on_trial():
+            other = read_times(sheet, [column])
         _, here, there = np.intersect1d(times.positions, other.positions, return_indices=True)
         apart = times.seconds[here] - other.seconds[there]
         if len(here) > 1 and np.ptp(apart) > 2 * _longest_step(times, other):

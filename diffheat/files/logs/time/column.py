@@ -65,16 +65,13 @@ def _checked_by_clock(sheet: Sheet, times: RowTimes, named: Sequence[int]) -> Ro
     stamped = [column for column in named if sheet.kind(column) is Kind.STAMP]
     if times.origins or not stamped or times.form == _UNSTATED or len(times.seconds) < 3:
         return times
-    known = len(sheet.warnings)
     try:
-        clock = _from_stamps(sheet, [choice.choose_column(sheet, stamped)], stamped)
+        with sheet.on_trial() as doubts:
+            clock = _from_stamps(sheet, [choice.choose_column(sheet, stamped)], stamped)
     except InputError:
         return times
-    finally:
-        is_sure = len(sheet.warnings) == known
-        del sheet.warnings[known:]
     steps = np.diff(clock.seconds)
-    if not (is_sure and np.array_equal(clock.positions, times.positions) and (steps > 0).all()):
+    if doubts or not (np.array_equal(clock.positions, times.positions) and (steps > 0).all()):
         return times
     values = sheet.numbers(times.columns[0]).values[times.positions]
     unit = round(np.ptp(times.seconds) / np.ptp(values), 12)
